@@ -1,0 +1,43 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+from torchriem.linalg import _kernel
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=[torch.float32, torch.float64], ids=["float32", "float64"])
+def dtype(request):
+    return request.param
+
+
+@pytest.fixture(params=_kernel.available_backends())
+def backend(request, monkeypatch):
+    """Each back end that this machine runs."""
+    monkeypatch.setenv("TORCHRIEM_BACKEND", request.param)
+    _kernel._selection.cache_clear()
+    yield request.param
+    _kernel._selection.cache_clear()
+
+
+@pytest.fixture(params=[1, 3], ids=["1 thread", "3 threads"])
+def threads(request):
+    before = torch.get_num_threads()
+    torch.set_num_threads(request.param)
+    yield request.param
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def real_data():
+    """Maps a data set's name to its file."""
+    folder = os.environ.get("TORCHRIEM_TEST_DATA")
+    if not folder:
+        pytest.skip("TORCHRIEM_TEST_DATA does not name a folder of real data")
+    return lambda name: Path(folder) / f"{name}.npz"

@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.func import functional_call
+
+from tests.helpers import F64, assert_near, random_spd
+from torchriem import karcher_mean
+from torchriem.manifolds import SPD
+from torchriem.nn import DomainSPDBatchNorm, SPDBatchNorm
+
+
+def with_bias(layer):
+    with torch.no_grad():
+        layer.bias.copy_(random_spd(layer.num_features))
+    return layer
+
+
+@pytest.mark.parametrize("method", ["flow", "newton"])
+@pytest.mark.parametrize("scale", [1e-26, 1.0, 1e11])
+def test_the_output_is_centred_on_the_bias(dtype, method, scale):
+    layer = with_bias(SPDBatchNorm(4, method=method, dtype=dtype))
+    x = random_spd(5, 3, 4, dtype=dtype).requires_grad_()
+    y, tolerance = layer(scale * x), 1e-9 if dtype == F64 else 1e-4
+    assert_near(karcher_mean(y.flatten(0, 1)), layer.bias, tolerance)
+    expected = SPD().geodesic(torch.eye(4, dtype=dtype), scale * karcher_mean(x.flatten(0, 1)), 0.1)
+    assert_near(layer.running_mean, expected, tolerance)
+    assert_near(*(torch.autograd.grad(z.square().sum(), x)[0] for z in (y, layer(x))), tolerance)
+
+
+def test_the_published_recipe():
+    x = random_spd(6, 3).requires_grad_()
+    points = x.detach().numpy()
+    root = scipy.linalg.sqrtm(points.mean(0))
+    inverse = np.linalg.inv(root)
+    step = np.mean([scipy.linalg.logm(inverse @ p @ inverse) for p in points], 0)
+    whitener = np.linalg.inv(scipy.linalg.sqrtm(root @ scipy.linalg.expm(step) @ root))
+    y = SPDBatchNorm(3, steps=1, detach_mean=True, dtype=F64)(x)
+    assert_near(y, whitener @ points @ whitener, 1e-12)
+    assert_near(SPDBatchNorm(3, steps=1, dtype=F64)(x), y, 1e-12)
+    y.sum().backward()
+    assert_near(x.grad[0], whitener @ np.ones((3, 3)) @ whitener, 1e-12)
+
+
+def test_truncated_means_approach_the_converged_one():
+    x = random_spd(8, 3)
+    exact = SPDBatchNorm(3, dtype=F64)(x)
+    assert_near(SPDBatchNorm(3, steps=15, dtype=F64)(x), exact, 1e-9)
+    assert_near(
+        SPDBatchNorm(3, method="newton", steps=3, detach_mean=True, dtype=F64)(x), exact, 1e-8
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "newton"}, {"steps": 2}, {"dispersion": True}])
+@pytest.mark.parametrize("tied", [False, True])
+def test_gradients(options, tied):
+    layer = SPDBatchNorm(3, dtype=F64, **options)
+    x = torch.arange(1.0, 5).view(4, 1, 1).double() * torch.eye(3) if tied else random_spd(4, 3)
+    names = [name for name, _ in layer.named_parameters()]
+    inputs = [tensor.detach().clone().requires_grad_() for tensor in (x, *layer.parameters())]
+
+    def run(x, *parameters):
+        return functional_call(layer, dict(zip(names, parameters, strict=True)), x)
+
+    assert gradcheck(run, inputs, atol=1e-4)
+    if "steps" in options:
+        assert gradgradcheck(run, inputs, fast_mode=True)
+    else:
+        with pytest.raises(NotImplementedError, match="no second derivative"):
+            gradgradcheck(run, inputs, fast_mode=True)
+
+
+def test_dispersion_and_cumulative_statistics():
+    layer, x = (
+        SPDBatchNorm(3, momentum=None, dispersion=True, dtype=F64),
+        random_spd(10, 3, spread=2),
+    )
+    y = layer(x)
+    assert_near(SPD().dist2(torch.eye(3, dtype=F64), y).mean(), 1, 1e-5)
+    assert_near(layer.eval()(x), y, 1e-9)
+
+
+def test_a_batch_of_one(dtype):
+    layer, x = SPDBatchNorm(3, dtype=dtype), random_spd(5, 3, dtype=dtype)
+    with pytest.raises(ValueError, match="Expected more than 1"):
+        layer(x[:1])
+    layer(x)
+    assert_near(layer.eval()(x[:1]), layer(x)[:1], 1e-6)
+
+
+def test_a_bad_sample_leaves_the_statistics_alone():
+    layer, x = SPDBatchNorm(3), random_spd(5, 3, dtype=torch.float32)
+    x[2] = torch.nan
+    with pytest.raises(ValueError, match="matrix 2 is not finite"):
+        layer(x)
+    assert torch.equal(layer.running_mean, torch.eye(3)) and layer.num_batches_tracked == 0
+
+
+@pytest.mark.parametrize("dispersion", [False, True])
+def test_each_domain_is_normalised_as_by_its_own_layer(dispersion):
+    x, domains = random_spd(9, 3), torch.tensor([7, 2, 7, 7, 2, 7, 2, 7, 7])
+    x[domains == 2] *= 1e-6
+    layer = with_bias(DomainSPDBatchNorm(3, dispersion=dispersion, dtype=F64))
+    y = layer(x.requires_grad_(), domains)
+    for domain in (2, 7):
+        own = SPDBatchNorm(3, dispersion=dispersion, dtype=F64)
+        own.bias = layer.bias
+        expected = own(x[domains == domain])
+        assert_near(y[domains == domain], expected, 1e-9)
+        outputs = (y[domains == domain], expected)
+        assert_near(
+            *(torch.autograd.grad(z.square().sum(), x, retain_graph=True)[0] for z in outputs), 1e-8
+        )
+    assert layer.domains.tolist() == [2, 7]
+    assert_near(layer.eval()(x, domains), y, 1e-9)
+
+
+def test_a_lone_sample_uses_its_domains_running_mean():
+    layer, x = DomainSPDBatchNorm(3, dtype=F64), random_spd(6, 3)
+    layer(x, torch.tensor([0, 0, 0, 1, 1, 1]))
+    expected = layer.eval()(x[:1], 0)
+    assert_near(layer.train()(x[:4], torch.tensor([0, 1, 1, 1]))[:1], expected, 1e-12)
+    assert layer.num_batches_tracked.tolist() == [1, 2]
+
+
+def test_an_unseen_domain_is_fitted_without_labels(dtype):
+    layer, x = with_bias(DomainSPDBatchNorm(3, dtype=dtype)), random_spd(12, 3, dtype=dtype)
+    layer(x, 0)
+    with pytest.raises(ValueError, match="no statistics for domain 5.*fit"):
+        layer.eval()(x, 5)
+    with torch.inference_mode():
+        layer.fit(1e3 * x, 5)
+    assert_near(karcher_mean(layer(1e3 * x, 5)), layer.bias, 1e-4)
+    restored = DomainSPDBatchNorm(3, dtype=dtype).eval()
+    restored.load_state_dict(layer.state_dict())
+    assert torch.equal(restored(x, 5), layer(x, 5))

@@ -1,0 +1,87 @@
+import pytest
+import torch
+
+from tests.helpers import F64, assert_near, random_spd, with_spectrum
+from tests.spaces import each_symmetric_space
+from torchriem import ConvergenceWarning
+from torchriem.manifolds import SPD, Euclidean, Grassmann, Sphere, Stiefel
+from torchriem.optim import minimize
+from torchriem.stats import point_cloud
+
+each_method = pytest.mark.parametrize("method", ["newton", "cg", "gradient"])
+
+
+@each_method
+@pytest.mark.parametrize("manifold", [Stiefel(), Stiefel(canonical=True), Grassmann()], ids=repr)
+def test_leading_eigenspace(dtype, method, manifold):
+    a = with_spectrum(torch.arange(1.0, 9.0), dtype)
+    start = manifold.random(8, 2, dtype=dtype)
+    solution = minimize(lambda x: -(x * (a @ x)).sum(), start, manifold, method=method)
+    assert solution.converged
+    assert_near((solution.point.mT @ a @ solution.point).trace(), 15, 1e-5)
+
+
+@each_symmetric_space
+def test_newton_by_autograd_converges_quadratically(space):
+    m, centre = space.manifold, space.points()
+    points = point_cloud(centre, 6, space.radius, m, seed=0)
+    solution = minimize(lambda x: m.dist2(x, points).mean(), points[0], m)
+    assert solution.iterations <= 5 and m.dist(solution.point, centre) < 1e-9
+
+
+@each_method
+def test_rosenbrock(method):
+    def cost(x):
+        return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+    start = torch.tensor([-1.2, 1.0], dtype=F64)
+    solution = minimize(cost, start, Euclidean(), method=method, tol=1e-6, max_iter=20000)
+    assert_near(solution.point, [1, 1], 1e-5)
+    assert method == "gradient" or solution.iterations < 60
+
+
+@each_method
+def test_gaussian_likelihood_on_spd(dtype, method):
+    target = random_spd(4, dtype=dtype, spread=1.5)
+
+    def cost(x):
+        return torch.logdet(x) + torch.linalg.solve(x, target).trace()
+
+    solution = minimize(cost, torch.eye(4, dtype=dtype), SPD(), method=method)
+    assert_near(solution.point, target, 1e-4)
+
+
+@each_method
+def test_a_batch_of_problems(method):
+    a = random_spd(3, 2, 5)
+    start = Sphere().random(3, 2, 5, dtype=F64)
+    solution = minimize(
+        lambda x: torch.einsum("...i,...ij,...j", x, a, x), start, Sphere(), method=method
+    )
+    assert solution.converged.shape == (3, 2)
+    overlap = (solution.point * torch.linalg.eigh(a)[1][..., 0]).sum(-1).abs()
+    assert_near(overlap, torch.ones(3, 2), 1e-9)
+
+
+@each_method
+def test_a_large_cost_converges_to_its_rounding_floor(dtype, method):
+    a = 1e9 * with_spectrum([1.0, 2, 3, 4], dtype)
+    solution = minimize(
+        lambda x: x @ a @ x, Sphere().random(4, dtype=dtype), Sphere(), method=method
+    )
+    assert_near(solution.point @ a @ solution.point, 1e9, 1e-5)
+
+
+def test_stopping_short_warns():
+    with pytest.warns(ConvergenceWarning, match="did not converge in 2 iterations"):
+        solution = minimize(lambda x: x.pow(4).sum(), torch.ones(3), Euclidean(), max_iter=2)
+    assert not solution.converged
+
+
+def test_bad_costs_and_starts():
+    with pytest.raises(ValueError, match="must return one value"):
+        minimize(lambda x: x, torch.ones(3), Euclidean())
+    with pytest.raises(ValueError, match="not finite at the start"):
+        minimize(lambda x: x.log().sum(), -torch.ones(3), Euclidean())
+    with pytest.raises(ValueError, match="x0 is not a real unit vector"):
+        minimize(torch.sum, torch.ones(3), Sphere())

@@ -1,0 +1,88 @@
+import copy
+
+import geoopt
+import pytest
+import torch
+
+from tests.helpers import F64, assert_near, eps, random_spd
+from torchriem.manifolds import SPD, Stiefel
+from torchriem.optim import RiemannianAdam, RiemannianSGD
+
+PAIRS = [
+    (RiemannianSGD, torch.optim.SGD, {}),
+    (RiemannianSGD, torch.optim.SGD, {"momentum": 0.9, "dampening": 0.2, "weight_decay": 0.1}),
+    (RiemannianSGD, torch.optim.SGD, {"momentum": 0.9, "nesterov": True, "maximize": True}),
+    (RiemannianAdam, torch.optim.Adam, {}),
+    (RiemannianAdam, torch.optim.Adam, {"weight_decay": 0.1, "amsgrad": True, "maximize": True}),
+    (RiemannianAdam, torch.optim.Adam, {"weight_decay": 0.1, "decoupled_weight_decay": True}),
+]
+
+
+@pytest.mark.parametrize(("ours", "theirs", "options"), PAIRS)
+@pytest.mark.parametrize("kind", [torch.float32, F64, torch.complex128])
+def test_plain_parameters_move_as_in_torch(ours, theirs, options, kind):
+    start, gradients = torch.randn(2, 5, dtype=kind), torch.randn(12, 2, 5, dtype=kind)
+    results = []
+    for build in (ours, theirs):
+        parameters = [torch.nn.Parameter(row.clone()) for row in start]
+        optimizer = build(parameters, lr=0.05, **options)
+        for step, (first, second) in enumerate(gradients):
+            parameters[0].grad = first.clone()
+            parameters[1].grad = second.clone() if step % 3 == 1 else None
+            optimizer.step()
+            assert torch.equal(parameters[0].grad, first)
+        results.append(torch.stack(parameters))
+    assert_near(*results, 20 * eps(kind))
+
+
+def test_momentum_starts_from_the_riemannian_gradient():
+    start, gradient = random_spd(3), random_spd(3)
+    x = geoopt.ManifoldParameter(start.clone(), SPD())
+    x.grad = gradient
+    RiemannianSGD([x], lr=0.1, momentum=0.9).step()
+    assert_near(x, SPD().expmap(start, -0.1 * start @ gradient @ start), 1e-13)
+
+
+@pytest.mark.parametrize("build", [RiemannianSGD, RiemannianAdam])
+def test_weight_decay_spares_spd_parameters(build):
+    x = geoopt.ManifoldParameter(torch.eye(3, dtype=F64), SPD())
+    optimizer = build([x], lr=0.1, weight_decay=1.0)
+    for _ in range(20):
+        x.grad = torch.zeros_like(x)
+        optimizer.step()
+    assert_near(x, torch.eye(3), 1e-14)
+
+
+def descend(x, optimizer, steps):
+    a = torch.arange(6.0).diag()
+
+    def closure():
+        optimizer.zero_grad()
+        loss = -(x * (a @ x)).sum()
+        loss.backward()
+        return loss
+
+    return [optimizer.step(closure).item() for _ in range(steps)]
+
+
+def test_adam_on_a_manifold_equals_geoopts():
+    start = Stiefel().random(6, 2)
+    ours, theirs = (geoopt.ManifoldParameter(start.clone(), Stiefel()) for _ in range(2))
+    descend(ours, RiemannianAdam([ours], 0.05), 30)
+    descend(theirs, geoopt.optim.RiemannianAdam([theirs], 0.05), 30)
+    assert_near(ours, theirs, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "options"), [(RiemannianSGD, {"momentum": 0.5}), (RiemannianAdam, {})]
+)
+def test_state_dict_resumes_exactly(build, options):
+    x = geoopt.ManifoldParameter(Stiefel().random(6, 2), Stiefel())
+    optimizer = build([x], lr=0.05, stabilize=3, **options)
+    descend(x, optimizer, 5)
+    twin = copy.deepcopy(x)
+    resumed = build([twin], lr=1.0)
+    resumed.load_state_dict(copy.deepcopy(optimizer.state_dict()))
+    losses = descend(x, optimizer, 150)
+    assert losses == descend(twin, resumed, 150)
+    assert losses[-1] == pytest.approx(-9, abs=0.01)

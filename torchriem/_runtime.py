@@ -1,0 +1,162 @@
+"""What mode torch is running in. Every use of torch's private state is in this file."""
+
+import contextlib
+import functools
+import inspect
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._subclasses.fake_tensor import FakeTensor
+from torch.autograd import forward_ad
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+FunctionClass = TypeVar("FunctionClass", bound=type[torch.autograd.Function])
+
+_CPU_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+for _key in ("ADInplaceOrView", "AutogradCPU", "AutocastCPU"):
+    _CPU_KEYS = _CPU_KEYS.add(getattr(torch._C.DispatchKey, _key))
+_OTHER_KEY_BITS = ~_CPU_KEYS.raw_repr()
+
+
+def is_plain_cpu(x: Tensor) -> bool:
+    """Whether x's memory holds its values: no subclass, wrapper, lazy sign or dispatch mode."""
+    other_keys = torch._C._dispatch_keys(x).raw_repr() & _OTHER_KEY_BITS
+    return not other_keys and not torch._C._len_torch_dispatch_stack()
+
+
+def is_recording() -> bool:
+    """Whether a graph is being captured, so that no branch may depend on values."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._is_tracing()
+        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+    )
+
+
+def is_transformed() -> bool:
+    """Whether a torch.func transform or forward-mode differentiation is active."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def has_values(x: Tensor) -> bool:
+    return not (is_recording() or x.is_meta or isinstance(x, FakeTensor))
+
+
+def is_differentiated(x: Tensor) -> bool:
+    return (x.requires_grad and torch.is_grad_enabled()) or is_transformed()
+
+
+def backward_is_differentiated() -> bool:
+    """Inside a backward pass: whether its own derivative may be asked for."""
+    return torch.is_grad_enabled() or is_transformed()
+
+
+def refuse_nested_forward_mode() -> None:
+    """Torch would return zero for a second forward derivative of a custom Function."""
+    stack = _functorch.get_interpreter_stack() or []
+    if sum(level.key() == _functorch.TransformType.Jvp for level in stack) > 1:
+        raise NotImplementedError(
+            "forward mode cannot be nested through torchriem's matrix functions; "
+            "use torch.func.hessian, or jacfwd over jacrev"
+        )
+
+
+@contextlib.contextmanager
+def peek(x: Tensor) -> Iterator[Tensor]:
+    """The values behind any torch.func wrappers, with vmap's axes in front, for reading only."""
+    if not torch._C._are_functorch_transforms_active():
+        yield x.detach()
+        return
+    axes: list[int] = list(range(x.ndim))
+    while _functorch.is_functorch_wrapped_tensor(x):
+        if _functorch.is_batchedtensor(x):
+            hidden = _functorch.maybe_get_bdim(x)
+            axes = [hidden, *(axis + (axis >= hidden) for axis in axes)]
+        x = _functorch.get_unwrapped(x)
+    with torch._C._DisableFuncTorch():
+        yield x.detach().permute(axes)
+
+
+def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Keep autocast from lowering the products inside `function`."""
+
+    @functools.wraps(function)
+    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if not torch._C._is_any_autocast_enabled():
+            return function(*args, **kwargs)
+        device = next((a.device.type for a in args if isinstance(a, Tensor)), "cpu")
+        with torch.autocast("cpu" if device == "meta" else device, enabled=False):
+            return function(*args, **kwargs)
+
+    return guarded
+
+
+def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """torch.compiler.disable, without the second it takes to import the compiler."""
+    disabled = torch._disable_dynamo(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+
+    return call
+
+
+def honouring_conjugates(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Inside an operator called from a dispatch mode, torch would ignore a lazy `.conj()`."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with (
+            torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False),
+            torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Negative, False),
+        ):
+            return function(*args, **kwargs)
+
+    return call
+
+
+def cache_signature(function: FunctionClass) -> FunctionClass:
+    """Function.apply inspects `forward` on every call, which costs as much as a small kernel."""
+    function.forward.__signature__ = inspect.signature(function.forward)  # type: ignore[attr-defined]
+    return function
+
+
+class _Refusal(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, message: str) -> Tensor:
+        return x.new_zeros(()).real.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
+        ctx.message = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise NotImplementedError(ctx.message)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        raise NotImplementedError(ctx.message)
+
+
+def refuse_derivative(result: Tensor, inputs: list[Tensor], message: str) -> Tensor:
+    """`result`, whose derivative in `inputs` raises instead of being silently incomplete."""
+    for x in inputs:
+        result = result + _Refusal.apply(x, message)
+    return result
+
+
+def anywhere(mask: Tensor) -> bool:
+    """Whether the mask may hold anywhere, also across vmap's hidden axes."""
+    if not has_values(mask):
+        return True
+    with peek(mask) as values:
+        return bool(values.any())

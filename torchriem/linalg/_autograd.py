@@ -1,0 +1,162 @@
+"""The autograd Functions behind `eigh` and the matrix functions, with torch.func rules."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import (
+    backward_is_differentiated,
+    cache_signature,
+    refuse_derivative,
+    refuse_nested_forward_mode,
+    without_autocast,
+)
+from torchriem.linalg import _spectral
+from torchriem.linalg._scalar_functions import ScalarFunction
+from torchriem.linalg._twins import sym
+
+
+def _batch_first(size: int, axes: Sequence[int | None], *tensors: Tensor) -> list[Tensor]:
+    """vmap's axis becomes one more batch axis, so the kernel sees a single batch."""
+    return [
+        tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+        for tensor, axis in zip(tensors, axes, strict=False)
+    ]
+
+
+@cache_signature
+class MatrixFunction(torch.autograd.Function):
+    """f(X), and X's eigenpairs as constants."""
+
+    @staticmethod
+    def forward(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
+        return _spectral.evaluate(x, function)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        x, ctx.function = inputs
+        _, values, rows = output
+        ctx.mark_non_differentiable(values, rows)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(x, values, rows)
+        ctx.save_for_forward(x, values, rows)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, None]:
+        if gradients[0] is None:
+            return None, None
+        x, values, rows = ctx.saved_tensors
+        if backward_is_differentiated():
+            return Derivative.apply(x, gradients[0], values, rows, ctx.function), None
+        return _spectral.derivative(gradients[0], values, rows, ctx.function), None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None, None]:
+        refuse_nested_forward_mode()
+        x, values, rows = ctx.saved_tensors
+        return Derivative.apply(x, tangents[0], values, rows, ctx.function), None, None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, function: ScalarFunction) -> Any:
+        return MatrixFunction.apply(x.movedim(in_dims[0], 0), function), (0, 0, 0)
+
+
+@cache_signature
+class Derivative(torch.autograd.Function):
+    """Df(X)[direction], differentiable in X without differentiating its eigenvectors."""
+
+    @staticmethod
+    def forward(
+        x: Tensor, direction: Tensor, values: Tensor, rows: Tensor, function: ScalarFunction
+    ) -> Tensor:
+        return _spectral.derivative(direction, values, rows, function)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        *tensors, ctx.function = inputs
+        ctx.save_for_backward(*tensors)
+        ctx.save_for_forward(*tensors)
+
+    @staticmethod
+    def _second(saved: Sequence[Tensor], other: Tensor, function: ScalarFunction) -> Tensor:
+        x, direction, values, rows = saved
+        result = _spectral.second_derivative(direction, other, values, rows, function)
+        return refuse_derivative(result, [x], f"{function.name} has no third derivative here")
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        saved = x, _, values, rows = ctx.saved_tensors
+        in_x = in_direction = None
+        if ctx.needs_input_grad[0]:
+            in_x = Derivative._second(saved, gradients[0], ctx.function)
+        if ctx.needs_input_grad[1]:
+            in_direction = Derivative.apply(x, gradients[0], values, rows, ctx.function)
+        return in_x, in_direction, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        refuse_nested_forward_mode()
+        saved = x, _, values, rows = ctx.saved_tensors
+        linear = Derivative.apply(x, tangents[1], values, rows, ctx.function)
+        return linear + Derivative._second(saved, tangents[0], ctx.function)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        return Derivative.apply(*_batch_first(info.batch_size, in_dims, *inputs[:4]), inputs[4]), 0
+
+
+def _inverse_gaps(values: Tensor) -> Tensor:
+    """1 / (l_j - l_i) off the diagonal, and zero on it."""
+    identity = torch.eye(values.shape[-1], dtype=values.dtype, device=values.device)
+    return (1 - identity) / (values.unsqueeze(-2) - values.unsqueeze(-1) + identity)
+
+
+@without_autocast
+def eigh_gradient(
+    values: Tensor, vectors: Tensor, in_values: Tensor | None, in_vectors: Tensor | None
+) -> Tensor:
+    inner = torch.zeros_like(vectors)
+    if in_values is not None:
+        inner = inner + torch.diag_embed(in_values)
+    if in_vectors is not None:
+        turn = vectors.mH @ in_vectors
+        turn = (turn - turn.mH) / 2
+        # A tie between eigenvectors that the loss ignores must not give 0 * inf.
+        tied = values.unsqueeze(-2) == values.unsqueeze(-1)
+        gaps = torch.where(tied & (turn == 0), 1, values.unsqueeze(-2) - values.unsqueeze(-1))
+        identity = torch.eye(values.shape[-1], dtype=torch.bool, device=values.device)
+        inner = inner + torch.where(identity, 0, turn) / torch.where(identity, 1, gaps)
+    return vectors @ inner @ vectors.mH
+
+
+@cache_signature
+class Eigh(torch.autograd.Function):
+    """Eigenpairs. Eigenvectors have no derivative at a tie: use the matrix functions there."""
+
+    @staticmethod
+    def forward(x: Tensor) -> tuple[Tensor, Tensor]:
+        values, rows = _spectral.checked_eigenpairs(x, "eigh", as_torch=True)
+        return values, rows.mH.detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: tuple[Tensor, Tensor]) -> None:
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*output)
+        ctx.save_for_forward(*output)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        return eigh_gradient(*ctx.saved_tensors, *gradients)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, Tensor]:
+        refuse_nested_forward_mode()
+        values, vectors = ctx.saved_tensors
+        inner = vectors.mH @ sym(tangents[0]) @ vectors
+        return inner.diagonal(dim1=-2, dim2=-1).real, vectors @ (inner * _inverse_gaps(values))
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor) -> Any:
+        return Eigh.apply(x.movedim(in_dims[0], 0)), (0, 0)

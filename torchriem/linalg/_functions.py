@@ -1,0 +1,104 @@
+"""Eigendecomposition and functions of symmetric or Hermitian matrices."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import (
+    is_differentiated,
+    is_recording,
+    is_transformed,
+    never_compiled,
+    without_autocast,
+)
+from torchriem.linalg import _operators, _spectral
+from torchriem.linalg._autograd import Derivative, Eigh, MatrixFunction
+from torchriem.linalg._checks import square_matrices
+from torchriem.linalg._scalar_functions import Exp, Log, Power, ScalarFunction
+from torchriem.linalg._twins import sym
+
+
+class Eigenpairs(NamedTuple):
+    eigenvalues: Tensor
+    eigenvectors: Tensor
+
+
+# The operators have no torch.func rules for derivatives, so a compiled transform steps outside.
+@never_compiled
+def _apply_eagerly(function: type[torch.autograd.Function], *inputs: object) -> tuple[Tensor, ...]:
+    return function.apply(*inputs)
+
+
+def eigh(x: Tensor) -> Eigenpairs:
+    """Ascending eigenvalues (..., n) and eigenvectors in columns (..., n, n).
+
+    As torch.linalg.eigh, it reads the lower triangle. A matrix that is not finite raises.
+    """
+    x = square_matrices(x, "eigh")
+    if is_transformed():
+        return Eigenpairs(*_apply_eagerly(Eigh, x))
+    if is_recording():
+        return Eigenpairs(*_operators.eigh(x))
+    if x.requires_grad:
+        return Eigenpairs(*Eigh.apply(x))
+    values, rows = _spectral.checked_eigenpairs(x, "eigh", as_torch=True)
+    return Eigenpairs(values, rows.mH)
+
+
+def apply_function(x: Tensor, function: ScalarFunction) -> Tensor:
+    """U f(L) U^H for the symmetric part U L U^H of x."""
+    x = square_matrices(x, function.name)
+    if is_transformed():
+        return _apply_eagerly(MatrixFunction, x, function)[0]
+    if is_recording():
+        return _operators.matrix_function(x, function.name, list(function.parameters))[0]
+    if is_differentiated(x):
+        return MatrixFunction.apply(x, function)[0]
+    return _spectral.evaluate(x.detach(), function)[0]
+
+
+def apply_derivative(x: Tensor, direction: Tensor, function: ScalarFunction) -> Tensor:
+    """Df(x)[direction], differentiable once more in x."""
+    _, values, rows = MatrixFunction.apply(x, function)
+    shape = torch.broadcast_shapes(x.shape, direction.shape)
+    x, direction, rows = (tensor.expand(shape) for tensor in (x, direction, rows))
+    return Derivative.apply(x, direction, values.expand(shape[:-1]), rows, function)
+
+
+def logm(x: Tensor) -> Tensor:
+    """The logarithm of positive definite matrices (..., n, n)."""
+    return apply_function(x, Log())
+
+
+def expm(x: Tensor) -> Tensor:
+    """The exponential of symmetric matrices (..., n, n)."""
+    return apply_function(x, Exp())
+
+
+def sqrtm(x: Tensor) -> Tensor:
+    """The square root of positive semidefinite matrices (..., n, n)."""
+    return apply_function(x, Power(0.5))
+
+
+def invsqrtm(x: Tensor) -> Tensor:
+    """The inverse square root of positive definite matrices (..., n, n)."""
+    return apply_function(x, Power(-0.5))
+
+
+@without_autocast
+def powm(x: Tensor, p: float | Tensor) -> Tensor:
+    """X^p for matrices (..., n, n).
+
+    A tensor p may be learnable and broadcasts against the batch axes. X must be positive
+    definite; a number p > 0 allows singular X, and a whole number p >= 0 any symmetric X.
+    """
+    if isinstance(p, Tensor):
+        log = logm(x)
+        return expm(p.to(log.real.dtype)[..., None, None] * log)
+    if not math.isfinite(p):
+        raise ValueError(f"powm needs a finite exponent, not {p}")
+    if p >= 0 and p == int(p):
+        return sym(torch.linalg.matrix_power(sym(square_matrices(x, "powm")), int(p)))
+    return apply_function(x, Power(float(p)))

@@ -1,0 +1,116 @@
+"""Finds the compiled kernel and calls it. `_twins` defines what each operation computes."""
+
+import enum
+import functools
+import importlib
+import os
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import is_plain_cpu
+
+
+class Operation(enum.IntEnum):
+    """As in csrc/job.h, with the arrays that each one reads -> writes."""
+
+    EIGH = 0  # x -> values, vectors
+    DECOMPOSE = 1  # x -> values, vectors
+    LOGARITHM = 2  # x, [shared, weights] -> values, vectors, out
+    COMPOSE = 3  # values, vectors -> out
+    LOEWNER = 4  # x, values, vectors, extra -> out
+    LOG_LOEWNER = 5  # x or shared, values, vectors -> out
+    HESSIAN = 6  # shared, weights, values, vectors -> out
+    SCREEN = 7  # x -> out
+    CONGRUENCE = 8  # x, shared -> out, [extra]
+    CONGRUENCE_GRADIENT = 9  # x, extra -> out
+
+
+# A second thread pays from about this many matrix entries.
+_ENTRIES_PER_THREAD = 1500
+
+
+def _import(name: str) -> ModuleType | None:
+    try:
+        return importlib.import_module(f"torchriem.linalg._kernel_{name}")
+    except ImportError:
+        return None
+
+
+def available_backends() -> list[str]:
+    """The back ends that were built and that this processor runs, fastest first."""
+    baseline = _import("baseline")
+    supported = baseline.instruction_sets() if baseline else ()
+    return [*(name for name in supported if _import(name)), "torch"]
+
+
+@functools.cache
+def _selection() -> tuple[str, ModuleType | None]:
+    available = available_backends()
+    name = os.environ.get("TORCHRIEM_BACKEND", "").strip().lower() or available[0]
+    if name not in available:
+        raise ValueError(
+            f"TORCHRIEM_BACKEND={name} is not available here; choose from {', '.join(available)}"
+        )
+    return name, _import(name)
+
+
+def backend() -> str:
+    """The kernel in use: "avx512", "avx2", "baseline" or "torch". TORCHRIEM_BACKEND forces one."""
+    return _selection()[0]
+
+
+def accepts(x: Tensor, *others: Tensor) -> bool:
+    """Whether the kernel may read these tensors' memory."""
+    dtype = x.dtype
+    if dtype is not torch.float32 and dtype is not torch.float64:
+        return False
+    for other in others:
+        if other.dtype is not dtype or not is_plain_cpu(other):
+            return False
+    return is_plain_cpu(x) and x.numel() > 0 and _selection()[1] is not None
+
+
+def threads_for(count: int, n: int) -> int:
+    return max(1, min(torch.get_num_threads(), count, count * n * n // _ENTRIES_PER_THREAD))
+
+
+def run(
+    operation: Operation,
+    like: Tensor,
+    *,
+    group: int = 1,
+    threads: int | None = None,
+    x: Tensor | None = None,
+    shared: Tensor | None = None,
+    weights: Tensor | None = None,
+    values: Tensor | None = None,
+    vectors: Tensor | None = None,
+    extra: Tensor | None = None,
+    out: Tensor | None = None,
+    options: tuple[float, ...] = (),
+) -> int:
+    """Run over the batch of `like`, (..., n, any), and return how many matrices failed.
+
+    Callers guarantee the shapes, and pass outputs that are contiguous. `vectors` is in rows.
+    """
+    n = like.shape[-2]
+    count = like.numel() // (n * like.shape[-1])
+    # The list keeps contiguous copies alive during the call.
+    arrays = [
+        None if array is None else array.contiguous()
+        for array in (x, shared, weights, values, vectors, extra, out)
+    ]
+    module = _selection()[1]
+    assert module is not None
+    return module.run(
+        operation,
+        like.dtype is torch.float64,
+        threads or threads_for(count, n),
+        n,
+        count,
+        group,
+        *[0 if array is None else array.data_ptr() for array in arrays],
+        *options,
+    )

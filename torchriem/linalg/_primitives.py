@@ -1,0 +1,177 @@
+"""Each operation of `_twins`, sent to the kernel where that is possible and faster.
+
+Nothing here is differentiable.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import has_values
+from torchriem.linalg import _kernel, _twins
+from torchriem.linalg._kernel import Operation
+
+# Beyond these sizes a tile outgrows the cache, and LAPACK's and BLAS's blocking wins.
+_LARGEST_DECOMPOSED = 256
+_LARGEST_MULTIPLIED = 96
+
+
+def _fills_lanes(x: Tensor, largest: int) -> bool:
+    """A tile costs the same however few lanes are used, and the more so the larger n is."""
+    n = x.shape[-1]
+    return n <= largest and (n <= 16 or x.numel() >= n**3 // 8)
+
+
+def _decomposes(x: Tensor, *others: Tensor) -> bool:
+    return _kernel.accepts(x, *others) and _fills_lanes(x, _LARGEST_DECOMPOSED)
+
+
+def _multiplies(x: Tensor, *others: Tensor) -> bool:
+    return _kernel.accepts(x, *others) and _fills_lanes(x, _LARGEST_MULTIPLIED)
+
+
+def _empty_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
+    return x.new_empty(x.shape[:-1]), x.new_empty(x.shape)
+
+
+def _looks_finite(x: Tensor) -> bool:
+    return not has_values(x) or math.isfinite(x.sum().real.item())
+
+
+def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bool]:
+    """Eigenvalues, eigenvectors in rows, and False if a matrix may have failed.
+
+    They are those of the symmetric part, in any order, or `as_torch.linalg.eigh` gives them.
+    """
+    if not _decomposes(x):
+        values, rows = _twins.eigh(x) if as_torch else _twins.decompose(x)
+        return values, rows, _looks_finite(values)
+    values, rows = _empty_eigenpairs(x)
+    operation = Operation.EIGH if as_torch else Operation.DECOMPOSE
+    return values, rows, not _kernel.run(operation, x, x=x, values=values, vectors=rows)
+
+
+def logarithm(x: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
+    """log X, its eigenpairs, and False if a matrix may not be positive definite."""
+    if not _decomposes(x):
+        values, rows = _twins.decompose(x)
+        logs = values.log()
+        return _twins.compose(logs, rows), values, rows, _looks_finite(logs)
+    values, rows = _empty_eigenpairs(x)
+    out = x.new_empty(x.shape)
+    failed = _kernel.run(Operation.LOGARITHM, x, x=x, values=values, vectors=rows, out=out)
+    return out, values, rows, not failed
+
+
+def compose(values: Tensor, rows: Tensor) -> Tensor:
+    if not _multiplies(rows, values):
+        return _twins.compose(values, rows)
+    out = rows.new_empty(rows.shape)
+    _kernel.run(Operation.COMPOSE, rows, values=values, vectors=rows, out=out)
+    return out
+
+
+def loewner(direction: Tensor, values: Tensor, rows: Tensor, factors: Tensor | None) -> Tensor:
+    """U (factors o U^H direction U) U^H; without factors, the derivative of the logarithm.
+
+    `direction` has the batch shape of `rows`, or one matrix for all of its last batch axis.
+    """
+    one_each = direction.shape == rows.shape
+    grouped = not one_each and direction.shape == (*rows.shape[:-3], 1, *rows.shape[-2:])
+    if not ((one_each or grouped) and _multiplies(rows, direction, values)):
+        if factors is None:
+            return _twins.log_loewner(direction, values, rows)
+        return _twins.loewner(direction, rows, factors)
+    out = rows.new_empty(rows.shape)
+    _kernel.run(
+        Operation.LOG_LOEWNER if factors is None else Operation.LOEWNER,
+        rows,
+        group=rows.shape[-3] if grouped else 1,
+        x=None if grouped else direction,
+        shared=_twins.sym(direction) if grouped else None,
+        values=values,
+        vectors=rows,
+        extra=factors,
+        out=out,
+    )
+    return out
+
+
+def _run_summed(
+    operation: Operation, shared: Tensor, weights: Tensor, values: Tensor, rows: Tensor,
+    x: Tensor | None = None,
+) -> Tensor:  # fmt: skip
+    """Each thread sums into its own copy, which keeps the result reproducible."""
+    problems, size, n = values.shape
+    threads = _kernel.threads_for(problems * size, n)
+    out = rows.new_zeros((threads, problems, n, n))
+    _kernel.run(
+        operation, rows, group=size, threads=threads,
+        x=x, shared=shared, weights=weights, values=values, vectors=rows, out=out,
+    )  # fmt: skip
+    return out.sum(0)
+
+
+def whitened_log_sum(
+    points: Tensor, whitener: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For points (P, N, n, n), whiteners (P, n, n) and weights (P, N)."""
+    if not _decomposes(points, whitener, weights):
+        return _twins.whitened_log_sum(points, whitener, weights)
+    values, rows = _empty_eigenpairs(points)
+    return _run_summed(Operation.LOGARITHM, whitener, weights, values, rows, points), values, rows
+
+
+def hessian_operator(values: Tensor, rows: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
+    """The Hessian at I of the weighted cost, on symmetric (P, n, n), from the points' eigenpairs."""
+    if _multiplies(rows, values, weights):
+        return lambda direction: _run_summed(Operation.HESSIAN, direction, weights, values, rows)
+    factors = weights[..., None, None] * _twins.hessian_factors(values)
+    contiguous = rows.contiguous()
+    return lambda direction: _twins.hessian_sum(direction, contiguous, factors)
+
+
+def screen(
+    x: Tensor,
+    floor: float,
+    trace_floor: float,
+    diagonal_cap: float = 0.0,
+    asymmetry: float = 0.0,
+) -> Tensor | None:
+    """The mask of matrices that fail `_twins.screen`, or None where all pass."""
+    limits = (floor, trace_floor, diagonal_cap, asymmetry)
+    if not _decomposes(x):
+        passed = _twins.screen(x, *limits)
+        return None if passed.all() else ~passed
+    passed = x.new_empty(x.shape[:-2], dtype=torch.bool)
+    failed = _kernel.run(Operation.SCREEN, x, x=x, out=passed, options=(0, *limits))
+    return ~passed if failed else None
+
+
+def congruence(x: Tensor, w: Tensor, product: Tensor | None = None) -> Tensor:
+    """W^H X W for one W, or for W (P, n, m) and X (P, N, n, n). X W goes to `product` if given."""
+    if not _kernel.accepts(x, w):
+        return _twins.congruence(x, w if w.ndim == 2 else w.unsqueeze(1))
+    n, m = w.shape[-2:]
+    out = x.new_empty((*x.shape[:-2], m, m))
+    group = x.numel() // (n * n) if w.ndim == 2 else x.shape[1]
+    _kernel.run(
+        Operation.CONGRUENCE, x, group=group, x=x, shared=w, extra=product, out=out, options=(m,)
+    )
+    return out
+
+
+def congruence_gradient(product: Tensor, gradient: Tensor) -> Tensor:
+    """The batch sum of (X W)(G + G^T): the gradient in W, for symmetric X."""
+    n, m = product.shape[-2:]
+    if not _kernel.accepts(product, gradient):
+        return (product @ (gradient + gradient.mT)).sum_to_size(n, m)
+    threads = _kernel.threads_for(product.numel() // (n * m), n)
+    out = product.new_empty((threads, n, m))
+    _kernel.run(
+        Operation.CONGRUENCE_GRADIENT, product, threads=threads,
+        x=gradient, extra=product, out=out, options=(m,),
+    )  # fmt: skip
+    return out.sum(0)

@@ -1,0 +1,40 @@
+// Runs a task on several threads without linking against torch or OpenMP.
+#pragma once
+
+#include <dlfcn.h>
+#include <pthread.h>
+
+#include <atomic>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+using OpenMPParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
+
+// Torch's OpenMP workers spin between operations, so threads of our own would fight them for
+// the cores. Where that runtime is loaded we borrow it, except after a fork, which kills its pool.
+inline OpenMPParallel borrowed_openmp = nullptr;
+
+inline void find_openmp() {
+  borrowed_openmp = reinterpret_cast<OpenMPParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+  pthread_atfork(nullptr, nullptr, [] { borrowed_openmp = nullptr; });
+}
+
+// Calls task(0) ... task(count - 1), once each, however many threads turn up.
+template <class Task> void in_parallel(int count, Task task) {
+  std::atomic<int> next{0};
+  auto drain = [&] {
+    for (int index; (index = next++) < count;) task(index);
+  };
+  if (count > 1 && borrowed_openmp) {
+    auto call = [](void* work) { (*static_cast<decltype(drain)*>(work))(); };
+    return borrowed_openmp(call, &drain, 0, 0);
+  }
+  std::vector<std::thread> helpers;
+  try {
+    while (int(helpers.size()) < count - 1) helpers.emplace_back(drain);
+  } catch (const std::system_error&) {  // no more threads to be had: this one does the rest
+  }
+  drain();
+  for (auto& helper : helpers) helper.join();
+}

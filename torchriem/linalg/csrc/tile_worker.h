@@ -1,0 +1,213 @@
+// One thread's spectral operations. Data stays in lanes from the load to the store.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "eigensolver.h"
+#include "job.h"
+
+template <class V> class TileWorker {
+  using T = Scalar<V>;
+  static constexpr int lanes = kLanes<V>;
+
+ public:
+  TileWorker(const Job& job, int thread)
+      : job(job), thread(thread), n(job.n), area(n * n), slots(area),
+        memory(new V[4 * n * stride() + 3 * n + Eigensolver<V>::workspace_size(n)]),
+        a{memory.get(), stride()}, basis{&a(n, 0), stride()}, spare{&a(2 * n, 0), stride()},
+        shared{&a(3 * n, 0), stride()}, values(&a(4 * n, 0)), octaves(values + n), rest(octaves + n),
+        solver(n, values, basis, rest + n) {
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) slots[i * n + j] = i * stride() + j;
+  }
+
+  // Returns how many matrices failed.
+  Index run() {
+    const auto [begin, end] = share_of(job.count, thread, job.threads);
+    for (start = begin; start < end; start += lanes) {
+      filled = std::min<Index>(lanes, end - start);
+      switch (job.operation) {
+        case kEigh: sorted_eigenpairs(); break;
+        case kDecompose: eigenpairs(); break;
+        case kLogarithm: logarithm(); break;
+        case kCompose: load_eigenpairs(), compose(); break;
+        case kScreen: screen(); break;
+        default: loewner_product();
+      }
+    }
+    return failures;
+  }
+
+ private:
+  const Job& job;
+  const int thread, n, area;
+  std::vector<int> slots;
+  const std::unique_ptr<V[]> memory;
+  const View<V> a, basis, spare, shared;
+  V *const values, *const octaves, *const rest;
+  Eigensolver<V> solver;
+  Index start = 0, failures = 0, group_in_shared = -1;
+  int filled = 0;
+  T* arrays[lanes];
+
+  // An odd stride keeps a column from falling into one cache set.
+  Index stride() const { return job.n | 1; }
+  static T* at(std::uintptr_t address) { return reinterpret_cast<T*>(address); }
+
+  // Idle lanes repeat the last matrix, so they read and write nothing new.
+  T* const* locate(std::uintptr_t address, int length) {
+    for (int k = 0; k < lanes; ++k) arrays[k] = at(address) + (start + std::min(k, filled - 1)) * length;
+    return arrays;
+  }
+  void load(V* tile, std::uintptr_t from, int length) {
+    gather(tile, slots.data(), locate(from, length), length);
+  }
+  void store(const V* tile, std::uintptr_t to, int length) {
+    scatter(tile, slots.data(), locate(to, length), length);
+  }
+  void load_eigenpairs() { load(values, job.values, n), load(basis.data, job.vectors, area); }
+
+  void load_shared() {
+    const Index first = start / job.group, last = (start + filled - 1) / job.group;
+    if (first == group_in_shared && last == first) return;
+    for (int k = 0; k < lanes; ++k)
+      arrays[k] = at(job.shared) + (start + std::min(k, filled - 1)) / job.group * area;
+    gather(shared.data, slots.data(), arrays, area);
+    group_in_shared = first == last ? first : -1;
+  }
+
+  // Unpacks a tile into `spare`, one matrix after another, and points `arrays` at them.
+  void stage(const V* tile) {
+    for (int k = 0; k < lanes; ++k) arrays[k] = reinterpret_cast<T*>(spare.data) + k * area;
+    scatter(tile, slots.data(), arrays, area);
+  }
+
+  // Writes a's lower triangle out as a symmetric matrix or, given weights, adds it to its group's sum.
+  void emit() {
+    mirror_lower(a, n);
+    if (!job.weights) return store(a.data, job.out, area);
+    stage(a.data);
+    Index group = start / job.group, left = job.group - start % job.group;
+    T* __restrict sum = at(job.out) + (thread * (job.count / job.group) + group) * area;
+    for (int k = 0; k < filled; ++k, --left) {
+      if (left == 0) sum += area, left = job.group;
+      const T weight = at(job.weights)[start + k];
+      for (int e = 0; e < area; ++e) sum[e] += weight * arrays[k][e];
+    }
+  }
+
+  void count_failures(Bits<V> passed) {
+    for (int k = 0; k < filled; ++k) failures += !passed[k];
+  }
+
+  void sorted_eigenpairs() {
+    load(a.data, job.x, area);
+    solver.solve(a);
+    count_failures(values[0] == values[0]);
+    stage(basis.data);
+    for (int i = 0; i < n; ++i) {
+      Bits<V> rank{};
+      for (int j = 0; j < i; ++j) rank -= values[j] <= values[i];
+      for (int j = i + 1; j < n; ++j) rank -= values[j] < values[i];
+      for (int k = 0; k < filled; ++k) {
+        const Index row = (start + k) * n + rank[k];
+        at(job.values)[row] = values[i][k];
+        std::memcpy(at(job.vectors) + row * n, arrays[k] + i * n, n * sizeof(T));
+      }
+    }
+  }
+
+  void eigenpairs() {
+    load(a.data, job.x, area);
+    symmetrise(a, n);
+    if (job.shared) load_shared(), congruence(a, shared, spare, n);
+    solver.solve(a);
+    store(values, job.values, n), store(basis.data, job.vectors, area);
+    V smallest = values[0];
+    for (int i = 1; i < n; ++i) smallest = vmin(smallest, values[i]);
+    count_failures(job.operation == kLogarithm ? smallest > T(0) : smallest == smallest);
+  }
+
+  void logarithm() {
+    eigenpairs();
+    for (int i = 0; i < n; ++i) {
+      split_log(values[i], octaves[i], rest[i]);
+      const V log = octaves[i] * T(M_LN2) + rest[i];
+      values[i] = values[i] > T(0) ? log : splat<V>(Limits<V>::quiet_NaN());
+    }
+    compose();
+  }
+
+  void compose() {
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) spare(i, j) = values[i] * basis(i, j);
+    multiply(a, basis.transposed(), spare, n, n, n, Write::lower);
+    emit();
+  }
+
+  // U (K o U^T G U) U^T, where K is given or follows from the eigenvalues.
+  void loewner_product() {
+    load_eigenpairs();
+    job.shared ? load_shared() : load(a.data, job.x, area);
+    const View<V> direction = job.shared ? shared : a;
+    if (!job.shared) symmetrise(a, n);
+    multiply(spare, direction, basis.transposed(), n, n, n, Write::all);
+    multiply(a, basis, spare, n, n, n, Write::lower);
+    if (job.operation == kLoewner) {
+      load(spare.data, job.extra, area);
+      for (int i = 0; i < n; ++i)
+        for (int j = 0; j <= i; ++j) a(i, j) *= spare(i, j);
+    } else {
+      weigh_by_log_differences();
+    }
+    mirror_lower(a, n);
+    congruence(a, basis, spare, n);
+    emit();
+  }
+
+  // With t half the difference of two log-eigenvalues, the Hessian weighs by t coth t
+  // and the logarithm's derivative by that over the eigenvalues' mean.
+  void weigh_by_log_differences() {
+    for (int i = 0; i < n; ++i) {
+      split_log(values[i], octaves[i], rest[i]);
+      for (int j = 0; j <= i; ++j) {
+        const V inverse_sum = T(1) / (values[i] + values[j]);
+        const V tanh = (values[i] - values[j]) * inverse_sum;
+        const V t = T(0.5) * ((octaves[i] - octaves[j]) * T(M_LN2) + (rest[i] - rest[j]));
+        const V weight = vabs(tanh) < T(kSeriesReach) ? atanh_ratio(tanh) : t / tanh;
+        a(i, j) *= job.operation == kHessian ? weight : T(2) * weight * inverse_sum;
+      }
+    }
+  }
+
+  // Is the matrix symmetric, and still positive definite with a floor off its diagonal?
+  void screen() {
+    load(a.data, job.x, area);
+    V trace{}, skew{};
+    for (int i = 0; i < n; ++i) {
+      trace += a(i, i);
+      for (int j = 0; j < i; ++j) {
+        skew = vmax(skew, vabs(a(i, j) - a(j, i)));
+        a(i, j) = T(0.5) * a(i, j) + T(0.5) * a(j, i);
+      }
+    }
+    Bits<V> passed = trace < Limits<V>::infinity();
+    if (job.asymmetry > 0) passed &= skew <= T(job.asymmetry) * trace;
+    const V floor = vmax(splat<V>(job.floor), T(job.trace_floor) * trace);
+    for (int j = 0; j < n; ++j) {  // Cholesky, a column at a time
+      a(j, j) -= job.diagonal_cap > 0 ? vmin(floor, T(job.diagonal_cap) * a(j, j)) : floor;
+      in_blocks<4>(n, [&](auto height, int top) {
+        V sum[height] = {};
+        for (int k = 0; k < j; ++k)
+          for (int r = 0; r < height; ++r) sum[r] += a(top + r, k) * a(j, k);
+        for (int r = 0; r < height; ++r) a(top + r, j) -= sum[r];
+      }, j);
+      passed &= a(j, j) > T(0);
+      const V inverse_root = T(1) / vsqrt(a(j, j));
+      for (int i = j + 1; i < n; ++i) a(i, j) *= inverse_root;
+    }
+    count_failures(passed);
+    for (int k = 0; k < filled; ++k) reinterpret_cast<bool*>(job.out)[start + k] = passed[k];
+  }
+};

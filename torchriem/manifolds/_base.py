@@ -1,0 +1,226 @@
+"""The base class: everything that follows from a space's basic geometry."""
+
+import abc
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torchriem._errors import BadSampleError, first_index, name_sample
+from torchriem.linalg import eigh
+from torchriem.linalg._checks import require_finite
+from torchriem.linalg._smooth import root
+from torchriem.manifolds import _hessian
+from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._hessian import PointHessians
+from torchriem.manifolds._local_model import MeanModel
+
+# How far a point may be from its manifold: enough for float32 data and four-digit text files.
+POINT_TOLERANCE = 1e-3
+
+
+def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Noise of unit variance in each real coordinate."""
+    device = x.device if generator is None else generator.device
+    noise = torch.randn(x.shape, dtype=x.dtype, device=device, generator=generator).to(x.device)
+    return noise * 2**0.5 if x.is_complex() else noise
+
+
+def ambient_basis(x: Tensor, ndim: int) -> Tensor:
+    """The unit arrays in the shape of one point, and their imaginary twins if x is complex."""
+    shape = x.shape[x.ndim - ndim :]
+    units = torch.eye(shape.numel(), dtype=x.dtype, device=x.device).view(-1, *shape)
+    return torch.cat([units, 1j * units]) if x.is_complex() else units
+
+
+class Manifold(geoopt.Manifold):
+    """A Riemannian manifold whose points fill the last `ndim` axes of a tensor.
+
+    A locally symmetric space needs `ndim`, `projx`, `proju`, `expmap`, `logmap` and `curvature`,
+    and `inner` unless it inherits the ambient one. All must broadcast over batch axes.
+    It then has distances, geodesics, Hessians, and the Newton mean with its backward.
+    """
+
+    ndim: int
+    reversible = False
+    locally_symmetric = True
+    _mean_model: type[MeanModel] = MeanModel
+    _a_point = "on the manifold"
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def __repr__(self) -> str:
+        return f"{self.name}({self.extra_repr()})"
+
+    @abc.abstractmethod
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        """The shortest tangent vector at x whose geodesic ends at y."""
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        """R(u, v)w, signed so that <R(u, v)v, u> is positive on the sphere."""
+        raise NotImplementedError(f"{self.name} does not define its curvature")
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        products = (u.conj() * (u if v is None else v)).real
+        return self._broadcast_scalar(self._sum(products), x, keepdim)
+
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        return root(self.inner(x, u, keepdim=keepdim))
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self.inner(x, self.logmap(x, y), keepdim=keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return root(self.dist2(x, y, keepdim=keepdim))
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """The exponential map, unless the space names a cheaper retraction."""
+        return self._moved(x, u)
+
+    def inverse_retr(self, x: Tensor, y: Tensor) -> Tensor:
+        """The tangent vector that `retr` takes from x to y."""
+        return self.logmap(x, y)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """Vector transport by projection. Spaces that have parallel transport override it."""
+        return self.proju(y, v)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        if type(self).inner is Manifold.inner:
+            return self.proju(x, u)
+        basis = self.tangent_basis(x)
+        components = self._sum((basis.conj() * u.unsqueeze(-self.ndim - 1)).real)
+        return _hessian.combine(self, basis, components)
+
+    def geodesic(self, x: Tensor, y: Tensor, t: float | Tensor) -> Tensor:
+        """The point a fraction t of the way from x to y. A tensor t broadcasts over batch axes."""
+        return self.expmap(x, self._factor(t, x) * self.logmap(x, y))
+
+    def tangent_basis(self, x: Tensor) -> Tensor:
+        """An orthonormal basis of the tangent space, (*batch, dimension, *point shape)."""
+        axis = -self.ndim - 1
+        x = x.unsqueeze(axis)
+        spanning = self.proju(x, ambient_basis(x, self.ndim))
+        sizes, mixes = eigh(_hessian.coordinates(self, x, spanning.unsqueeze(axis - 1), spanning))
+        dimension = int((sizes > torch.finfo(x.dtype).eps ** 0.6 * sizes[..., -1:]).sum(-1).min())
+        mixes = mixes[..., -dimension:] * sizes[..., None, -dimension:].rsqrt()
+        return _hessian.combine(self, spanning.unsqueeze(axis - 1), mixes.mT)
+
+    def tangent_normal(
+        self, x: Tensor, std: float | Tensor = 1.0, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Gaussian tangent noise with deviation `std` along every unit direction of the metric."""
+        return self._factor(std, x) * self._standard_normal(x, generator)
+
+    def sqdist_hessian(self, x: Tensor, p: Tensor, u: Tensor) -> Tensor:
+        """The Hessian of dist(., p)^2 / 2 at x, applied to u."""
+        self._require_symmetric_space("sqdist_hessian")
+        return self._point_hessians(x, self.logmap(x, p)).apply(u)
+
+    def sqdist_hessian_matrix(self, x: Tensor, p: Tensor, basis: Tensor | None = None) -> Tensor:
+        """That Hessian from the curvature alone, in an orthonormal basis (`tangent_basis`)."""
+        self._require_symmetric_space("sqdist_hessian_matrix")
+        basis = self.tangent_basis(x) if basis is None else basis
+        return _hessian.matrix_from_curvature(self, x, self.logmap(x, p), basis)[0]
+
+    def random(
+        self,
+        *size: Any,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Random points in a tensor of this size; uniform on the compact spaces."""
+        shape = geoopt.utils.size2shape(*size)
+        self._assert_check_shape(shape, "size")
+        noise = gaussian_like(torch.empty(shape, dtype=dtype, device=device), generator)
+        return self._from_noise(noise)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return self.projx(noise)
+
+    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+        if type(self).inner is Manifold.inner:
+            return self.proju(x, gaussian_like(x, generator))
+        basis = self.tangent_basis(x)
+        return _hessian.combine(self, basis, gaussian_like(self._sum(basis.real), generator))
+
+    def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:
+        return _hessian.from_curvature(self, x, logs)
+
+    def _moved(self, x: Tensor, u: Tensor) -> Tensor:
+        """The exponential map, with rounding kept from building up over many steps."""
+        return self.projx(self.expmap(x, self.proju(x, u)))
+
+    def _mean_guess(self, cloud: Cloud) -> Tensor:
+        return self.projx(cloud.anchor())
+
+    def _representative(self, x: Tensor, cloud: Cloud) -> Tensor:
+        """On a quotient space, the way of writing the mean x that is nearest to the data's."""
+        return x
+
+    def _defect(self, x: Tensor) -> Tensor:
+        """How far each point is from the manifold, relative to its size."""
+        return self._largest(self.projx(x) - x) / self._largest(x).clamp_min(1e-30)
+
+    def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
+        ok, reason = self._check_shape(x.shape, noun)
+        if not ok:
+            raise ValueError(f"{caller}: {reason}")
+        require_finite(x, caller, self.ndim, noun)
+        defect = self._defect(x)
+        bad = ~(defect <= POINT_TOLERANCE)
+        if bad.any():
+            raise BadSampleError(
+                f"{caller}: {name_sample(bad, noun)} is not {self._a_point} (off by "
+                f"{defect[first_index(bad)].item():.2g}); {self.name}.projx gives the nearest point"
+            )
+
+    def _require_symmetric_space(self, what: str) -> None:
+        if not self.locally_symmetric:
+            raise ValueError(
+                f"{what} needs the Hessian from the curvature formula, which does not hold on "
+                f"{self.name}: it is not a locally symmetric space"
+            )
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        ok = bool(x.isfinite().all()) and bool((self._defect(x) <= atol + rtol).all())
+        return ok, None if ok else f"`x` is not {self._a_point} to within {atol + rtol:g}"
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        ok = bool((self._largest(self.proju(x, u) - u) <= atol + rtol * self._largest(u)).all())
+        return ok, None if ok else "`u` is not tangent at `x`"
+
+    def _sum(self, x: Tensor) -> Tensor:
+        return x.sum(tuple(range(-self.ndim, 0))) if self.ndim else x
+
+    def _largest(self, x: Tensor) -> Tensor:
+        return x.abs().amax(tuple(range(-self.ndim, 0))) if self.ndim else x.abs()
+
+    def _per_point(self, scalars: Tensor) -> Tensor:
+        return scalars[(..., *[None] * self.ndim)]
+
+    def _factor(self, factor: float | Tensor, x: Tensor) -> float | Tensor:
+        return self._per_point(factor.to(x.real.dtype)) if isinstance(factor, Tensor) else factor
+
+    def _broadcast_scalar(self, scalars: Tensor, x: Tensor, keepdim: bool) -> Tensor:
+        batch = x.shape[: x.ndim - self.ndim]
+        if scalars.shape != batch:
+            scalars = scalars.expand(torch.broadcast_shapes(scalars.shape, batch))
+        return self._per_point(scalars) if keepdim else scalars
+
+
+def broadcast(u: Tensor, *others: Tensor) -> Tensor:
+    """u with the batch axes of arguments that its value does not depend on."""
+    if all(other.shape == u.shape for other in others):
+        return u
+    return torch.broadcast_tensors(u, *others)[0]

@@ -1,0 +1,53 @@
+"""Flat space."""
+
+import torch
+from torch import Tensor
+
+from torchriem.manifolds import _hessian
+from torchriem.manifolds._base import Manifold, ambient_basis, broadcast
+from torchriem.manifolds._cloud import Cloud
+
+
+class Euclidean(Manifold):
+    """Arrays of `ndim` axes with the sum of products as metric. Tangents are such arrays too."""
+
+    reversible = True
+
+    def __init__(self, ndim: int = 1) -> None:
+        super().__init__()
+        if ndim < 0:
+            raise ValueError(f"ndim must not be negative, not {ndim}")
+        self.ndim = ndim
+
+    def extra_repr(self) -> str:
+        return f"ndim={self.ndim}"
+
+    def projx(self, x: Tensor) -> Tensor:
+        return x
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return broadcast(u, x)
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        return x + u
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return y - x
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return broadcast(v, x, y)
+
+    def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
+        return broadcast((u.conj() * (u if v is None else v)).real, x)
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        return torch.zeros_like(broadcast(u, x, v, w))
+
+    def tangent_basis(self, x: Tensor) -> Tensor:
+        return broadcast(ambient_basis(x, self.ndim), x.unsqueeze(-self.ndim - 1))
+
+    def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
+        return _hessian.of_flat_space(self, logs)
+
+    def _mean_guess(self, cloud: Cloud) -> Tensor:
+        return cloud.average(cloud.points)

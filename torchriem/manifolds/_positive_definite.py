@@ -1,0 +1,46 @@
+"""The set of positive definite matrices, whatever its metric."""
+
+import torch
+from torch import Tensor
+
+from torchriem.linalg import expm
+from torchriem.linalg._checks import require_spd, singular_mask
+from torchriem.linalg._floor import floored
+from torchriem.linalg._twins import sym
+from torchriem.manifolds._base import Manifold, broadcast
+
+
+class PositiveDefinite(Manifold):
+    """Real symmetric or complex Hermitian points; tangents are such matrices of any sign."""
+
+    ndim = 2
+    _a_point = "symmetric positive definite"
+
+    def projx(self, x: Tensor) -> Tensor:
+        """The symmetric part, with eigenvalues raised to just above rounding where need be."""
+        x = sym(x)
+        return floored(x, 0.0, relative=True)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return broadcast(sym(u), x)
+
+    def _moved(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.expmap(x, u)
+
+    def _from_noise(self, noise: Tensor) -> Tensor:
+        return expm(noise / noise.shape[-1] ** 0.5)
+
+    def _defect(self, x: Tensor) -> Tensor:
+        asymmetry, singular = self._largest(x - x.mH) / self._largest(x), singular_mask(x.detach())
+        return asymmetry if singular is None else torch.where(singular, 1, asymmetry)
+
+    def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
+        ok, reason = self._check_shape(x.shape, noun)
+        if not ok:
+            raise ValueError(f"{caller}: {reason}")
+        require_spd(x, caller, "matrix" if noun == "point" else noun)
+
+    def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
+        ok = len(shape) >= 2 and shape[-2] == shape[-1]
+        reason = f"an SPD {name} is a square matrix, (..., n, n), not {tuple(shape)}"
+        return ok, None if ok else reason

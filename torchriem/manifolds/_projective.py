@@ -1,0 +1,30 @@
+"""Real projective space."""
+
+import torch
+from torch import Tensor
+
+from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._grassmann import Grassmann
+from torchriem.manifolds._sphere import Sphere, dot
+
+
+def _facing(x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    """v, negated where y points away from x."""
+    return torch.where(dot(x, y) < 0, -v, v)
+
+
+class Projective(Sphere):
+    """Lines through the origin, each written as either of its unit vectors; locally a sphere."""
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        return super().logmap(x, _facing(x, y, y))
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return _facing(x, y, super().transp(x, y, v))
+
+    def _mean_guess(self, cloud: Cloud) -> Tensor:
+        lines = Cloud(cloud.points.unsqueeze(-1), cloud.weights, cloud.group)
+        return Grassmann()._mean_guess(lines).squeeze(-1)
+
+    def _representative(self, x: Tensor, cloud: Cloud) -> Tensor:
+        return _facing(cloud.anchor(), x, x)

@@ -1,0 +1,69 @@
+"""The unit sphere."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import anywhere
+from torchriem.linalg._orthogonal import complement
+from torchriem.linalg._smooth import angle_over_sine, sinc
+from torchriem.manifolds import _hessian
+from torchriem.manifolds._base import Manifold, broadcast
+from torchriem.manifolds._cloud import Cloud
+
+
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    return (u * v).sum(-1, keepdim=True)
+
+
+class Sphere(Manifold):
+    """Real unit vectors with the ambient metric. Tangents at x are vectors orthogonal to x."""
+
+    ndim = 1
+    _a_point = "a real unit vector"
+
+    def projx(self, x: Tensor) -> Tensor:
+        largest = x.detach().abs().amax(-1, keepdim=True)
+        x = torch.where(largest == 0, 1, x) / torch.where(largest == 0, 1, largest)
+        return x / x.norm(dim=-1, keepdim=True)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u - dot(x, u) * x
+
+    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
+        squared = dot(u, u)
+        return x + (sinc(squared) * u - squared / 2 * sinc(squared / 4) ** 2 * x)
+
+    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
+        cosine = dot(x, y)
+        # Subtracting the nearer pole first keeps tiny angles, and near-antipodes, accurate.
+        chord = torch.where(cosine < 0, y + x, y - x)
+        across = self.proju(x, self.proju(x, chord))
+        squared = dot(across, across)
+        opposite = (cosine < 0) & (squared <= torch.finfo(x.dtype).eps ** 2)
+        log = across * angle_over_sine(torch.where(opposite, 1, squared), cosine)
+        if not anywhere(opposite):
+            return log
+        axis = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1)
+        return torch.where(opposite, math.pi * self.projx(self.proju(x, axis)), log)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        log = self.logmap(x, y)
+        squared = dot(log, log)
+        return v - dot(log, v) * (sinc(squared) * x + sinc(squared / 4) ** 2 / 2 * log)
+
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
+        return broadcast(dot(v, w) * u - dot(u, w) * v, x)
+
+    def tangent_basis(self, x: Tensor) -> Tensor:
+        return complement(x.unsqueeze(-1)).mT
+
+    def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
+        return _hessian.of_constant_curvature(self, x, logs, 1.0)
+
+    def _mean_guess(self, cloud: Cloud) -> Tensor:
+        return self.projx(cloud.average(cloud.points))
+
+    def _defect(self, x: Tensor) -> Tensor:
+        return (x.norm(dim=-1) - 1).abs() + x.is_complex()

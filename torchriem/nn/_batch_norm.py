@@ -1,0 +1,128 @@
+"""Riemannian batch normalisation, on one process or across many."""
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchriem._runtime import has_values, never_compiled, without_autocast
+from torchriem.linalg import logm
+from torchriem.linalg._checks import require_spd
+from torchriem.linalg._congruence import congruence
+from torchriem.manifolds._cloud import Cloud
+from torchriem.nn._normalisation import Normalisation, inverse_root, squared_norms
+from torchriem.stats._mean import checked_total
+
+
+class SPDBatchNorm(Normalisation):
+    """X -> B^1/2 M^-1/2 X M^-1/2 B^1/2, with M the batch's barycentre and B the learnable `bias`.
+
+    All leading axes of (..., n, n) make up the batch. Eval mode uses `running_mean`.
+
+    Args:
+        num_features: n.
+        momentum: the running mean moves this far along the geodesic to each new barycentre;
+            None gives a cumulative average.
+        method: "flow" or "newton". Both converge to the same mean, with the same gradient.
+        steps: stop after this many unit steps from the arithmetic mean, and unroll them
+            backwards. `steps=1, detach_mean=True` is the recipe of most papers.
+        detach_mean: treat M as a constant in the backward pass.
+        dispersion: also scale distances from M, to a root mean square of the learnable `weight`.
+        affine: whether there are learnable parameters.
+    """
+
+    def _group(self) -> Any:
+        return None
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._input(x)
+        if self.training:
+            return self._normalise_batch(x)
+        whitener = inverse_root(self.running_mean.to(x.dtype))
+        if self.running_var is None:
+            return self._rebias(x, whitener)
+        return self._rescale(logm(congruence(x, whitener)), self.running_var)
+
+    def _cloud(self, x: Tensor) -> Cloud | None:
+        """The checked batch, or None if it is empty on all ranks."""
+        points, group, name = x.reshape(1, -1, *x.shape[-2:]), self._group(), type(self).__name__
+        count = points.shape[1]
+        if group is None:
+            require_spd(x, name)
+        else:
+            local = points.real.new_full((), count, dtype=torch.float32)
+            count = int(checked_total(lambda: require_spd(x, name), local, group, name))
+        if count == 1:
+            raise ValueError(
+                f"Expected more than 1 matrix when training, got input size {tuple(x.shape)}; "
+                "drop or merge the last batch, or call eval()"
+            )
+        if count == 0:
+            return None
+        return Cloud(points.contiguous(), points.real.new_full(points.shape[:2], 1 / count), group)
+
+    @never_compiled
+    def _normalise_batch(self, x: Tensor) -> Tensor:
+        return _training_pass(x, self)
+
+
+@without_autocast
+def _training_pass(x: Tensor, layer: SPDBatchNorm) -> Tensor:
+    cloud, variance = layer._cloud(x), None
+    if cloud is None:
+        return layer._rebias(x)
+    mean = layer._barycentres(cloud)[0]
+    if layer.dispersion:
+        logs = logm(congruence(x, inverse_root(mean)))
+        variance = cloud.average(squared_norms(logs).reshape(1, -1))[0]
+        result = layer._rescale(logs, variance)
+    else:
+        result = layer._rebias(x, inverse_root(mean))
+    if has_values(x):
+        count = layer.num_batches_tracked.add_(1)
+        mean, variance = layer._tracked(
+            layer.running_mean, mean, layer.running_var, variance, count
+        )
+        layer.running_mean.copy_(mean)
+        if layer.running_var is not None and variance is not None:
+            layer.running_var.copy_(variance)
+    return result
+
+
+class SyncSPDBatchNorm(SPDBatchNorm):
+    """SPDBatchNorm over the samples of all ranks of `process_group`, by default the world.
+
+    Batches may be uneven, or empty on some ranks. Every rank must run forward and backward.
+    In eval mode, or without torch.distributed, it does not communicate.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        momentum: float | None = 0.1,
+        *,
+        process_group: Any = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_features, momentum, **options)
+        self.process_group = process_group
+
+    def _group(self) -> Any:
+        if not (dist.is_available() and dist.is_initialized()):
+            return None
+        group = dist.group.WORLD if self.process_group is None else self.process_group
+        return group if dist.get_world_size(group) > 1 else None
+
+    @classmethod
+    def convert_sync_batchnorm(cls, module: nn.Module, process_group: Any = None) -> nn.Module:
+        """Replace each SPDBatchNorm in `module`, keeping its parameters, buffers and mode."""
+        if isinstance(module, SPDBatchNorm):
+            options: Any = module._options()
+            twin = cls(module.num_features, process_group=process_group, device="meta", **options)
+            for name, tensor in (*module.named_parameters(), *module.named_buffers()):
+                setattr(twin, name, tensor)
+            return twin.train(module.training)
+        for name, child in module.named_children():
+            setattr(module, name, cls.convert_sync_batchnorm(child, process_group))
+        return module

@@ -1,0 +1,164 @@
+"""What the batch norms share: barycentres, and the map from a barycentre to the bias."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torchriem._errors import require_choice
+from torchriem._runtime import has_values, without_autocast
+from torchriem.linalg import expm, invsqrtm, logm, sqrtm
+from torchriem.linalg._checks import square_matrices
+from torchriem.linalg._congruence import congruence
+from torchriem.linalg._twins import eye_like, trace
+from torchriem.manifolds import SPD, Manifold
+from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._spd_mean_model import SPDMeanModel
+from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
+from torchriem.stats._mean import choose_rule
+from torchriem.stats._mean_autograd import mean_of_cloud
+from torchriem.stats._mean_solver import Settings, solve
+
+SPACE = SPD()
+_VARIANCE_EPS = 1e-5
+
+
+def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
+    frame = SPDMeanModel.frame_of(cloud.average(cloud.points))
+    for _ in range(steps):
+        model = SPDMeanModel(SPACE, cloud, frame)
+        frame = model.moved(frame, model.descent)
+    return SPDMeanModel.point_of(frame)
+
+
+def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:
+    mean = cloud.average(cloud.points)
+    for _ in range(steps):
+        whitener = inverse_root(mean)
+        root = mean @ whitener
+        logs = logm(congruence(cloud.points, whitener.unsqueeze(1)))
+        mean = root @ expm(cloud.average(logs)) @ root.mH
+    return mean
+
+
+def inverse_root(mean: Tensor) -> Tensor:
+    """invsqrtm, whose derivative would overflow float32 in very small units."""
+    scale = trace(mean.detach())[..., None, None]
+    return invsqrtm(mean / scale) * scale.rsqrt()
+
+
+def squared_norms(logs: Tensor) -> Tensor:
+    return (logs * logs.conj()).real.sum((-2, -1))
+
+
+class Normalisation(ManifoldModule):
+    _manifolds: ClassVar[dict[str, Manifold]] = {"bias": SPACE}
+    bias: Tensor | None
+    weight: Tensor | None
+    running_mean: Tensor
+    running_var: Tensor | None
+    num_batches_tracked: Tensor
+
+    def __init__(
+        self,
+        num_features: int,
+        momentum: float | None = 0.1,
+        *,
+        method: str = "flow",
+        steps: int | None = None,
+        detach_mean: bool = False,
+        dispersion: bool = False,
+        affine: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        require_positive(num_features=num_features, steps=1 if steps is None else steps)
+        require_choice("method", method, ("flow", "newton"))
+        if momentum is not None and not 0 <= momentum <= 1:
+            raise ValueError(f"momentum must be between 0 and 1, or None, not {momentum}")
+        if method == "newton" and steps is not None and not detach_mean:
+            raise ValueError("a truncated Newton mean has no gradient: pass detach_mean=True")
+        self.num_features, self.momentum, self.method, self.steps = (
+            num_features,
+            momentum,
+            method,
+            steps,
+        )
+        self.detach_mean, self.dispersion, self.affine = detach_mean, dispersion, affine
+        matrix = torch.empty(num_features, num_features, device=device, dtype=dtype)
+        scalar = matrix.real.new_empty(())
+        self.register_parameter("bias", nn.Parameter(matrix) if affine else None)
+        self.register_parameter("weight", nn.Parameter(scalar) if affine and dispersion else None)
+        self.register_buffer("running_mean", matrix.clone())
+        self.register_buffer("running_var", scalar.clone() if dispersion else None)
+        self.register_buffer("num_batches_tracked", scalar.new_empty((), dtype=torch.long))
+        self.reset_parameters()
+
+    def reset_running_stats(self) -> None:
+        self.running_mean.copy_(eye_like(self.running_mean))
+        self.num_batches_tracked.zero_()
+        if self.running_var is not None:
+            self.running_var.fill_(1)
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        self.reset_running_stats()
+        if self.bias is not None:
+            self.bias.copy_(eye_like(self.bias))
+        if self.weight is not None:
+            self.weight.fill_(1)
+
+    def _options(self) -> dict[str, object]:
+        names = ("momentum", "method", "steps", "detach_mean", "dispersion", "affine")
+        return {name: getattr(self, name) for name in names}
+
+    def extra_repr(self) -> str:
+        return ", ".join(
+            [str(self.num_features), *(f"{k}={v!r}" for k, v in self._options().items())]
+        )
+
+    def _input(self, x: Tensor) -> Tensor:
+        x = square_matrices(x, type(self).__name__, self.num_features)
+        if x.is_complex() and not self.running_mean.is_complex():
+            raise ValueError(f"Hermitian input needs a {type(self).__name__} with a complex dtype")
+        return x.to(working_dtype(x, self.running_mean))
+
+    def _barycentres(self, cloud: Cloud) -> Tensor:
+        if self.detach_mean:
+            cloud = Cloud(cloud.points.detach(), cloud.weights, cloud.group)
+        if self.steps is not None and self.method == "flow":
+            return (_detached_flow if self.detach_mean else _unrolled_flow)(cloud, self.steps)
+        settings = Settings(SPACE, choose_rule(SPACE, self.method), max_iter=self.steps)
+        if self.steps is not None and has_values(cloud.points):
+            return SPDMeanModel.point_of(solve(cloud, None, settings).frame).to(cloud.points.dtype)
+        return mean_of_cloud(cloud, None, settings, cloud.weights.shape[:1], type(self).__name__)[0]
+
+    def _tracked(
+        self,
+        old_mean: Tensor,
+        mean: Tensor,
+        old_var: Tensor | None,
+        var: Tensor | None,
+        count: Tensor,
+    ) -> tuple[Tensor, Tensor | None]:
+        """The running statistics after their `count`-th batch."""
+        rate = 1 / count.to(mean.real.dtype) if self.momentum is None else self.momentum
+        mean = SPACE.geodesic(old_mean.to(mean.dtype), mean.detach(), rate)
+        return mean, None if old_var is None or var is None else old_var + rate * (
+            var.detach() - old_var
+        )
+
+    @without_autocast
+    def _rebias(self, x: Tensor, whitener: Tensor | None = None) -> Tensor:
+        """Carry x, after its whitener if it has one, from I to the bias."""
+        if self.bias is not None:
+            root = sqrtm(self.bias.to(x.dtype))
+            whitener = root if whitener is None else whitener @ root
+        return x if whitener is None else congruence(x, whitener)
+
+    def _rescale(self, logs: Tensor, variance: Tensor) -> Tensor:
+        factor = (variance.to(logs.real.dtype) + _VARIANCE_EPS).rsqrt()
+        if self.weight is not None:
+            factor = factor * self.weight.to(factor.dtype)
+        return self._rebias(expm(factor[..., None, None] * logs))

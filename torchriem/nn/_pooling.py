@@ -1,0 +1,38 @@
+"""Layers that average matrices along a batch axis."""
+
+from torch import Tensor, nn
+
+from torchriem.linalg import expm, logm
+from torchriem.manifolds import SPD
+from torchriem.stats._mean import choose_rule, karcher_mean, sample_axis
+
+_SPD = SPD()
+
+
+class LogEuclideanPool(nn.Module):
+    """exp of the mean of the logarithms along the batch axis `dim`."""
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.dim = dim
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return expm(logm(x).mean(sample_axis(x, _SPD, self.dim)))
+
+
+class KarcherPool(nn.Module):
+    """The affine-invariant `karcher_mean` along the batch axis `dim`."""
+
+    def __init__(self, dim: int, *, method: str = "auto") -> None:
+        super().__init__()
+        choose_rule(_SPD, method)
+        self.dim, self.method = dim, method
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, method={self.method!r}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        return karcher_mean(x, dim=self.dim, method=self.method)

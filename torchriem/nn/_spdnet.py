@@ -1,0 +1,87 @@
+"""Huang and Van Gool's network, with Brooks' batch normalisation as an option."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchriem._runtime import without_autocast
+from torchriem.nn._batch_norm import SPDBatchNorm
+from torchriem.nn._bimap import BiMap, DriftWatch
+from torchriem.nn._eigenvalue_layers import LogEig, ReEig
+from torchriem.nn._module import require_positive
+from torchriem.nn._vectorize import Vectorize
+
+# A barycentre needs definite input, so singular matrices get this relative floor before it.
+_FLOOR_BEFORE_NORM = 1e-6
+
+
+class SPDNet(nn.Module):
+    """Blocks of BiMap, batch norm and ReEig, then LogEig, Vectorize and a linear classifier.
+
+    It maps (..., dims[0], dims[0]) to logits (..., num_classes); `features` is all but the
+    classifier. `eps` and `relative` are ReEig's, and any other option is SPDBatchNorm's.
+    A complex `dtype` takes Hermitian input. The whole network runs in float32 or better.
+    """
+
+    def __init__(
+        self,
+        dims: Sequence[int],
+        num_classes: int,
+        *,
+        batch_norm: bool = False,
+        eps: float = 1e-4,
+        relative: bool = True,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+        **batch_norm_options: Any,
+    ) -> None:
+        super().__init__()
+        if len(dims) < 1:
+            raise ValueError("dims must hold the input size, and then each block's output size")
+        require_positive(num_classes=num_classes, dims=min(dims))
+        if batch_norm_options and not batch_norm:
+            raise TypeError(
+                f"SPDNet got {', '.join(batch_norm_options)}: further options are SPDBatchNorm's, "
+                "and need batch_norm=True"
+            )
+        self.dims, self.num_classes = tuple(dims), num_classes
+        where: dict[str, Any] = {"device": device, "dtype": dtype}
+        layers: list[nn.Module] = []
+        watch = DriftWatch()
+        for size, next_size in itertools.pairwise(dims if len(dims) > 1 else [dims[0]] * 2):
+            layers.append(BiMap(size, next_size, **where))
+            layers[-1]._watch = watch  # type: ignore[assignment]
+            if batch_norm:
+                layers.append(ReEig(_FLOOR_BEFORE_NORM, relative=True))
+                layers.append(SPDBatchNorm(next_size, **batch_norm_options, **where))
+            layers.append(ReEig(eps, relative))
+        layers[-1:] = [LogEig(eps, relative), Vectorize()]
+        self.features = nn.Sequential(*layers)
+        n, dtype = dims[-1], dtype or torch.get_default_dtype()
+        width = n * n if dtype.is_complex else n * (n + 1) // 2
+        self.classifier = nn.Linear(width, num_classes, device=device, dtype=dtype.to_real())
+
+    def reset_parameters(self) -> None:
+        for layer in (*self.features, self.classifier):
+            if hasattr(layer, "reset_parameters"):
+                layer.reset_parameters()  # type: ignore[operator]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _classify(self.features(x), self.classifier)
+
+
+@without_autocast
+def _classify(features: Tensor, classifier: nn.Module) -> Tensor:
+    if not isinstance(classifier, nn.Linear):  # the user's own head
+        return classifier(features)
+    if features.shape[-1] != classifier.in_features:
+        raise ValueError(
+            f"the classifier takes {classifier.in_features} features, not {features.shape[-1]}; "
+            "Hermitian input needs an SPDNet with a complex dtype"
+        )
+    if features.dtype == classifier.weight.dtype:
+        return classifier(features)
+    return nn.functional.linear(features, *(p.to(features.dtype) for p in classifier.parameters()))

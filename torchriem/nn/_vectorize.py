@@ -1,0 +1,41 @@
+"""From symmetric matrices to feature vectors."""
+
+import functools
+
+import torch
+from torch import Tensor, nn
+
+from torchriem._runtime import has_values, is_transformed
+from torchriem.linalg._checks import square_matrices
+
+
+def _triangle(
+    n: int, offset: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    rows, columns = torch.triu_indices(n, n, offset, device=device).unbind()
+    return rows * n + columns, (1 + (rows != columns).to(dtype)).sqrt()
+
+
+_cached_triangle = functools.lru_cache(64)(torch.inference_mode(False)(_triangle))
+
+
+def _upper(x: Tensor, offset: int) -> Tensor:
+    triangle = _cached_triangle if has_values(x) and not is_transformed() else _triangle
+    places, factors = triangle(x.shape[-1], offset, x.dtype, x.device)
+    return x.flatten(-2).gather(-1, places.expand(*x.shape[:-2], -1)) * factors
+
+
+class Vectorize(nn.Module):
+    """The upper triangle by rows, off-diagonals times sqrt(2), which keeps the Frobenius norm.
+
+    (..., n, n) becomes (..., n (n + 1) / 2). For Hermitian input the imaginary parts follow,
+    which makes n^2 real features.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = square_matrices(x, "Vectorize")
+        return (
+            torch.cat([_upper(x.real, 0), _upper(x.imag, 1)], -1)
+            if x.is_complex()
+            else _upper(x, 0)
+        )

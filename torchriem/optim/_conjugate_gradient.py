@@ -1,0 +1,42 @@
+"""Solves Hessian systems from products alone."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem.manifolds._local_model import LocalModel
+from torchriem.optim._per_problem import add_scaled, choose, fetch
+
+_MAX_PRODUCTS = 1000
+
+
+@np.errstate(all="ignore")
+def solve_hessian(
+    model: LocalModel, target: Tensor, tolerance: np.ndarray | float
+) -> tuple[Tensor, np.ndarray]:
+    """The u with |Hessian u - target| <= tolerance |target|, and where the Hessian is indefinite.
+
+    A problem stops at the first direction whose curvature is not positive.
+    """
+    squared = fetch(model.inner(target, target))
+    goal = tolerance**2 * squared
+    active, indefinite = squared > goal, np.zeros(len(squared), bool)
+    solution = torch.zeros_like(target)
+    residual = direction = target
+    for _ in range(min(_MAX_PRODUCTS, 2 * target[0].numel() + 10)):
+        if not active.any():
+            break
+        image = model.hessian(direction)
+        curvature = fetch(model.inner(direction, image))
+        positive = curvature > 0
+        indefinite |= active & ~positive
+        active &= positive
+        step = np.where(active, squared / curvature, 0)
+        solution = add_scaled(solution, step, direction)
+        residual = add_scaled(residual, -step, image)
+        # Rounding leaves the tangent space, where the Hessian would no longer be definite.
+        residual = model.carry(choose(active, residual, target))
+        squared, before = fetch(model.inner(residual, residual)), squared
+        active &= squared > goal
+        direction = add_scaled(residual, np.where(active, squared / before, 0), direction)
+    return solution, indefinite

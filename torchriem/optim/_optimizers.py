@@ -1,0 +1,167 @@
+"""geoopt's optimizers, with steps that equal torch's on plain parameters."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import geoopt
+import torch
+from torch import Tensor
+
+from torchriem._runtime import never_compiled, without_autocast
+from torchriem.manifolds import Euclidean
+
+Group = dict[str, Any]
+
+
+def curved_manifold(parameter: Tensor) -> geoopt.Manifold | None:
+    """The parameter's manifold, or None if it is a plain or a Euclidean one."""
+    manifold = getattr(parameter, "manifold", None)
+    return None if isinstance(manifold, Euclidean | geoopt.Euclidean) else manifold
+
+
+class _Stepping(torch.optim.Optimizer):
+    """The loop over parameters. Weight decay spares curved ones: it would shrink SPD to zero."""
+
+    def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
+        raise NotImplementedError
+
+    @never_compiled
+    @without_autocast
+    def _update_all(self) -> None:
+        for group in self.param_groups:
+            decay = group["weight_decay"]
+            for point in group["params"]:
+                gradient, manifold = point.grad, curved_manifold(point)
+                if gradient is None:
+                    continue
+                if gradient.is_sparse:
+                    raise ValueError("sparse gradients need geoopt's sparse optimizers")
+                if group.get("maximize"):
+                    gradient = -gradient
+                if manifold is not None:
+                    gradient = manifold.egrad2rgrad(point, gradient)
+                elif decay and group.get("decoupled_weight_decay"):
+                    point.mul_(1 - group["lr"] * decay)
+                elif decay:
+                    gradient = gradient.add(point, alpha=decay)
+                state = self.state[point]
+                state["step"] = int(state.get("step", 0)) + 1
+                self._update(point, gradient, manifold, group)
+                if manifold is not None and state["step"] % (group["stabilize"] or math.inf) == 0:
+                    point.copy_(manifold.projx(point))
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad():
+            self._update_all()
+        return loss
+
+
+def _move(manifold: Any, point: Tensor, step: Tensor, momentum: Tensor | None) -> None:
+    if momentum is None:
+        point.copy_(manifold.retr(point, step))
+        return
+    moved, carried = manifold.retr_transp(point, step, momentum)
+    point.copy_(moved)
+    momentum.copy_(carried)
+
+
+class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
+    """SGD along each ManifoldParameter's manifold, with torch.optim.SGD's arguments.
+
+    Momentum is a tangent vector, transported with each step. `stabilize=k` projects points
+    back onto their manifolds every k steps. Weight decay applies to plain parameters only.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float = 0,
+        nesterov: bool = False,
+        stabilize: int | None = None,
+        *,
+        maximize: bool = False,
+    ) -> None:
+        geoopt.optim.RiemannianSGD.__init__(
+            self, params, lr, momentum, dampening, weight_decay, nesterov, stabilize
+        )
+        self.defaults["maximize"] = maximize
+        for group in self.param_groups:
+            group.setdefault("maximize", maximize)
+
+    def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
+        state, momentum, buffer = self.state[point], group["momentum"], None
+        if momentum:
+            buffer = state.get("momentum_buffer")
+            if buffer is None:
+                buffer = state["momentum_buffer"] = gradient.clone()
+            else:
+                buffer.mul_(momentum).add_(gradient, alpha=1 - group["dampening"])
+            gradient = gradient.add(buffer, alpha=momentum) if group["nesterov"] else buffer
+        if manifold is None:
+            point.add_(gradient, alpha=-float(group["lr"]))
+        else:
+            _move(manifold, point, gradient * -group["lr"], buffer)
+
+
+class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
+    """Adam along each ManifoldParameter's manifold, with torch.optim.Adam's arguments.
+
+    A curved point has one second moment, its gradient's squared norm, so it moves by about `lr`
+    in all, where each entry of a plain parameter moves by about `lr`.
+    `stabilize` and weight decay are as in RiemannianSGD.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0,
+        amsgrad: bool = False,
+        *,
+        stabilize: int | None = None,
+        maximize: bool = False,
+        decoupled_weight_decay: bool = False,
+    ) -> None:
+        geoopt.optim.RiemannianAdam.__init__(
+            self, params, lr, betas, eps, weight_decay, amsgrad,
+            stabilize=stabilize, maximize=maximize, decoupled_weight_decay=decoupled_weight_decay,
+        )  # fmt: skip
+
+    def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
+        state, (beta1, beta2) = self.state[point], group["betas"]
+        if "exp_avg" not in state:
+            state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(point), torch.zeros_like(point)
+        if group["amsgrad"] and "max_exp_avg_sq" not in state:
+            state["max_exp_avg_sq"] = torch.zeros_like(point)
+        first, second = state["exp_avg"], state["exp_avg_sq"]
+        largest = state["max_exp_avg_sq"] if group["amsgrad"] else None
+        if point.is_complex():
+            real = torch.view_as_real if manifold is None else torch.real
+            second, largest = real(second), None if largest is None else real(largest)
+            if manifold is None:
+                point, gradient, first = real(point), real(gradient.resolve_conj()), real(first)
+
+        first.lerp_(gradient, 1 - beta1)
+        squares = (
+            gradient * gradient if manifold is None else manifold.component_inner(point, gradient)
+        )
+        second.lerp_(squares, 1 - beta2)
+        if largest is not None:
+            second = torch.maximum(largest, second, out=largest)
+        correction = math.sqrt(1 - beta2 ** state["step"])
+        scale = second.sqrt().add_(group["eps"] * correction)
+        rate = -float(group["lr"]) * correction / (1 - beta1 ** state["step"])
+        if manifold is None:
+            point.addcdiv_(first, scale, value=rate)
+        else:
+            _move(manifold, point, (first / scale).mul_(rate), first)

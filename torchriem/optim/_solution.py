@@ -1,0 +1,64 @@
+"""What the solvers return."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem._errors import ConvergenceWarning, name_sample
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point, and how it was reached. Every field has one entry for each problem in the batch.
+
+    `history` is (most iterations + 1, *batch): the gradient norm at the start and after each
+    step. A problem that finished early repeats its last value.
+    """
+
+    point: Tensor
+    converged: Tensor
+    iterations: Tensor
+    grad_norm: Tensor
+    history: Tensor
+
+
+@dataclass
+class Report:
+    """The host's record of P problems."""
+
+    converged: np.ndarray
+    iterations: np.ndarray
+    at_floor: np.ndarray
+    history: np.ndarray  # (steps + 1, P)
+    tol: float
+
+    def as_solution(self, point: Tensor, batch: torch.Size) -> Solution:
+        def shaped(array: np.ndarray, dtype: torch.dtype) -> Tensor:
+            return torch.from_numpy(array).to(dtype).to(point.device).view(array.shape[:-1] + batch)
+
+        history = shaped(self.history, point.real.dtype)
+        converged, iterations = (
+            shaped(self.converged, torch.bool),
+            shaped(self.iterations, torch.long),
+        )
+        return Solution(point, converged, iterations, history[-1], history)
+
+    def warn_unless_converged(self, caller: str, batch: torch.Size) -> None:
+        if self.converged.all():
+            return
+        first = np.argmin(self.converged)
+        remedy = (
+            "Rounding allows no less here: raise tol or use float64"
+            if self.at_floor[first]
+            else "Raise max_iter, or give a nearer start"
+        )
+        warnings.warn(
+            f"{caller}: {name_sample(torch.from_numpy(~self.converged).view(batch), 'problem')} "
+            f"did not converge in {self.iterations[first]} iterations: the gradient norm is "
+            f"{self.history[-1, first]:.2g}, and tol is {self.tol:.2g}. {remedy}",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,23 @@
+"""Statistics on manifolds, and the estimators that turn signals into SPD matrices."""
+
+from torchriem.optim import Solution
+from torchriem.stats._covariance import covariance
+from torchriem.stats._elliptical import cramer_rao_bound, fisher_coefficients, sample_elliptical
+from torchriem.stats._kmeans import Clustering, kmeans
+from torchriem.stats._mean import karcher_mean, solve_karcher_mean
+from torchriem.stats._pose import map_pose
+from torchriem.stats._random import point_cloud
+
+__all__ = [
+    "Clustering",
+    "Solution",
+    "covariance",
+    "cramer_rao_bound",
+    "fisher_coefficients",
+    "karcher_mean",
+    "kmeans",
+    "map_pose",
+    "point_cloud",
+    "sample_elliptical",
+    "solve_karcher_mean",
+]

@@ -1,0 +1,138 @@
+"""Covariance and scatter matrices of signals."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torchriem._errors import BadSampleError, ConvergenceWarning, name_sample, require_choice
+from torchriem._runtime import has_values, never_compiled, peek, without_autocast
+from torchriem.linalg._checks import require_finite, require_spd, working_tensor
+from torchriem.linalg._fixed_point import fixed_point
+from torchriem.linalg._twins import eye_like, sym, trace
+from torchriem.optim._descent import check_limits, default_tolerance
+
+ESTIMATORS = ("sample", "ledoit-wolf", "oas", "tyler", "student")
+
+
+def check_estimator(estimator: str, df: float | None) -> None:
+    require_choice("estimator", estimator, ESTIMATORS)
+    if (estimator == "student") != (df is not None):
+        raise ValueError(
+            "df, the degrees of freedom, goes with the estimator 'student', and only it"
+        )
+    if df is not None and not 0 < df < torch.inf:
+        raise ValueError(f"df must be positive and finite, not {df}")
+
+
+def _squares(x: Tensor) -> Tensor:
+    return (x * x.conj()).real
+
+
+def _shrunk(x: Tensor, estimator: str) -> Tensor:
+    """Towards a multiple of I, by Ledoit and Wolf's or by Chen's (OAS) weight."""
+    n, length = x.shape[-2:]
+    scatter = sym(x @ x.mH) / length
+    level = trace(scatter) / n
+    target = level[..., None, None] * eye_like(scatter)
+    size, spread = _squares(scatter).sum((-2, -1)), _squares(scatter - target).sum((-2, -1))
+    if estimator == "ledoit-wolf":
+        error = (_squares(x).sum(-2).square().mean(-1) - size) / length
+    else:
+        error = (size + (n * level) ** 2) / (length + 1)
+    partial = error < spread
+    weight = torch.where(partial, error / torch.where(partial, spread, 1), 1).clamp_min(0)
+    return scatter + weight[..., None, None] * (target - scatter)
+
+
+def _reweigh(scatter: Tensor, x: Tensor, df: float) -> Tensor:
+    """One fixed-point step of Student's estimator, or with df = 0 of Tyler's."""
+    n = x.shape[-2]
+    root = torch.linalg.cholesky_ex(sym(scatter))[0]
+    distances = _squares(torch.linalg.solve_triangular(root, x, upper=False)).sum(-2, keepdim=True)
+    offset = distances + (df / 2 if x.is_complex() else df)
+    weights = torch.where(offset > 0, offset, torch.inf).reciprocal()
+    scatter = sym((x * weights) @ x.mH)
+    # Dividing by the weights' sum has the same fixed point and converges much faster.
+    return scatter / (weights.sum(-1, keepdim=True) if df else trace(scatter)[..., None, None] / n)
+
+
+@never_compiled
+def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -> Tensor:
+    n, length = x.shape[-2:]
+    if length <= n:
+        raise ValueError(
+            f"Tyler's and Student's estimators need more time points than channels, not {length} "
+            f"for {n}; 'ledoit-wolf' and 'oas' do not"
+        )
+    with torch.no_grad():
+        scatter = sym(x @ x.mH) / length
+        if not has_values(x) or not x.numel():
+            return scatter
+        # Judged on directions alone, so that one huge outlier does not look like a low rank.
+        directions = torch.nn.functional.normalize(x, dim=-2, eps=1e-18)
+        require_spd(sym(directions @ directions.mH), "covariance", "the scatter of signal")
+        goal = default_tolerance(x.dtype) if tol is None else tol
+        typical = _squares(x).sum(-2).median(-1).values.clamp_min(1e-18)[..., None, None]
+        scatter = typical * sym(directions @ directions.mH) / length
+        change, idle = torch.full_like(trace(scatter), torch.inf), 0
+        for _ in range(1000 if max_iter is None else max_iter):
+            scatter, before, last = _reweigh(scatter, x, df), scatter, change
+            change = torch.linalg.matrix_norm(torch.linalg.solve_ex(before, scatter - before)[0])
+            if not change.isfinite().all():
+                raise BadSampleError(
+                    f"covariance: {name_sample(~change.isfinite(), 'signal')} has too many samples "
+                    "in one subspace for this estimator; use 'ledoit-wolf' or 'oas'"
+                )
+            # A contraction's steps stop shrinking only at the rounding floor.
+            idle = idle + ((change >= last) & (change < goal**0.5)) * (tol is None)
+            if ((change <= goal) | (idle >= 2)).all():
+                break
+        else:
+            late = name_sample(change > goal, "signal")
+            message = f"covariance: {late} did not converge; raise max_iter or tol"
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    return fixed_point(lambda scatter, x: _reweigh(scatter, x, df), scatter, x)
+
+
+@without_autocast
+def covariance(
+    signals: Tensor,
+    estimator: str = "sample",
+    *,
+    assume_centered: bool = False,
+    df: float | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Tensor:
+    """Differentiable covariances (..., n, n) of real or complex signals (..., n, T).
+
+    The mean over time is removed unless `assume_centered`. The estimators are:
+
+    - "sample": divided by T - 1.
+    - "ledoit-wolf", "oas": divided by T and shrunk towards a multiple of I, as in scikit-learn.
+    - "tyler": the shape of any elliptical law, with trace n.
+    - "student": the maximum-likelihood scatter of a t law with `df` degrees of freedom.
+
+    The last two iterate until the relative change is below `tol`, for at most `max_iter` steps.
+    """
+    check_estimator(estimator, df)
+    check_limits(tol, max_iter)
+    x = working_tensor(signals)
+    if x.ndim < 2 or x.shape[-1] < 2:
+        raise ValueError(f"signals must be (..., channels, time >= 2), not {tuple(x.shape)}")
+    if has_values(x):
+        with peek(x) as values:
+            if not values.sum().isfinite():
+                require_finite(values, "covariance", noun="signal")
+    if not assume_centered:
+        x = x - x.mean(-1, keepdim=True)
+    if estimator == "sample":
+        return sym(x @ x.mH) / (x.shape[-1] - 1)
+    # The other estimators take fourth powers, which small or large units would not survive.
+    unit = x.detach().abs().amax((-2, -1), keepdim=True)
+    unit = torch.where(unit > 0, unit, 1)
+    if estimator in ("ledoit-wolf", "oas"):
+        return _shrunk(x / unit, estimator) * unit.square()
+    scatter = _elliptical(x / unit, df or 0.0, tol, max_iter)
+    return scatter if estimator == "tyler" else scatter * unit.square()

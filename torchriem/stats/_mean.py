@@ -1,0 +1,194 @@
+"""The Karcher mean: arguments and their checks."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchriem._distributed import total
+from torchriem._errors import name_sample, require_choice
+from torchriem._runtime import has_values, is_recording, never_compiled
+from torchriem.linalg._checks import working_tensor
+from torchriem.manifolds import SPD, Manifold
+from torchriem.manifolds._cloud import Cloud
+from torchriem.optim._descent import Rule, check_limits
+from torchriem.optim._solution import Report, Solution
+from torchriem.stats._mean_autograd import mean_of_cloud
+from torchriem.stats._mean_solver import Settings
+
+_SPD = SPD()
+_FLOW_STEPS: dict[str, Rule] = {"armijo": "gradient", "unit": "unit", "lipschitz": "lipschitz"}
+
+
+def manifold_or_default(manifold: Manifold | None) -> Manifold:
+    if manifold is not None and not isinstance(manifold, Manifold):
+        raise TypeError(f"manifold must be an instance of a torchriem manifold, not {manifold!r}")
+    return _SPD if manifold is None else manifold
+
+
+def choose_rule(manifold: Manifold, method: str, step: str = "armijo") -> Rule:
+    require_choice("method", method, ("auto", "newton", "flow"))
+    require_choice("step", step, tuple(_FLOW_STEPS))
+    if method == "newton" and step != "armijo":
+        raise ValueError(f"step={step!r} is a step size of method='flow', not of Newton's method")
+    if method == "newton" or step == "lipschitz":
+        manifold._require_symmetric_space(
+            "Newton's method" if method == "newton" else "The 1/L step"
+        )
+    if method != "flow" and step == "armijo" and manifold.locally_symmetric:
+        return "newton"
+    return _FLOW_STEPS[step]
+
+
+def sample_axis(points: Tensor, manifold: Manifold, dim: int) -> int:
+    axis = dim + points.ndim if dim < 0 else dim
+    if not 0 <= axis < points.ndim - manifold.ndim:
+        raise ValueError(
+            f"dim={dim} is not a batch axis of points of shape {tuple(points.shape)}, "
+            f"whose last {manifold.ndim} axes hold one point of {manifold}"
+        )
+    return axis
+
+
+def _checked_weights(weights: Any, points: Tensor, batch: torch.Size, axis: int) -> Tensor:
+    weights = torch.as_tensor(weights, dtype=points.real.dtype, device=points.device)
+    if weights.shape == (batch[axis],):
+        weights = weights.view([-1 if k == axis else 1 for k in range(len(batch))])
+    if weights.ndim != len(batch) or any(
+        1 not in (a, b) and a != b for a, b in zip(weights.shape, batch, strict=False)
+    ):
+        raise ValueError(
+            f"weights must have the shape ({batch[axis]},), or broadcast against the batch axes "
+            f"{tuple(batch)} with as many axes, not {tuple(weights.shape)}"
+        )
+    return weights
+
+
+def checked_total(check: Callable[[], None], weight: Tensor, group: Any, caller: str) -> Tensor:
+    """The weight over all ranks. If `check` raises on one rank, all raise, and none is left waiting."""
+    try:
+        check()
+    except ValueError:
+        total(group, torch.full_like(weight, torch.nan))
+        raise
+    weight = total(group, weight)
+    if group is not None and weight.isnan().any():
+        raise ValueError(f"{caller}: another rank was given bad input; its error names the sample")
+    return weight
+
+
+@never_compiled
+def _solve(
+    points: Tensor, settings: Settings, weights: Any, dim: int, init: Tensor | None, group: Any
+) -> tuple[Tensor, Report, torch.Size]:
+    if is_recording():
+        raise NotImplementedError(
+            "the Karcher mean iterates until it converges, so it cannot be traced or exported"
+        )
+    check_limits(settings.tol, settings.max_iter)
+    manifold, given = settings.manifold, working_tensor(points)
+    axis = sample_axis(given, manifold, dim)
+    batch, shape = (
+        given.shape[: given.ndim - manifold.ndim],
+        given.shape[given.ndim - manifold.ndim :],
+    )
+    points, weighted = given, weights is not None
+    if weighted:
+        weights = _checked_weights(weights, given, batch, axis)
+        batch = torch.broadcast_shapes(batch, weights.shape)
+        points, weights = given.expand(batch + shape), weights.expand(batch)
+    else:
+        weights = given.real.new_ones(batch)
+    problems = batch[:axis] + batch[axis + 1 :]
+    layout = torch.Size([problems.numel(), batch[axis]])
+    points = points.movedim(axis, len(problems)).reshape(layout + shape).contiguous()
+    flat_weights = weights.movedim(axis, -1).reshape(layout)
+
+    def check() -> None:
+        manifold._require_points(given.detach(), "karcher_mean")
+        if weighted and (bad := ~(weights >= 0) | weights.isinf()).any():
+            raise ValueError(
+                f"karcher_mean: {name_sample(bad, 'weight')} is negative or not finite"
+            )
+
+    # The sum is held constant: scaling all weights does not move the mean.
+    mass = flat_weights.detach().sum(1, keepdim=True)
+    if has_values(points):
+        mass = checked_total(check, mass, group, "karcher_mean")
+        if not mass.all():
+            problem = name_sample((mass == 0).view(problems), "problem")
+            raise ValueError(f"karcher_mean: {problem} has no points, or weights that sum to zero")
+    if init is not None:
+        init = _checked_start(init, points, manifold, problems + shape).reshape(layout[:1] + shape)
+    cloud = Cloud(points, flat_weights / mass, group)
+    mean, report = mean_of_cloud(cloud, init, settings, problems, "karcher_mean")
+    return mean.reshape(problems + shape), report, problems
+
+
+def _checked_start(init: Tensor, points: Tensor, manifold: Manifold, shape: torch.Size) -> Tensor:
+    init = torch.as_tensor(init, device=points.device).detach().to(points.dtype)
+    ends = shape[len(shape) - init.ndim :]
+    axes = init.ndim - manifold.ndim
+    if not 0 <= axes <= len(shape) - manifold.ndim or any(
+        a != b and (a != 1 or k >= axes)
+        for k, (a, b) in enumerate(zip(init.shape, ends, strict=True))
+    ):
+        raise ValueError(
+            f"init must broadcast to the shape {tuple(shape)}, not {tuple(init.shape)}"
+        )
+    manifold._require_points(init, "karcher_mean", "init")
+    return manifold.projx(init).expand(shape)
+
+
+def karcher_mean(
+    points: Tensor,
+    manifold: Manifold | None = None,
+    *,
+    weights: Tensor | None = None,
+    dim: int = 0,
+    method: str = "auto",
+    init: Tensor | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    step: str = "armijo",
+    process_group: Any = None,
+) -> Tensor:
+    """The minimiser of sum_i w_i dist(x, p_i)^2 along `dim`, differentiable in points and weights.
+
+    Args:
+        points: (*batch, *point shape). Each other batch axis indexes an independent mean.
+        manifold: `SPD()` by default.
+        weights: not negative; one for each point along `dim`, or broadcast against `batch`.
+        method: "newton", "flow", or "auto", which is Newton on every symmetric space.
+        init: where to start; by default near the extrinsic mean.
+        tol: the bound on the Riemannian gradient norm, with weights that sum to 1. By default
+            1e-10 in float64 and 1e-5 in float32, or the data's rounding floor if that is higher.
+        max_iter: by default 100 for Newton and 1000 for flow. Stopping short warns.
+        step: the flow's step size: "armijo" (Barzilai-Borwein, safeguarded), "unit", or
+            "lipschitz" (1/L, with L the curvature's bound on the Hessian).
+        process_group: takes the mean of the points of all its ranks; each must make the call.
+    """
+    manifold = manifold_or_default(manifold)
+    settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
+    return _solve(points, settings, weights, dim, init, process_group)[0]
+
+
+def solve_karcher_mean(
+    points: Tensor,
+    manifold: Manifold | None = None,
+    *,
+    weights: Tensor | None = None,
+    dim: int = 0,
+    method: str = "auto",
+    init: Tensor | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    step: str = "armijo",
+    process_group: Any = None,
+) -> Solution:
+    """`karcher_mean`, with a report on each problem's convergence."""
+    manifold = manifold_or_default(manifold)
+    settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
+    mean, report, problems = _solve(points, settings, weights, dim, init, process_group)
+    return report.as_solution(mean, problems)
