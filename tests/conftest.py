@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from tests.layouts import write_dynamic_earth_net
+from torchriem.cli import main
 from torchriem.linalg import _kernel
 
 
@@ -41,3 +43,23 @@ def real_data():
     if not folder:
         pytest.skip("TORCHRIEM_TEST_DATA does not name a folder of real data")
     return lambda name: Path(folder) / f"{name}.npz"
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs the command line in this process, and returns what it printed: (out, err)."""
+
+    def run(*arguments, fails=False):
+        status = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert bool(status) == fails, printed.err
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def earth(tmp_path_factory):
+    """A folder in DynamicEarthNet's layout, and each area's images."""
+    root = tmp_path_factory.mktemp("earth")
+    return root, write_dynamic_earth_net(root)

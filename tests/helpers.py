@@ -1,8 +1,11 @@
 """Inputs and comparisons that many tests share."""
 
+from pathlib import Path
+
 import torch
 
 F64 = torch.float64
+ROOT = Path(__file__).parent.parent
 
 
 def rotations(*shape, dtype=F64):

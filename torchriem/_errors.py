@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 import torch
-from torch._C import _LinAlgError as LinAlgError  # torch.linalg.LinAlgError, with its type known
+from torch.linalg import LinAlgError
 
 
 class ConvergenceWarning(UserWarning):

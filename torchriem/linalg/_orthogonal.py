@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
@@ -107,8 +108,6 @@ def _log_in_space(r: Tensor) -> Tensor:
 
 def _log_by_schur(r: np.ndarray) -> np.ndarray:
     """The real Schur form shows the planes, and pairs up eigenvalues that are exactly -1."""
-    import scipy.linalg
-
     form, basis = scipy.linalg.schur(r)
     log, flipped, i = np.zeros_like(r), [], 0
     while i < len(r):

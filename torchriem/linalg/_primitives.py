@@ -125,7 +125,7 @@ def whitened_log_sum(
 
 
 def hessian_operator(values: Tensor, rows: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
-    """The Hessian at I of the weighted cost, on symmetric (P, n, n), from the points' eigenpairs."""
+    """The weighted cost's Hessian at I, on symmetric (P, n, n), from the points' eigenpairs."""
     if _multiplies(rows, values, weights):
         return lambda direction: _run_summed(Operation.HESSIAN, direction, weights, values, rows)
     factors = weights[..., None, None] * _twins.hessian_factors(values)

@@ -1,6 +1,7 @@
 """The base class: everything that follows from a space's basic geometry."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import geoopt
@@ -18,10 +19,11 @@ from torchriem.manifolds._local_model import MeanModel
 
 # How far a point may be from its manifold: enough for float32 data and four-digit text files.
 POINT_TOLERANCE = 1e-3
+# A source of noise shaped like its argument, with unit variance in each real coordinate.
+Gaussian = Callable[[Tensor], Tensor]
 
 
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Noise of unit variance in each real coordinate."""
     device = x.device if generator is None else generator.device
     noise = torch.randn(x.shape, dtype=x.dtype, device=device, generator=generator).to(x.device)
     return noise * 2**0.5 if x.is_complex() else noise
@@ -115,7 +117,8 @@ class Manifold(geoopt.Manifold):
         self, x: Tensor, std: float | Tensor = 1.0, generator: torch.Generator | None = None
     ) -> Tensor:
         """Gaussian tangent noise with deviation `std` along every unit direction of the metric."""
-        return self._factor(std, x) * self._standard_normal(x, generator)
+        noise = self._standard_normal(x, lambda like: gaussian_like(like, generator))
+        return self._factor(std, x) * noise
 
     def sqdist_hessian(self, x: Tensor, p: Tensor, u: Tensor) -> Tensor:
         """The Hessian of dist(., p)^2 / 2 at x, applied to u."""
@@ -144,11 +147,11 @@ class Manifold(geoopt.Manifold):
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self.projx(noise)
 
-    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
         if type(self).inner is Manifold.inner:
-            return self.proju(x, gaussian_like(x, generator))
+            return self.proju(x, draw(x))
         basis = self.tangent_basis(x)
-        return _hessian.combine(self, basis, gaussian_like(self._sum(basis.real), generator))
+        return _hessian.combine(self, basis, draw(self._sum(basis.real)))
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:
         return _hessian.from_curvature(self, x, logs)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchriem.manifolds._base import Manifold
+from torchriem.manifolds._base import Gaussian, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
 
@@ -91,8 +91,8 @@ class Composite(Manifold):
             [self._pack_tangent(*zeros[:k], basis, *zeros[k + 1 :]) for k, basis in bases], axis
         )
 
-    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        noise = self._each("_standard_normal", x, generator=generator)
+    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
+        noise = self._each("_standard_normal", x, draw=draw)
         return self._pack_tangent(*self._weighed(noise, -0.5))
 
     def _from_noise(self, noise: Tensor) -> Tensor:
@@ -116,7 +116,7 @@ class Composite(Manifold):
 
     def _representative(self, x: Tensor, cloud: Cloud) -> Tensor:
         parts = zip(self.factors, self.unpack_tensor(x), self._clouds(cloud), strict=True)
-        return self.pack_point(*(factor._representative(*own) for factor, *own in parts))
+        return self.pack_point(*(factor._representative(own, of) for factor, own, of in parts))
 
     def _defect(self, x: Tensor) -> Tensor:
         return torch.stack(self._each("_defect", x)).amax(0)

@@ -1,6 +1,7 @@
 """The Grassmann manifold."""
 
 import functools
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from torchriem.manifolds._hessian import PointHessians, jacobi_weight
 def _chebyshev_coefficients() -> list[float]:
     """t / sin(t) in cos(t) on [0, 1]; each degree gains a factor of 5.8."""
 
-    def ratio(z: np.ndarray) -> np.ndarray:
+    def ratio(z: Any) -> Any:
         return 1 / np.sinc(np.arccos((z + 1) / 2) / np.pi)
 
     return np.polynomial.chebyshev.chebinterpolate(ratio, 60)[:21].tolist()

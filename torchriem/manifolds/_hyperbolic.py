@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchriem.linalg._smooth import asinhc, sinhc
 from torchriem.manifolds import _hessian
-from torchriem.manifolds._base import Manifold, ambient_basis, broadcast, gaussian_like
+from torchriem.manifolds._base import Gaussian, Manifold, ambient_basis, broadcast
 from torchriem.manifolds._cloud import Cloud
 
 
@@ -77,8 +77,8 @@ class Hyperbolic(Manifold):
     def tangent_basis(self, x: Tensor) -> Tensor:
         return _from_origin(x.unsqueeze(-2), ambient_basis(x[..., 1:], 1))
 
-    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return _from_origin(x, gaussian_like(x[..., 1:], generator))
+    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
+        return _from_origin(x, draw(x[..., 1:]))
 
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         return self.projx(self.expmap(x, u))

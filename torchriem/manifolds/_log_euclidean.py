@@ -7,7 +7,7 @@ from torchriem.linalg import expm, logm
 from torchriem.linalg._functions import apply_derivative
 from torchriem.linalg._scalar_functions import Exp, Log
 from torchriem.manifolds import _hessian
-from torchriem.manifolds._base import Manifold, broadcast, gaussian_like
+from torchriem.manifolds._base import Gaussian, Manifold, broadcast
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._frames import symmetric_basis
 from torchriem.manifolds._positive_definite import PositiveDefinite
@@ -58,8 +58,8 @@ class LogEuclideanSPD(PositiveDefinite):
     def tangent_basis(self, x: Tensor) -> Tensor:
         return _from_chart(x.unsqueeze(-3), symmetric_basis(x, 1))
 
-    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        return _from_chart(x, gaussian_like(x, generator))
+    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
+        return _from_chart(x, draw(x))
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
         return _hessian.of_flat_space(self, logs)

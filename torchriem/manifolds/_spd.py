@@ -7,7 +7,7 @@ from torchriem._runtime import anywhere, without_autocast
 from torchriem.linalg import eigh, expm, logm, powm, sqrtm
 from torchriem.linalg._checks import require_spd
 from torchriem.linalg._twins import eye_like, loewner, sym, trace
-from torchriem.manifolds._base import gaussian_like
+from torchriem.manifolds._base import Gaussian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._frames import symmetric_basis
 from torchriem.manifolds._hessian import PointHessians, jacobi_weight
@@ -140,8 +140,8 @@ class SPD(PositiveDefinite):
         at_identity = self._metric_power(symmetric_basis(x, 1), -0.5)
         return _Whitening(x.unsqueeze(-3)).from_identity(at_identity)
 
-    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
-        at_identity = self._metric_power(sym(gaussian_like(x, generator)), -0.5)
+    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
+        at_identity = self._metric_power(sym(draw(x)), -0.5)
         return _Whitening(x).from_identity(at_identity)
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:

@@ -8,7 +8,7 @@ from torchriem.linalg import invsqrtm
 from torchriem.linalg._fixed_point import fixed_point, iterate
 from torchriem.linalg._orthogonal import matrix_exp, orthonormalise, skew
 from torchriem.linalg._twins import eye_like, sym
-from torchriem.manifolds._base import Manifold, broadcast, gaussian_like
+from torchriem.manifolds._base import Gaussian, Manifold, broadcast
 from torchriem.manifolds._frames import Frames, flow, outward_basis, symmetric_basis
 
 # The logarithm carries its miss back along the geodesic through this many tangent spaces.
@@ -101,9 +101,9 @@ class Stiefel(Frames):
         turns = x.unsqueeze(-3) @ symmetric_basis(x, -1)
         return torch.cat([turns * 2**0.5 if self.canonical else turns, outward_basis(x)], -3)
 
-    def _standard_normal(self, x: Tensor, generator: torch.Generator | None) -> Tensor:
+    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
         # Equal in law to noise at the first p columns of I, carried over by the rotation [X X'].
-        noise = self.proju(x, gaussian_like(x, generator))
+        noise = self.proju(x, draw(x))
         return noise + (2**0.5 - 1) * x @ (x.mH @ noise) if self.canonical else noise
 
 

@@ -36,6 +36,8 @@ class BiMap(ManifoldModule):
 
     _manifolds: ClassVar[dict[str, Manifold]] = {"weight": Stiefel()}
 
+    weight: Tensor
+
     def __init__(
         self,
         in_features: int,

@@ -67,7 +67,7 @@ class SPDNet(nn.Module):
     def reset_parameters(self) -> None:
         for layer in (*self.features, self.classifier):
             if hasattr(layer, "reset_parameters"):
-                layer.reset_parameters()  # type: ignore[operator]
+                layer.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
         return _classify(self.features(x), self.classifier)

@@ -46,7 +46,7 @@ def sample_elliptical(
 def fisher_coefficients(
     n: int, *, df: float | None = None, is_complex: bool = False
 ) -> tuple[float, float]:
-    """The (alpha, beta) for which `SPD(alpha, beta)` is one sample's Fisher metric in dimension n."""
+    """The pair for which `SPD(alpha, beta)` is one sample's Fisher metric in dimension n."""
     _check_df(df)
     real_dimension = 2 * n if is_complex else n
     kept = 1.0 if df is None else (real_dimension + df) / (real_dimension + df + 2)

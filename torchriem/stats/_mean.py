@@ -66,7 +66,7 @@ def _checked_weights(weights: Any, points: Tensor, batch: torch.Size, axis: int)
 
 
 def checked_total(check: Callable[[], None], weight: Tensor, group: Any, caller: str) -> Tensor:
-    """The weight over all ranks. If `check` raises on one rank, all raise, and none is left waiting."""
+    """The weight over all ranks. If `check` raises on one, all raise, so none is left waiting."""
     try:
         check()
     except ValueError:

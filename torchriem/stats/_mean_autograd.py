@@ -42,7 +42,9 @@ class KarcherMean(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        compute = _MeanGradient.apply if backward_is_differentiated() else _MeanGradient.forward
+        compute: Any = (
+            _MeanGradient.apply if backward_is_differentiated() else _MeanGradient.forward
+        )
         inputs = (gradients[0], *ctx.saved_tensors, ctx.solved, ctx.settings)
         return *compute(*inputs, ctx.needs_input_grad[1]), None, None, None
 

@@ -1,0 +1,1 @@
+"""Paper reproductions and benchmarks. Run one with `python -m experiments.NAME`."""

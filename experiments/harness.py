@@ -1,0 +1,99 @@
+"""What every experiment shares: its config, its command line, and where its results go."""
+
+import argparse
+import re
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import torch
+import yaml
+
+ROOT = Path(__file__).parent.parent
+
+
+class Experiment:
+    def __init__(self, file: str, description: str | None) -> None:
+        self.name = Path(file).stem
+        parser = argparse.ArgumentParser(
+            f"python -m experiments.{self.name}", description=description
+        )
+        default = ROOT / "configs" / "experiments" / f"{self.name}.yaml"
+        parser.add_argument("config", nargs="?", type=Path, default=default)
+        parser.add_argument("--out", type=Path, default=Path("runs/experiments"))
+        parser.add_argument("--data", type=Path, help="the folder of real data; see docs/data.md")
+        parser.add_argument(
+            "--docs", action="store_true", help="also put the results in the manual"
+        )
+        self.parser, self.arguments = parser, parser.parse_args()
+        self.config = SimpleNamespace(**yaml.safe_load(self.arguments.config.read_text()))
+        self.arguments.out.mkdir(parents=True, exist_ok=True)
+        torch.manual_seed(getattr(self.config, "seed", 0))
+
+    def data_file(self, name: str) -> Path:
+        if self.arguments.data is None:
+            self.parser.error(f"--data must name the folder that holds {name}.npz")
+        return self.arguments.data / f"{name}.npz"
+
+    def arrays(self, name: str) -> dict[str, np.ndarray]:
+        return dict(np.load(self.data_file(name)))
+
+    def table(self, header: Sequence[Any], rows: Iterable[Sequence[Any]], part: str = "") -> None:
+        name = f"{self.name}-{part}" if part else self.name
+        lines = [header, ["---"] * len(header), *rows]
+        text = "".join("| " + " | ".join(map(str, line)) + " |\n" for line in lines)
+        print(text, flush=True)
+        (self.arguments.out / f"{name}.md").write_text(text)
+        if self.arguments.docs:
+            slot = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+            for page in (ROOT / "docs").glob("*.md"):
+                page.write_text(slot.sub(lambda m: f"{m[1]}\n{text}\n{m[2]}", page.read_text()))
+
+    def figure(self, figure: plt.Figure) -> None:
+        figure.savefig(self.arguments.out / f"{self.name}.png", dpi=90)
+        if self.arguments.docs:
+            figure.savefig(ROOT / "docs" / "figures" / f"{self.name}.png", dpi=90)
+
+
+def panels(rows: int, columns: int, **options: Any) -> tuple[plt.Figure, np.ndarray]:
+    plt.switch_backend("agg")
+    figure, axes = plt.subplots(
+        rows,
+        columns,
+        figsize=(3.9 * columns, 3.1 * rows),
+        layout="constrained",
+        squeeze=False,
+        **options,
+    )
+    return figure, axes.ravel()
+
+
+def seconds(*tasks: Callable[[], object], budget: float = 0.3, rounds: int = 3) -> list[float]:
+    """Each task's time: the best of several rounds' medians, the tasks taking turns."""
+    best = [float("inf")] * len(tasks)
+    for _ in range(rounds):
+        for k, task in enumerate(tasks):
+            times: list[float] = []
+            while sum(times) < budget / rounds:
+                start = time.perf_counter()
+                task()
+                times.append(time.perf_counter() - start)
+            best[k] = min(best[k], statistics.median(times))
+    return best
+
+
+def random_spd(*shape: int, spread: float, dtype: torch.dtype = torch.float64) -> torch.Tensor:
+    """(*batch, n, n) around one random centre, with log-eigenvalues of deviation `spread`."""
+
+    def draw(*shape: int, spread: float) -> torch.Tensor:
+        axes = torch.linalg.qr(torch.randn(*shape, shape[-1], dtype=torch.float64))[0]
+        return axes * (spread / 2 * torch.randn(shape, dtype=torch.float64)).exp().unsqueeze(-2)
+
+    root = draw(shape[-1], spread=0.7) @ draw(*shape, spread=spread)
+    product = root @ root.mT
+    return ((product + product.mT) / 2).to(dtype)

@@ -1,0 +1,141 @@
+"""The work that the benchmarks time, ours beside the peer's, on the same inputs."""
+
+import contextlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchriem
+from experiments.harness import random_spd
+from torchriem.linalg import _kernel
+from torchriem.manifolds import SPD
+
+TOLERANCE = 1e-8
+CLASSES = 4
+
+
+@dataclass
+class Case:
+    label: str
+    n: int
+    ours: Callable[[], object]
+    peer: Callable[[], object]
+
+
+@contextlib.contextmanager
+def using_backend(name: str) -> Iterator[None]:
+    os.environ["TORCHRIEM_BACKEND"] = name
+    _kernel._selection.cache_clear()
+    yield
+    del os.environ["TORCHRIEM_BACKEND"]
+    _kernel._selection.cache_clear()
+
+
+def eigh_case(n: int, batch: int, dtype: torch.dtype) -> Case:
+    x = random_spd(batch, n, spread=1.0, dtype=dtype)
+    return Case(
+        f"{batch} of {n}", n, lambda: torchriem.linalg.eigh(x), lambda: torch.linalg.eigh(x)
+    )
+
+
+def residual(mean: Tensor, points: Tensor) -> float:
+    return SPD().norm(mean, SPD().logmap(mean, points).mean(0)).item()
+
+
+def mean_case(n: int, size: int, spread: float) -> Case:
+    from pyriemann.geometry.mean import mean_riemann
+
+    points = random_spd(size, n, spread=spread)
+    case = Case(
+        f"{size} of {n}, spread {spread}",
+        n,
+        lambda: torchriem.karcher_mean(points, tol=TOLERANCE),
+        lambda: torch.from_numpy(mean_riemann(points.numpy(), tol=TOLERANCE, maxiter=200)),
+    )
+    assert residual(case.ours(), points) < 1.01 * TOLERANCE
+    return case
+
+
+def _function(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    values, vectors = torch.linalg.eigh(x)
+    return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
+
+
+def unrolled_flow(points: Tensor, steps: int | None = None) -> Tensor:
+    """Unit-step Karcher flow in plain torch, to the tolerance or for a number of steps."""
+    mean = points.mean(0)
+    for _ in range(steps or 200):
+        whitener = _function(mean, torch.rsqrt)
+        step = _function(whitener @ points @ whitener, torch.log).mean(0)
+        if steps is None and step.norm() < TOLERANCE:
+            break
+        root = mean @ whitener
+        mean = root @ torch.linalg.matrix_exp(step) @ root.mT
+    return mean
+
+
+def mean_backward_case(n: int, size: int, spread: float) -> Case:
+    points, direction = random_spd(size, n, spread=spread).requires_grad_(), random_spd(n, spread=1)
+    case = Case(
+        f"{size} of {n}, spread {spread}",
+        n,
+        lambda: torch.autograd.grad(
+            torchriem.karcher_mean(points, tol=TOLERANCE), points, direction
+        )[0],
+        lambda: torch.autograd.grad(unrolled_flow(points), points, direction)[0],
+    )
+    ours, theirs = case.ours(), case.peer()
+    assert (ours - (theirs + theirs.mT) / 2).norm() < 1e-5 * ours.norm()
+    return case
+
+
+def peer_network(dims: Sequence[int], classes: int, batch_norm: bool, dtype: torch.dtype) -> Any:
+    from spd_learn import modules
+
+    layers: list[torch.nn.Module] = []
+    for size, next_size in itertools.pairwise(dims):
+        layers.append(modules.BiMap(size, next_size, dtype=dtype))
+        if batch_norm:
+            layers.append(modules.SPDBatchNormMean(next_size, dtype=dtype))
+        layers.append(modules.ReEig(1e-4))
+    head = torch.nn.Linear(dims[-1] * (dims[-1] + 1) // 2, classes, dtype=dtype)
+    return torch.nn.Sequential(*layers, modules.LogEig(upper=True), head)
+
+
+def stepper(model: torch.nn.Module, optimizer: Any, x: Tensor, y: Tensor) -> Callable[[], None]:
+    def step() -> None:
+        optimizer.zero_grad()
+        torch.nn.functional.cross_entropy(model(x), y).backward()
+        optimizer.step()
+
+    return step
+
+
+def step_case(
+    dims: Sequence[int],
+    batch: int,
+    dtype: torch.dtype,
+    batch_norm: dict[str, Any] | None = None,
+    clamping: bool = False,
+) -> Case:
+    """Forward, loss, backward and Adam. With `clamping`, every ReEig has work to do."""
+    x, y = random_spd(batch, dims[0], spread=1.0, dtype=dtype), torch.randint(CLASSES, (batch,))
+    if clamping:
+        factor = torch.randn(batch, dims[0], dims[-1] // 2, dtype=dtype)
+        x = factor @ factor.mT / dims[0]
+    normalised = batch_norm is not None
+    ours = torchriem.nn.SPDNet(
+        dims, CLASSES, batch_norm=normalised, relative=False, dtype=dtype, **(batch_norm or {})
+    )
+    peer = peer_network(dims, CLASSES, normalised, dtype)
+    return Case(
+        f"{'-'.join(map(str, dims))} at {batch}",
+        dims[0],
+        stepper(ours, torchriem.optim.RiemannianAdam(ours.parameters(), 1e-3), x, y),
+        stepper(peer, torch.optim.Adam(peer.parameters(), 1e-3), x, y),
+    )

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+
+from tests.layouts import covariances
+from torchriem.data import load
+
+MATRIX = [[1250.5, -0.25, 0], [-0.25, 2, 1e-05], [0, 1e-05, 3]]
+CLEAN = "1250.5,-0.25,0\n-0.25,2,1e-05\n0,1e-05,3\n"
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+MATRIX_FORMS = {
+    "clean": CLEAN.encode(),
+    "mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "decimal commas": EUROPEAN.encode(),
+    "thousands": EUROPEAN.replace("1250", "1.250").encode(),
+    "spaces": ("  " + CLEAN.replace(",", "   ")).encode(),
+    "spaces and decimal commas": EUROPEAN.replace(";", " ").encode(),
+    "title, header and gaps": ("Trial 7, µV²\n\nC3,Cz,C4\n" + CLEAN.replace("\n", "\n,,\n")).encode(
+        "cp1252"
+    ),
+    "row names": b",C3,Cz,C4\nC3,1250.5,-0.25,0\nCz,-0.25,2,1e-05\nC4,0,1e-05,3",
+    "pandas": b",0,1,2\n0,1250.5,-0.25,0\n1,-0.25,2,1e-05\n2,0,1e-05,3",
+    "numbered header": ("0,1,2\n" + CLEAN).encode(),
+    "declared delimiter": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
+    "quotes and a trailing comma": b'"1,250.5","-0.25","0",\n"-0.25","2","1e-05",\n"0","1e-05","3",\n',
+    "typeset minus": CLEAN.replace("-0", "\u22120").encode(),
+}
+
+
+@pytest.mark.parametrize("form", MATRIX_FORMS)
+def test_matrices_as_people_save_them(tmp_path, form):
+    (tmp_path / "m.csv").write_bytes(MATRIX_FORMS[form])
+    assert load(tmp_path / "m.csv").X.tolist() == [MATRIX]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace(",2,", ",two,"), "line 2: 'two' is not a number"),
+        (CLEAN.replace(",2,", ",,"), "line 2: a value is missing"),
+        (CLEAN[:-4], "line 3: 2 values"),
+        (CLEAN.rsplit("\n", 2)[0], "2 rows of 3 numbers"),
+        ("1,250\t0\n0\t2,500", "1,250 is ambiguous.*--decimal"),
+        ("\n\n", "is empty"),
+        ("only\nwords", "no table of numbers"),
+    ],
+)
+def test_bad_matrices(tmp_path, text, message):
+    (tmp_path / "m.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"m.csv.*{message}"):
+        load(tmp_path / "m.csv")
+
+
+@pytest.fixture
+def with_labels(tmp_path):
+    np.save(tmp_path / "set.npy", covariances([0] * 4))
+
+    def read(content, **options):
+        (tmp_path / "set.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return load(tmp_path / "set.npy", **options)
+
+    return read
+
+
+TABLE = "label,subject\nleft hand,1\nfüße,1\nleft hand,2\nfüße,2\n"
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE,
+        TABLE.encode("utf-8-sig"),
+        TABLE.replace(",", "\t").encode("utf-16"),
+        "Study notes\n\n"
+        + TABLE.replace(",", " ; ").replace("\n", "\r\n;\r\n").replace("subject", "Subject ID"),
+        ",Class,Group\n0,left hand,1.0\n1,füße,1.0\n2,left hand,2.0\n3,füße,2.0",
+    ],
+)
+def test_label_tables_as_people_save_them(with_labels, content):
+    data = with_labels(content)
+    assert data.y.tolist() == ["left hand", "füße"] * 2 and data.groups.tolist() == [1, 1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("content", "labels"),
+    [
+        ("0\n1\n0\n1", [0, 1, 0, 1]),
+        ("0,1,0,1", [0, 1, 0, 1]),
+        ("gesture\n0\n1\n0\n1", [0, 1, 0, 1]),
+        ("target\nother\ntarget\nother", ["target", "other"] * 2),
+        ("left hand\nright hand\nleft hand\nright hand", ["left hand", "right hand"] * 2),
+        ("label\n01\n1\n01\n1", ["01", "1"] * 2),
+    ],
+)
+def test_a_single_column(with_labels, content, labels):
+    assert with_labels(content).y.tolist() == labels
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("label\n0\n1\n0", "3 rows, but there are 4 samples"),
+        ("gesture\n0\n1\n0", "3 rows, but there are 4 samples"),
+        ("0\n1\n0\n1\n0", "5 rows, but there are 4 samples"),
+        (TABLE.replace("füße,1", ",1"), "line 3: the value for y is missing"),
+        (TABLE.encode("cp1252"), "line 3: not utf-8 text.*--encoding"),
+        ("a,b\n0,1\n1,1\n0,2\n1,2", "columns a, b could be y.*--y"),
+    ],
+)
+def test_bad_label_tables(with_labels, content, message):
+    with pytest.raises(ValueError, match=f"set.csv.*{message}"):
+        with_labels(content)
+
+
+def test_options_settle_what_is_ambiguous(with_labels):
+    assert with_labels(TABLE.encode("cp1252"), encoding="cp1252").y[1] == "füße"
+    data = with_labels("a,b\n0,1\n1,1\n0,2\n1,2", y="a", groups="2")
+    assert data.y.tolist() == [0, 1, 0, 1] and data.groups.tolist() == [1, 1, 2, 2]

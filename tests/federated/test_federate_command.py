@@ -1,0 +1,91 @@
+import json
+
+import pytest
+import torch
+import yaml
+
+from tests.helpers import ROOT
+from tests.layouts import write_npz
+from torchriem.federated._run import RunFolder
+
+
+def config_file(folder, **sections):
+    settings = {
+        "data": str(write_npz(folder / "d.npz", scale=1e-9)),
+        "federation": {"rounds": 6, "batch_size": 8},
+    }
+    (folder / "c.yaml").write_text(yaml.safe_dump(settings | sections))
+    return folder / "c.yaml"
+
+
+def test_a_federation_learns_and_its_model_predicts(command, tmp_path):
+    command("federate", config_file(tmp_path), "--out", tmp_path / "run")
+    metrics = json.loads((tmp_path / "run" / "metrics.json").read_text())
+    assert (
+        metrics["test_accuracy"] == 1
+        and len(metrics["clients"]) == 5
+        and len(metrics["history"]) == 6
+    )
+    assert (tmp_path / "run" / "learning_curve.png").exists()
+    command(
+        "predict", tmp_path / "run" / "model.pt", tmp_path / "d.npz", "--out", tmp_path / "p.csv"
+    )
+    assert [line[0] for line in (tmp_path / "p.csv").read_text().splitlines()[1:4]] == [
+        "0",
+        "1",
+        "2",
+    ]
+
+
+def test_an_interrupted_federation_resumes(command, tmp_path, monkeypatch):
+    config, save = config_file(tmp_path, model={"batch_norm": True}), RunFolder.save_checkpoint
+    command("federate", config, "--out", tmp_path / "whole")
+
+    def interrupt(folder):
+        if len(folder.server.history) == 4:
+            raise KeyboardInterrupt
+        save(folder)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(RunFolder, "save_checkpoint", interrupt)
+        command("federate", config, "--out", tmp_path / "broken", fails=True)
+    command("federate", config, "--out", tmp_path / "broken", "--resume")
+    whole, broken = (
+        torch.load(tmp_path / name / "model.pt")["state_dict"] for name in ("whole", "broken")
+    )
+    torch.testing.assert_close(broken, whole, atol=0, rtol=0)
+
+
+def test_a_private_federation_fits_nothing(command, tmp_path):
+    pytest.importorskip("dp_accounting")
+    sections = {"federation": {"algorithm": "prifed", "rounds": 2}, "privacy": {"epsilon": 1}}
+    printed = command(
+        "federate", config_file(tmp_path, **sections), "--out", tmp_path / "run", fails=True
+    )
+    assert "needs public.scale and public.classes" in printed.err
+    config = config_file(tmp_path, public={"scale": 1e-9, "classes": [0, 1, 2]}, **sections)
+    assert "epsilon 0.99" in command("federate", config, "--out", tmp_path / "run").out
+    assert torch.load(tmp_path / "run" / "model.pt")["preprocessing"] == {
+        "scale": 1e-9,
+        "shrinkage": 0,
+        "whitener": None,
+    }
+    assert len(list((tmp_path / "run" / "ledgers").glob("*.json"))) == 5
+
+
+def test_dynamic_earth_net_by_area(command, earth, tmp_path):
+    config = ROOT / "configs" / "dynamic_earth_net_federated.yaml"
+    command(
+        "federate",
+        config,
+        "--data",
+        earth[0],
+        "--rounds",
+        8,
+        "--test-groups",
+        "1002_2000_13",
+        "--out",
+        tmp_path,
+    )
+    metrics = json.loads((tmp_path / "metrics.json").read_text())
+    assert metrics["clients"] == ["1000_2000_13", "1001_2000_13"] and metrics["test_mean_iou"] > 0.6

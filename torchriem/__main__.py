@@ -1,0 +1,5 @@
+import sys
+
+from torchriem.cli import main
+
+sys.exit(main())

@@ -1,0 +1,112 @@
+"""From parsed arguments to calls of the library."""
+
+import importlib.metadata
+import platform
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchriem._version import __version__
+from torchriem.data._digits import digit_descriptors
+from torchriem.federated import QuorumError
+from torchriem.federated._config import FederatedConfig
+from torchriem.federated._flower_app import write_app
+from torchriem.federated._run import run_federation
+from torchriem.linalg._kernel import available_backends, backend
+from torchriem.training import DivergenceError, _files
+from torchriem.training._config import Config, TrainingConfig
+from torchriem.training._config_files import read_config, with_overrides
+from torchriem.training._predictions import predict_file
+from torchriem.training._ranks import is_first_rank, joined
+from torchriem.training._run import run
+
+RUN_ERRORS = (DivergenceError, QuorumError)
+_PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")
+_EXTRAS = ("matplotlib", "h5py", "rasterio", "dp-accounting", "flwr")
+
+
+def _settings(arguments: Namespace) -> tuple[dict[str, Any], object]:
+    """The config's values under the flags', and what to call them in an error."""
+    source, stored = arguments.source, arguments.out / _files.CONFIG
+    overrides = {
+        key: value for key, value in vars(arguments).items() if "." in key or key == "seed"
+    }
+    if source is not None and source.suffix.lower() in (".yaml", ".yml"):
+        return with_overrides(read_config(source), overrides), source
+    if source is not None:
+        overrides["data.path"] = str(source.expanduser().resolve())
+    values = read_config(stored) if arguments.resume and stored.exists() else {}
+    return with_overrides(values, overrides), "options"
+
+
+def _summarise(metrics: dict[str, Any], out: Path | None) -> None:
+    if folds := metrics.get("cross_validation"):
+        print(f"cross-validated accuracy {folds['accuracy']:.1%} +- {folds['accuracy_std']:.1%}")
+    if metrics["test_accuracy"] is not None:
+        print(
+            f"test accuracy {metrics['test_accuracy']:.1%} "
+            f"(balanced {metrics['test_balanced_accuracy']:.1%}) on {metrics['test_set']}"
+        )
+    if "test_mean_iou" in metrics:
+        print(f"test mean IoU {metrics['test_mean_iou']:.1%}")
+    if metrics.get("epsilon") is not None:
+        print(f"no client has spent more than epsilon {metrics['epsilon']:.3g}")
+    if out is not None:
+        print(f"wrote {out / _files.MODEL}")
+
+
+def demo(arguments: Namespace) -> None:
+    # Clean images need less regularisation than the recordings that the default suits.
+    config = Config(training=TrainingConfig(weight_decay=3e-4))
+    with tempfile.TemporaryDirectory() as scratch:
+        metrics = run(config, arguments.out or Path(scratch), dataset=digit_descriptors())
+    _summarise(metrics, arguments.out)
+
+
+def train(arguments: Namespace) -> None:
+    config = Config.parse(*_settings(arguments))
+    with joined(arguments.init_method, arguments.timeout, config.training.device):
+        metrics = run(config, arguments.out, resume=arguments.resume, progress=not arguments.quiet)
+        if is_first_rank():
+            _summarise(metrics, arguments.out)
+
+
+def predict(arguments: Namespace) -> None:
+    given = {k: v for k, v in vars(arguments).items() if k.startswith("data.") and v is not None}
+    options = {key.removeprefix("data."): value for key, value in given.items()}
+    paths = arguments.model, arguments.source, arguments.out
+    count = predict_file(*paths, arguments.adapt, options, arguments.verbatim)
+    print(f"wrote {count} predictions to {arguments.out}")
+
+
+def federate(arguments: Namespace) -> None:
+    config = FederatedConfig.parse(*_settings(arguments))
+    metrics = run_federation(config, arguments.out, arguments.resume, not arguments.quiet)
+    _summarise(metrics, arguments.out)
+
+
+def flower_app(arguments: Namespace) -> None:
+    write_app(FederatedConfig.parse(read_config(arguments.source), arguments.source), arguments.out)
+    print(f"wrote a Flower app to {arguments.out}")
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def info(arguments: Namespace) -> None:
+    facts = {
+        "torchriem": __version__,
+        "backend": f"{backend()} (available: {', '.join(available_backends())})",
+        "threads": torch.get_num_threads(),
+        "cuda": "available" if torch.cuda.is_available() else "not available",
+        "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+    }
+    for name, fact in (facts | {name: _version(name) for name in _PACKAGES + _EXTRAS}).items():
+        print(f"{name:<14}{fact}")

@@ -1,0 +1,103 @@
+"""Folders with one sample a file: flat or by class, with or without train, val and test."""
+
+import os
+import re
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchriem.data._array_files import ARRAY_READERS, data_variable, variables_of
+from torchriem.data._dataset import Dataset
+from torchriem.data._labels import from_text, role_of
+from torchriem.data._layout import to_covariances
+from torchriem.data._limits import DataError, check_bytes, check_matrix_size
+from torchriem.data._options import LoadOptions
+from torchriem.data._text import TEXT_SUFFIXES
+
+SPLITS = {"train": "train", "training": "train", "test": "test"}
+SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
+_STRAY = re.compile(r"\.|~\$|__MACOSX$|\$RECYCLE|@eaDir$|(readme|licen[cs]e|notes?|index)\.", re.I)
+
+
+def is_label_file(path: Path) -> bool:
+    return (
+        role_of(path.stem.rpartition("_")[2]) in ("y", "groups") or path.stem.lower() == "metadata"
+    )
+
+
+def _natural_order(path: Path) -> list[tuple[int, str]]:
+    """2 before 10, as a file manager lists them."""
+    parts = re.split(r"(\d+)", path.as_posix().lower())
+    return [(int(part), "") if part.isdecimal() else (-1, part) for part in parts]
+
+
+def sample_files(root: Path) -> list[Path]:
+    """Relative paths of the commonest depth and suffix; index files and strays are neither."""
+    files = []
+    for folder, subfolders, names in os.walk(root, followlinks=True):
+        place = Path(folder).relative_to(root)
+        subfolders[:] = [
+            name for name in subfolders if not _STRAY.match(name) and len(place.parts) < 3
+        ]
+        for file in (place / name for name in names if not _STRAY.match(name)):
+            if file.suffix.lower() in (*ARRAY_READERS, *TEXT_SUFFIXES) and not is_label_file(file):
+                files.append(file)
+    kinds = Counter((len(file.parts), file.suffix.lower()) for file in files)
+    usual = max(kinds, key=lambda kind: (kinds[kind], kind[1] in ARRAY_READERS, kind), default=None)
+    return sorted(
+        (f for f in files if (len(f.parts), f.suffix.lower()) == usual), key=_natural_order
+    )
+
+
+def _read_sample(path: Path, options: LoadOptions) -> np.ndarray:
+    variable = data_variable(path, variables_of(path, options), options)
+    if len(variable.long_axes) > 2 or 0 in variable.shape:
+        raise DataError(f"{path} holds {variable}, but each file of a folder must hold one sample")
+    if len(variable.long_axes) == 2:
+        check_matrix_size(path, min(variable.long_axes))
+    return variable.read().reshape(variable.long_axes or (1, 1))
+
+
+def _covariances(root: Path, files: list[Path], options: LoadOptions) -> torch.Tensor:
+    """Signals may differ in length, so each file is converted as it is read."""
+    result = torch.empty(0)
+    for index, file in enumerate(files):
+        sample = _read_sample(root / file, options)
+        if index == 0 and options.kind is None:
+            is_square = sample.ndim == 2 and len(sample) == len(sample.T)
+            options = options.model_copy(update={"kind": "covariances" if is_square else "signals"})
+        try:
+            matrix = to_covariances(sample[None], options, root / file)[0]
+        except DataError as error:
+            raise DataError(str(error).replace(": sample 0 ", f" (sample {index}) ")) from None
+        if index == 0:
+            check_bytes(root, len(files) * matrix.nbytes)
+            result = matrix.new_empty(len(files), *matrix.shape)
+        if matrix.shape != result.shape[1:]:
+            raise DataError(
+                f"{root / file} gives a {len(matrix)} x {len(matrix)} matrix, "
+                f"but {files[0]} gives {result.shape[1]} x {result.shape[1]}"
+            )
+        result = result.to(torch.promote_types(result.dtype, matrix.dtype))
+        result[index] = matrix
+    return result
+
+
+def read_folder(root: Path, files: list[Path], options: LoadOptions) -> Dataset:
+    """The labels are the class folders or, for .npy files, what follows the last underscore."""
+    dataset = Dataset(_covariances(root, files, options), names=[file.as_posix() for file in files])
+    folders = [file.parts[:-1] for file in files]
+    if all(parts and parts[0].lower() in SPLITS for parts in folders):
+        dataset.split = np.array([SPLITS[parts[0].lower()] for parts in folders])
+        folders = [parts[1:] for parts in folders]
+    if folders[0]:
+        dataset.y = from_text([parts[-1] for parts in folders])
+    elif all("_" in file.stem for file in files):
+        endings = [file.stem.rpartition("_")[2] for file in files]
+        # Endings that never repeat are serial numbers, unless they follow the releases' pattern.
+        released = all(re.fullmatch(r".+_\d+_\d+\.npy", file.name) for file in files)
+        if released or len(set(endings)) < len(endings):
+            dataset.y = from_text(endings)
+    return dataset

@@ -1,0 +1,154 @@
+"""Labels and groups from a text table beside the data."""
+
+from collections import Counter
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from torchriem.data._labels import from_text, role_of
+from torchriem.data._limits import DataError
+from torchriem.data._options import LoadOptions, hint
+from torchriem.data._text import WHITESPACE, Row, is_number, read_text, tables
+
+_MAX_TITLE_ROWS = 10
+
+
+def _cell(row: Row, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
+
+
+def _header_row(rows: list[Row], chosen: list[str]) -> int | None:
+    """The row with most known column names. A label such as "target" recurs; a name does not."""
+    seen = Counter(cell for row in rows for cell in row.cells)
+    repeated = Counter(tuple(row.cells) for row in rows if len(row.cells) > 1)
+
+    def score(row: Row) -> int:
+        known = [cell for cell in row.cells if role_of(cell) or cell.lower() in chosen]
+        return sum(
+            seen[cell] == 1 or (len(known) > 1 and repeated[tuple(row.cells)] > 0) for cell in known
+        )
+
+    scores = [score(row) for row in rows[:_MAX_TITLE_ROWS]]
+    return scores.index(max(scores)) if any(scores) else None
+
+
+def _without_titles(rows: list[Row], count: int) -> tuple[list[str], list[Row]]:
+    """An unknown header, if any, and the rows under it."""
+    if len(rows) == 1 and len(rows[0].cells) == count:
+        return [], [Row(rows[0].line, [cell]) for cell in rows[0].cells]
+    seen, header = Counter(cell for row in rows for cell in row.cells), []
+    all_numbers = all(is_number(cell) for row in rows[len(rows) // 2 :] for cell in row.cells)
+    for _ in range(min(_MAX_TITLE_ROWS, len(rows) - 1)):
+        cells = rows[0].cells
+        one_off = all(seen[cell] == 1 and not is_number(cell) for cell in cells if cell)
+        if not (
+            (one_off and (all_numbers or len(rows) > count)) or (not cells[0] and len(rows) > count)
+        ):
+            break
+        header, rows = cells, rows[1:]
+    return header, rows
+
+
+def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], list[Row]]:
+    chosen = [name.lower() for name in (options.y, options.groups) if name]
+    for delimiter, rows in tables(path, read_text(path, options.encoding)):
+        start = _header_row(rows, chosen)
+        if start is None:
+            header, body = _without_titles(rows, count)
+        else:
+            header = rows[start].cells
+            body = [row for row in rows[start + 1 :] if row.cells != header]
+        body = [row for row in body if not row.cells[0].startswith("# ")]
+        # Spaces part columns only in a regular table; otherwise they belong to the labels.
+        regular = all(len(row.cells) == len(header) for row in body) or all(
+            is_number(cell) for row in body for cell in row.cells
+        )
+        if delimiter != WHITESPACE or regular:
+            break
+    if not body:
+        raise DataError(f"{path} has no rows under its header")
+    for line, cells in body:
+        if header and len(header) > 1 and any(cells[len(header) :]):
+            raise DataError(f"{path}, line {line}: more values than the header has columns")
+    return header, body
+
+
+def _column(path: Path, role: str, header: list[str], wanted: str | None, width: int) -> int | None:
+    if wanted is not None:
+        names = [name.lower() for name in header]
+        if wanted.lower() in names:
+            return names.index(wanted.lower())
+        if wanted.isdecimal() and 1 <= int(wanted) <= width:
+            return int(wanted) - 1
+        raise DataError(f"{path} has no column {wanted!r}; its columns are {header or width}")
+    matches = [k for k, name in enumerate(header) if role_of(name) == role]
+    if len(matches) > 1 and role != "file":
+        candidates = ", ".join(header[k] for k in matches)
+        raise DataError(
+            f"{path}: the columns {candidates} could be {role}; choose with {hint(role)}"
+        )
+    return matches[0] if matches else None
+
+
+def _in_sample_order(path: Path, body: list[Row], column: int, names: list[str]) -> list[Row]:
+    by_name: dict[str, Row] = {}
+    for row in body:
+        if by_name.setdefault(_cell(row, column).replace("\\", "/").lower(), row) is not row:
+            raise DataError(f"{path}, line {row.line}: {_cell(row, column)} is listed twice")
+    ordered = []
+    for name in names:
+        file = PurePosixPath(name.lower())
+        forms = (str(file), str(file.with_suffix("")), file.name, file.stem)
+        match = next((by_name[form] for form in forms if form in by_name), None)
+        if match is None:
+            raise DataError(f"{path} has no row for {name}")
+        ordered.append(match)
+    return ordered
+
+
+def _file_column(body: list[Row], names: list[str], width: int) -> int | None:
+    """The column that names the samples' files, whatever its heading."""
+    stems = {PurePosixPath(name).stem.lower() for name in names}
+    for column in range(width):
+        cells = {PurePosixPath(_cell(row, column).replace("\\", "/")).stem.lower() for row in body}
+        if width > 1 and 2 * len(cells & stems) > min(len(stems), len(body)):
+            return column
+    return None
+
+
+def read_label_table(
+    path: Path, count: int, names: list[str] | None, roles: list[str], options: LoadOptions
+) -> dict[str, np.ndarray]:
+    """What the table has of `roles` ("y", "groups"), in the order of the samples."""
+    header, body = _parse(path, count, options)
+    width = max(len(row.cells) for row in body)
+    columns = {role: _column(path, role, header, getattr(options, role), width) for role in roles}
+    files = _file_column(body, names, width) if names else None
+    if names and files is not None:
+        body = _in_sample_order(path, body, files, names)
+    elif names and any(role_of(name) == "file" and "file" in name.lower() for name in header):
+        raise DataError(f"{path} has no row for {names[0]}")
+    elif len(body) != count:
+        raise DataError(f"{path} has {len(body)} rows, but there are {count} samples")
+
+    # A column with no known name holds what the file's own name says, by default the labels.
+    default = "groups" if role_of(path.stem.rpartition("_")[2]) == "groups" else "y"
+    if default in roles and columns[default] is None:
+        taken = {files, *columns.values(), *(k for k, name in enumerate(header) if role_of(name))}
+        free = [k for k in range(width) if k not in taken]
+        free = [k for k in free if width == 1 or len({_cell(row, k) for row in body}) < len(body)]
+        if len(free) > 1:
+            candidates = ", ".join(_cell(Row(0, header), k) or str(k + 1) for k in free)
+            raise DataError(
+                f"{path}: the columns {candidates} could be {default}; choose with {hint(default)}"
+            )
+        columns[default] = free[0] if free else None
+
+    found = {}
+    for role, column in columns.items():
+        if column is not None:
+            for row in body:
+                if _cell(row, column) in ("", "#N/A", "NaN", "nan", "NULL"):
+                    raise DataError(f"{path}, line {row.line}: the value for {role} is missing")
+            found[role] = from_text([_cell(row, column) for row in body])
+    return found

@@ -1,0 +1,84 @@
+"""Works out which axis of an array holds the samples, and whether they are covariances."""
+
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from torchriem.data._dataset import check_covariances
+from torchriem.data._limits import DataError, check_matrix_size, chunks
+from torchriem.data._options import LoadOptions, hint
+from torchriem.data._signals import as_tensor, signal_covariances
+from torchriem.linalg._checks import at_least_float32
+
+
+def _looks_symmetric(stack: np.ndarray) -> bool:
+    """By a majority of some samples, so that one bad sample does not decide the layout."""
+    if stack.ndim != 3 or stack.shape[1] != stack.shape[2]:
+        return False
+    some = np.asarray(stack[:: max(1, len(stack) // 9)], complex)
+    with np.errstate(all="ignore"):
+        skew = np.abs(some - some.conj().swapaxes(1, 2)).max((1, 2))
+        return bool(np.mean(~(skew > 1e-3 * np.abs(some).max((1, 2)))) >= 0.5)
+
+
+def check_header(shape: tuple[int, ...], source: object) -> None:
+    if 0 in shape:
+        raise DataError(f"{source} is empty")
+    if len(shape) not in (2, 3):
+        raise DataError(
+            f"{source} has the shape {shape}, but must be covariances (N, n, n) or signals "
+            "(N, channels, time)"
+        )
+    if len(shape) == 3 or shape[0] == shape[1]:
+        check_matrix_size(source, shape[1] if shape[1] in (shape[0], shape[-1]) else min(shape))
+
+
+def samples_first(
+    array: np.ndarray, count: int | None, matlab: bool, options: LoadOptions, source: object
+) -> np.ndarray:
+    """`count` is the number of labels, if known. MATLAB files have no usual order of axes."""
+    if array.ndim == 2 and options.kind != "signals" and array.shape[0] == array.shape[1]:
+        return array[None]
+    views = {"first": array, "last": np.moveaxis(array, -1, 0)}
+    if options.sample_axis is not None:
+        return views[options.sample_axis]
+    tests: list[Callable[[np.ndarray], bool]] = [
+        lambda view: options.kind != "signals" and _looks_symmetric(view),
+        lambda view: len(view) == count,
+        lambda view: matlab and view.ndim == 3 and view.shape[1] == view.shape[2],
+    ]
+    for test in tests:
+        views = {axis: view for axis, view in views.items() if test(view)} or views
+    if len(views) == 1:
+        return next(iter(views.values()))
+    if not matlab or np.array_equal(array, views["last"]):
+        return array
+    raise DataError(
+        f"{source}: samples could be on the first or the last axis of the shape {array.shape}; "
+        f"choose with {hint('sample_axis')}"
+    )
+
+
+def to_covariances(
+    samples: np.ndarray, options: LoadOptions, source: object, names: list[str] | None = None
+) -> Tensor:
+    """Checked covariances from (N, n, n), (N, channels, time) or (N, time)."""
+    if samples.dtype.kind not in "iufc":
+        raise DataError(f"{source} must hold numbers, not {samples.dtype}")
+    if samples.dtype.kind == "c" and not any(samples[c].imag.any() for c in chunks(samples.shape)):
+        samples = samples.real
+    is_square = samples.ndim == 3 and samples.shape[1] == samples.shape[2]
+    if options.kind == "signals" or (options.kind is None and not is_square):
+        signals = samples.swapaxes(1, 2) if options.channels_last and samples.ndim == 3 else samples
+        x = signal_covariances(signals, options, source, names)
+    elif not is_square:
+        raise DataError(f"{source}: covariances must be square, not {samples.shape[1:]}")
+    elif options.bands:
+        raise DataError(f"{source} holds covariances, but the bands need raw signals")
+    else:
+        check_matrix_size(source, samples.shape[-1])
+        x = as_tensor(samples)
+        x = x if isinstance(samples, np.memmap) else at_least_float32(x).contiguous()
+    check_covariances(x, source, names)
+    return x

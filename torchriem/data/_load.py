@@ -1,0 +1,161 @@
+"""From a path to a checked data set."""
+
+import errno
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchriem.data._array_files import ARRAY_READERS, Annotations, data_variable, variables_of
+from torchriem.data._dataset import Dataset
+from torchriem.data._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
+from torchriem.data._folders import is_label_file, read_folder, sample_files
+from torchriem.data._label_tables import read_label_table
+from torchriem.data._labels import as_labels, role_of
+from torchriem.data._layout import check_header, samples_first, to_covariances
+from torchriem.data._limits import DataError
+from torchriem.data._options import EarthOptions, LoadOptions
+from torchriem.data._text import TEXT_SUFFIXES
+
+ROLES = ("y", "groups")
+
+
+def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
+    variables = variables_of(path, options)
+    data = data_variable(path, variables, options)
+    source = path if len(variables) == 1 else f"{path}: {data.name}"
+    shape = data.long_axes if len(data.shape) > 3 else data.shape
+    check_header(shape, source)
+    beside, notes = Annotations(path, variables, data), list[str]()
+    # With a table of labels, the options y and groups name its columns.
+    chosen = {
+        role: beside.find(role, None if options.labels else getattr(options, role), notes)
+        for role in (roles if len(variables) > 1 else ())
+        if not (options.labels and role == "y")
+    }
+    found = {variable.name: beside.read(variable) for variable in chosen.values() if variable}
+    count = len(next(iter(found.values()))) if found else None
+    is_matlab = path.suffix.lower() == ".mat"
+    array = data.read().reshape(shape)
+    if path.suffix.lower() in TEXT_SUFFIXES:
+        samples = array[None]
+    else:
+        samples = samples_first(array, count, is_matlab, options, source)
+    for name, values in found.items():
+        if len(values) != len(samples):
+            raise DataError(f"{path}: {name} has {len(values)} values for {len(samples)} samples")
+    sfreq = beside.sampling_rate() or options.sfreq
+    if options.sfreq not in (None, sfreq):
+        notes.append(f"{path} states a sampling rate of {sfreq:g} Hz, which is used")
+    x = to_covariances(samples, options.model_copy(update={"sfreq": sfreq}), source)
+    dataset = Dataset(x, sfreq=sfreq, notes=notes)
+    for role, variable in chosen.items():
+        setattr(dataset, role, found[variable.name] if variable else None)
+    beside.name_classes(dataset, found)
+    return dataset
+
+
+def _side_files(path: Path, is_own_folder: bool) -> list[Path]:
+    """Files of labels or groups in a data folder, or beside a data file; its own come first."""
+    folder, stem = (path, "") if is_own_folder else (path.parent, path.stem.lower())
+    own, general = [], []
+    for file in sorted(folder.iterdir()):
+        if file != path and file.suffix.lower() in (*TEXT_SUFFIXES, ".npy") and file.name[0] != ".":
+            prefix = file.stem.lower().rpartition("_")[0]
+            if (file.stem.lower() == stem and file.suffix.lower() in (".csv", ".tsv")) or (
+                is_label_file(file) and prefix and (prefix == stem or is_own_folder)
+            ):
+                own.append(file)
+            elif is_label_file(file) and not prefix:
+                general.append(file)
+    return own or general
+
+
+def _read_side_file(
+    file: Path, dataset: Dataset, roles: list[str], options: LoadOptions
+) -> dict[str, np.ndarray]:
+    if file.suffix.lower() != ".npy":
+        return read_label_table(file, len(dataset), dataset.names, roles, options)
+    role = role_of(file.stem.rpartition("_")[2]) or "y"
+    if role not in roles:
+        return {}
+    values = as_labels(variables_of(file, options)[0].read(), file)
+    if len(values) != len(dataset):
+        raise DataError(f"{file} has {len(values)} values for {len(dataset)} samples")
+    return {role: values}
+
+
+def _add_side_files(
+    path: Path, dataset: Dataset, options: LoadOptions, roles: Sequence[str]
+) -> None:
+    """A named table overrides the data's own labels, and a folder's table its file names."""
+    overrides = options.labels is not None or dataset.names is not None
+    wanted = [role for role in roles if overrides or getattr(dataset, role) is None]
+    files = (
+        [Path(options.labels)] if options.labels else _side_files(path, dataset.names is not None)
+    )
+    sources: dict[str, Path] = {}
+    for file in files if wanted else []:
+        if (
+            "y" not in wanted
+            and not options.labels
+            and role_of(file.stem) == "y"
+            and len(roles) > 1
+        ):
+            continue  # the data has its own labels, so these belong to some other file
+        for role, values in _read_side_file(file, dataset, wanted, options).items():
+            if role in sources and not np.array_equal(values, getattr(dataset, role)):
+                raise DataError(
+                    f"{sources[role]} and {file} disagree; name one with the option labels"
+                )
+            sources[role] = file
+            setattr(dataset, role, values)
+            dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
+
+
+def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Dataset:
+    """`load`, looking only for these `roles`: prediction needs no labels."""
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    if not path.is_dir():
+        dataset = _read_file(path, options, roles)
+    elif options.dynamic_earth_net is not None or is_dynamic_earth_net(path):
+        settings = (options.dynamic_earth_net or EarthOptions()).model_dump()
+        return DynamicEarthNet(path, **settings).load(labelled="y" in roles)
+    else:
+        files = sample_files(path)
+        if not files:
+            raise DataError(f"{path} holds no .npy, .npz, .mat or .csv files")
+        if (
+            len(files) == 1
+            and len(files[0].parts) == 1
+            and files[0].suffix.lower() in ARRAY_READERS
+        ):
+            return read(path / files[0], options, roles)
+        dataset = read_folder(path, files, options)
+    _add_side_files(path, dataset, options, roles)
+    return dataset
+
+
+def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
+    """Read covariances or signals, with their labels and groups, from a file or a folder.
+
+    Signals become covariances. Anything unusable raises a ValueError that names the file,
+    and anything ambiguous names the option that settles it.
+
+    Options:
+        x, y, groups: the variables, or the columns of the label table, to use.
+        labels: a CSV of labels or groups; by default one beside the data is looked for.
+        kind: "covariances" or "signals". sample_axis: "first" or "last".
+        channels_last: signals are (time, channels).
+        estimator, df: as in `stats.covariance`.
+        bands, bandwidth, sfreq: a filter bank of centre frequencies or (low, high) pairs, in Hz.
+        window, hop: the lags that make channels of a single-channel signal.
+        encoding, decimal: for text files that do not show their own.
+        dynamic_earth_net: a dict of `DynamicEarthNet`'s options.
+    """
+    if options.get("labels") is not None:
+        options["labels"] = os.fspath(options["labels"])
+    return read(Path(path).expanduser(), LoadOptions.parse(options, "load"))

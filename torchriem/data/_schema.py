@@ -1,0 +1,59 @@
+"""Validated settings, whose errors fit on a line."""
+
+import difflib
+from typing import Any, Self, get_args
+
+import pydantic
+
+
+class Schema(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(
+        extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
+    )
+
+    @classmethod
+    def parse(cls, values: dict[str, Any], source: object) -> Self:
+        try:
+            return cls.model_validate(values)
+        except pydantic.ValidationError as error:
+            problems: dict[str, str] = {}
+            for problem in error.errors():
+                problems.setdefault(*_describe(cls, problem))
+            raise ValueError(f"{source}: {'; '.join(list(problems.values())[:5])}") from None
+
+
+def _section(schema: type[Schema], key: object) -> type[Schema] | None:
+    field = schema.model_fields.get(str(key))
+    kinds = [field.annotation, *get_args(field.annotation)] if field else []
+    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Schema)), None)
+
+
+def _all_keys(schema: type[Schema], prefix: str = "") -> list[str]:
+    keys = []
+    for key in schema.model_fields:
+        section = _section(schema, key)
+        keys += [prefix + key, *(_all_keys(section, f"{prefix}{key}.") if section else [])]
+    return keys
+
+
+def _describe(root: type[Schema], problem: Any) -> tuple[str, str]:
+    """The key at fault, and what is wrong with it."""
+    path: list[str] = []
+    section: type[Schema] | None = root
+    for part in problem["loc"]:  # what follows the last section is pydantic's own detail
+        if section is not None:
+            path.append(str(part))
+            section = _section(section, part)
+    key = ".".join(path)
+    if problem["type"] == "extra_forbidden":
+        known = _all_keys(root)
+        misplaced = [other for other in known if other.rpartition(".")[2] == path[-1]]
+        near = misplaced or difflib.get_close_matches(key, known, 1)
+        return key, f"unknown key {key!r}" + (f" (did you mean {near[0]!r}?)" if near else "")
+    message = problem["msg"].removeprefix("Value error, ")
+    if problem["type"] == "model_type":
+        message = "must be a section of keys"
+    given = (
+        f", not {problem['input']!r:.40}" if isinstance(problem["input"], str | int | float) else ""
+    )
+    return key, f"{key}: {message[0].lower()}{message[1:]}{given}" if key else message

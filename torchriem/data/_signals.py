@@ -1,0 +1,88 @@
+"""Raw signals to covariances, through an optional filter bank."""
+
+import numpy as np
+import scipy  # its subpackages load on first use
+import torch
+from torch import Tensor
+
+from torchriem._errors import BadSampleError
+from torchriem.data._limits import DataError, check_bytes, check_matrix_size, chunks
+from torchriem.data._options import SignalOptions, hint
+from torchriem.linalg._checks import working_tensor
+from torchriem.stats import covariance
+
+_FILTER_ORDER = 4
+
+
+def as_tensor(array: np.ndarray) -> Tensor:
+    """A tensor over the same memory where possible, so that a mapped file stays on disk."""
+    if array.dtype.kind in "iu" and array.itemsize > 2:
+        array = array.astype(np.float64)
+    usable = array.dtype.isnative and array.flags.writeable and min(array.strides, default=0) >= 0
+    return torch.from_numpy(
+        array if usable else array.astype(array.dtype.newbyteorder("="), order="C")
+    )
+
+
+def _filter_bank(options: SignalOptions, source: object) -> list[np.ndarray]:
+    if options.bands and options.sfreq is None:
+        raise DataError(f"{source}: bands need the sampling rate; give it with {hint('sfreq')}")
+    filters = []
+    for band in options.bands or []:
+        assert options.sfreq is not None
+        half = options.bandwidth / 2
+        low, high = band if isinstance(band, tuple) else (band - half, band + half)
+        if not 0 < low < high < options.sfreq / 2:
+            raise DataError(
+                f"{source}: the band {low:g}-{high:g} Hz must rise, and lie between 0 and "
+                f"half the sampling rate of {options.sfreq:g} Hz"
+            )
+        filters.append(
+            scipy.signal.butter(
+                _FILTER_ORDER, (low, high), "bandpass", fs=options.sfreq, output="sos"
+            )
+        )
+    return filters
+
+
+def _covariances(x: Tensor, filters: list[np.ndarray], options: SignalOptions) -> Tensor:
+    if x.ndim == 2:  # the lags of a single channel stand in for channels
+        x = x.unfold(-1, options.window, options.hop).mT
+    if filters:
+        # A narrow band rings for long, so the padding is as long as the signal allows.
+        bands = [
+            scipy.signal.sosfiltfilt(sos, x.numpy(), padtype="even", padlen=x.shape[-1] - 1)
+            for sos in filters
+        ]
+        x = torch.from_numpy(np.concatenate(bands, -2))
+    return covariance(x, options.estimator, df=options.df)
+
+
+def signal_covariances(
+    signals: np.ndarray, options: SignalOptions, source: object, names: list[str] | None = None
+) -> Tensor:
+    """Covariances of (N, channels, time), or of single-channel (N, time), a few at a time."""
+    filters, count = _filter_bank(options, source), len(signals)
+    channels = options.window if signals.ndim == 2 else signals.shape[1]
+    shortest = options.window + options.hop if signals.ndim == 2 else 2
+    if signals.shape[-1] < shortest:
+        raise DataError(f"{source}: signals need {shortest} time points, not {signals.shape[-1]}")
+    n = channels * max(1, len(filters))
+    check_matrix_size(source, n)
+    dtype = working_tensor(as_tensor(signals[:1])).dtype
+    check_bytes(f"{source}: the array of covariances", count * n * n * dtype.itemsize)
+    result = torch.empty(count, n, n, dtype=dtype, device="cpu")
+    for chunk in chunks((count, n, max(n, signals.shape[-1]))):
+        part = as_tensor(signals[chunk]).to(torch.promote_types(dtype, torch.float64))
+        bad = ~part.isfinite().flatten(1).all(1)
+        if bad.any():
+            index = chunk.start + int(bad.nonzero()[0])
+            name = f" ({names[index]})" if names else ""
+            raise DataError(
+                f"{source}: sample {index}{name} is not finite (it holds NaN or infinity)"
+            )
+        try:
+            result[chunk] = _covariances(part, filters, options)
+        except BadSampleError as error:
+            raise DataError(f"{source}, counting from sample {chunk.start}: {error}") from None
+    return result

@@ -1,0 +1,159 @@
+"""A client's steps. They know no transport."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchriem._errors import BadSampleError
+from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
+from torchriem.federated._shared_state import SharedState
+from torchriem.optim._model_point import Tensors
+from torchriem.privacy import DPRSGD, DPRSVRG, BudgetExhaustedError, Ledger
+from torchriem.privacy._accounting import Release, calibrate
+from torchriem.privacy._gradients import Loss, count_examples, require_private_model
+from torchriem.privacy._optimizers import svrg_releases
+
+PRIVATE_FAILURE = "it failed, and a private client does not say why"
+
+
+def _releases(
+    optimizer: str, rate: float, steps: int, rounds: int, noise: float
+) -> tuple[Release, ...]:
+    if optimizer == "dp-rsgd":
+        return (Release(rate, noise, steps * rounds),)
+    return svrg_releases(rate, noise, steps * rounds, steps)
+
+
+class Client:
+    """Answers the server's requests from its own data, as client `index` of the plan.
+
+    `model` is scratch space, which clients in one process may share. Between requests a client
+    keeps only its `local_buffers` and, if it is private, its `ledger`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        data: Sequence[Tensor],
+        loss: Loss,
+        plan: Plan,
+        index: int,
+        ledger: Ledger | None = None,
+    ) -> None:
+        self.plan, self.index, self.ledger = plan, index, ledger
+        self._model, self._data, self._loss = model, data, loss
+        self._count, self._shared = (
+            count_examples(data, f"client {index}"),
+            SharedState(model, plan),
+        )
+        self._lr, self._steps = plan._own("lr", index), plan._own("local_steps", index)
+        self.local_buffers = self._shared.read(self._shared.local_names)
+        if plan.privacy is None:
+            if ledger is not None:
+                raise ValueError(
+                    "a client with a privacy ledger takes part only in the algorithm 'prifed'"
+                )
+            return
+        require_private_model(model)
+        privacy, size = plan.privacy, plan.sizes[index]
+        self.ledger = ledger or Ledger(privacy.epsilon or math.inf, privacy.delta)
+        self._rate = min(1.0, (plan.batch_size or size) / size)
+        self._releases = functools.partial(_releases, privacy.optimizer, self._rate, self._steps)
+        whole_run = functools.partial(self._releases, plan._most_rounds())
+        if privacy.noise_multiplier is None and privacy.epsilon is not None:
+            self._noise = calibrate(whole_run, privacy.epsilon, privacy.delta)
+        else:
+            self._noise = privacy.noise_multiplier or 0.0
+        self.ledger._expect(whole_run(self._noise))
+
+    def answer(self, request: Request) -> Reply:
+        private = self.plan.privacy is not None
+        if private and request.task != "train":
+            return Reply(refusal="a private client sends no gradient")
+        self._shared.write(request.state | self.local_buffers)
+        self._model.train()
+        random = np.random.default_rng([self.plan.seed, 1, request.round, self.index])
+        try:
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(int(random.integers(2**63)))  # for dropout
+                if request.task == "gradient":
+                    return self._full_gradient()
+                reply = self._train_privately(request) if private else self._train(request, random)
+        except BudgetExhaustedError:
+            return Reply(refusal=BUDGET_SPENT)
+        except BadSampleError as error:
+            return Reply(refusal=PRIVATE_FAILURE if private else str(error))
+        self.local_buffers = self._shared.read(self._shared.local_names)
+        return reply
+
+    def _gradient(self, batch: Sequence[Tensor]) -> tuple[Tensors, float]:
+        point = self._shared.point
+        with torch.enable_grad():
+            loss = self._loss(self._model, *batch)
+        gradients = torch.autograd.grad(
+            loss, list(point.parameters.values()), materialize_grads=True
+        )
+        return point.riemannian(
+            point.parameters, dict(zip(point.parameters, gradients, strict=True))
+        ), loss.item()
+
+    def _full_gradient(self) -> Reply:
+        pieces = max(1, self._count // (self.plan.batch_size or self._count))
+        total: Tensors = {}
+        for batch in zip(*(part.tensor_split(pieces) for part in self._data), strict=True):
+            for name, u in self._gradient(batch)[0].items():
+                total[name] = total.get(name, 0) + u * (len(batch[0]) / self._count)
+        return Reply(total)
+
+    def _drift(self, request: Request, batch: Sequence[Tensor]) -> Tensors:
+        """How the batch's gradient at the server's point differs from everyone's."""
+        assert request.gradient is not None
+        here = self._shared.read([*self._shared.manifolds, *self._shared.local_names])
+        self._shared.write(request.state)
+        with torch.random.fork_rng(devices=[]):  # both points see the same dropout
+            own = self._gradient(batch)[0]
+        self._shared.write(here)
+        return {name: u - request.gradient[name] for name, u in own.items()}
+
+    def _train(self, request: Request, random: np.random.Generator) -> Reply:
+        point, size = self._shared.point, min(self._count, self.plan.batch_size or self._count)
+        batch, drift, losses = self._data, None, []
+        for _ in range(self._steps):
+            if size < self._count:
+                indices = torch.from_numpy(random.choice(self._count, size, replace=False))
+                batch, drift = [part[indices] for part in self._data], None
+            if request.gradient is not None and drift is None:
+                drift = self._drift(request, batch)
+            gradient, loss = self._gradient(batch)
+            if drift is not None:
+                carried = point.carried_here(request.state, drift)
+                gradient = {name: u - carried[name] for name, u in gradient.items()}
+            point.descend(gradient, self._lr)
+            losses.append(loss)
+        return Reply(self._shared.read(), float(np.mean(losses)))
+
+    def _train_privately(self, request: Request) -> Reply:
+        privacy = self.plan.privacy
+        assert privacy is not None and self.ledger is not None
+        self.ledger._charge(self._releases(1, self._noise))  # the whole round, or none of it
+        options: dict[str, Any] = {
+            "lr": self._lr,
+            "sample_rate": self._rate,
+            "noise_multiplier": self._noise,
+            "clip": privacy.clip,
+            "size": self.plan.sizes[self.index],
+        }
+        if privacy.noise_seed is not None:
+            options["noise_seed"] = [privacy.noise_seed, self.index, request.round]
+        if privacy.optimizer == "dp-rsvrg":
+            options |= {"epoch_length": self._steps, "difference_clip": privacy.difference_clip}
+        build = DPRSVRG if privacy.optimizer == "dp-rsvrg" else DPRSGD
+        optimizer = build(self._model, self._loss, self._data, **options)
+        for _ in range(self._steps):
+            optimizer.step()
+        return Reply(self._shared.read())

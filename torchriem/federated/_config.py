@@ -1,0 +1,117 @@
+"""The config of a federated SPDNet, and what follows from its public values alone."""
+
+import functools
+from typing import Any, Literal, Self
+
+import numpy as np
+import torch
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from torch import Tensor
+
+from torchriem.data import Dataset
+from torchriem.data._schema import Schema
+from torchriem.federated._plan import Plan, PrivacySettings, RoundSettings
+from torchriem.nn import SPDNet
+from torchriem.privacy._gradients import Loss
+from torchriem.training._config import ModelRunConfig, PreprocessingConfig, SplitConfig
+from torchriem.training._fitting import encode, label_names
+from torchriem.training._model import Model, build_network
+from torchriem.training._preprocessing import Preprocessing
+
+
+class FederationConfig(RoundSettings):
+    local_steps: PositiveInt | dict[str, PositiveInt] = 5
+    lr: PositiveFloat | dict[str, PositiveFloat] = 0.1
+    weight_decay: NonNegativeFloat = 0.0
+    dtype: Literal["float32", "float64", "complex64", "complex128"] | None = None
+    timeout: PositiveFloat = 600.0
+
+
+class PublicConfig(Schema):
+    """Facts about the data that everyone may know."""
+
+    clients: dict[str, PositiveInt] | None = None
+    classes: list[str] | None = None
+    scale: PositiveFloat | None = None
+
+
+class LocalPreprocessing(PreprocessingConfig):
+    whiten: bool = False
+
+
+def _penalised_loss(network: SPDNet, x: Tensor, y: Tensor, decay: float) -> Tensor:
+    loss = torch.nn.functional.cross_entropy(network(x), y)
+    return loss + decay / 2 * network.classifier.weight.square().sum() if decay else loss
+
+
+class FederatedConfig(ModelRunConfig):
+    preprocessing: LocalPreprocessing = LocalPreprocessing()
+    split: SplitConfig = SplitConfig()
+    federation: FederationConfig = FederationConfig()
+    public: PublicConfig = PublicConfig()
+    privacy: PrivacySettings | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.preprocessing.whiten:
+            raise ValueError(
+                "preprocessing.whiten needs the pooled data; adapt centres each client on its own"
+            )
+        if self.split.folds or self.split.validation_fraction or self.split.validation_groups:
+            raise ValueError("a federation has no validation set or folds")
+        if self.privacy is not None and self.preprocessing.adapt:
+            raise ValueError(
+                "preprocessing.adapt couples a client's examples, which privacy cannot allow"
+            )
+        if self.privacy is not None and (self.public.scale is None or self.public.classes is None):
+            raise ValueError(
+                "privacy needs public.scale and public.classes, since fitting them would leak"
+            )
+        return self
+
+    def plan(self) -> Plan:
+        assert self.public.clients is not None
+        settings: dict[str, Any] = self.federation.model_dump(include={*Plan.model_fields})
+        for key in ("local_steps", "lr"):
+            if isinstance(own := settings[key], dict):
+                if own.keys() != self.public.clients.keys():
+                    raise ValueError(
+                        f"federation.{key} must name the clients {', '.join(self.public.clients)}"
+                    )
+                settings[key] = [own[name] for name in self.public.clients]
+        settings |= {
+            "sizes": list(self.public.clients.values()),
+            "seed": self.seed,
+            "privacy": self.privacy,
+        }
+        return Plan.parse(settings, "federation")
+
+    def loss(self) -> Loss:
+        return functools.partial(_penalised_loss, decay=self.federation.weight_decay)
+
+    def initial_model(self) -> Model:
+        assert self.public.classes and self.public.scale and self.model.dims
+        dtype, shrinkage = (
+            getattr(torch, self.federation.dtype or "float32"),
+            self.preprocessing.shrinkage,
+        )
+        # "auto" then shrinks each singular sample on its own, which needs no fitting.
+        preprocessing = Preprocessing(self.public.scale, 0.0 if shrinkage == "auto" else shrinkage)
+        if self.preprocessing.adapt:
+            wide = torch.promote_types(dtype, torch.float64)
+            preprocessing.whitener = torch.eye(self.model.dims[0], dtype=wide)
+        network = build_network(self.model, len(self.public.classes), dtype, self.seed)
+        return Model(network, list(self.public.classes), preprocessing, self)
+
+
+def client_tensors(model: Model, dataset: Dataset, indices: np.ndarray) -> tuple[Tensor, Tensor]:
+    n, labels = model.network.dims[0], label_names(dataset)[indices].astype(str)
+    if dataset.X.shape[-1] != n:
+        raise ValueError(
+            f"model.dims starts with {n}, but the data is {tuple(dataset.X.shape[1:])}"
+        )
+    if unknown := set(labels.tolist()) - set(model.classes):
+        raise ValueError(f"the label {min(unknown)!r} is not among public.classes")
+    one_group = np.zeros(len(dataset)) if model._config.preprocessing.adapt else None
+    inputs = model._inputs(dataset.X, indices, one_group)
+    return torch.cat([inputs[piece] for piece in inputs.pieces()]), encode(labels, model.classes)

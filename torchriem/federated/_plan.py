@@ -1,0 +1,116 @@
+"""What the server and all clients agree on before they start. All of it is public."""
+
+import functools
+from collections import Counter
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+
+from torchriem.data._schema import Schema
+from torchriem.optim._model_point import Tensors
+from torchriem.training._config import Seed
+
+
+class PrivacySettings(Schema):
+    epsilon: PositiveFloat | None = None
+    delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
+    clip: PositiveFloat = 1.0
+    optimizer: Literal["dp-rsgd", "dp-rsvrg"] = "dp-rsgd"
+    difference_clip: PositiveFloat | None = None
+    noise_multiplier: NonNegativeFloat | None = None
+    noise_seed: Seed | None = None
+
+
+class RoundSettings(Schema):
+    algorithm: Literal["fedavg", "rfedsvrg", "prifed"] = "fedavg"
+    rounds: PositiveInt = 50
+    batch_size: PositiveInt | None = None
+    participation: Annotated[float, Field(gt=0, le=1)] = 1.0
+    aggregation: Literal["tangent", "karcher", "projected"] = "tangent"
+    output: Literal["last", "random"] = "last"
+    quorum: PositiveInt = 1
+
+
+class Plan(RoundSettings):
+    """`simulate`'s arguments and the clients' `sizes`. A client is known by its place there."""
+
+    sizes: Annotated[list[PositiveInt], Field(min_length=1)]
+    local_steps: PositiveInt | list[PositiveInt]
+    lr: PositiveFloat | list[PositiveFloat]
+    buffers: Literal["aggregate", "local"] = "aggregate"
+    seed: Seed = 0
+    privacy: PrivacySettings | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in ("local_steps", "lr"):
+            if isinstance(values := getattr(self, name), list) and len(values) != len(self.sizes):
+                raise ValueError(f"{name} has {len(values)} values for {len(self.sizes)} clients")
+        if self.algorithm != "prifed" and self.privacy is not None:
+            raise ValueError(
+                f"privacy settings need the algorithm 'prifed'; {self.algorithm} is not private"
+            )
+        privacy = self.privacy or PrivacySettings()
+        if (
+            self.algorithm == "prifed"
+            and privacy.epsilon is None
+            and privacy.noise_multiplier is None
+        ):
+            raise ValueError("prifed needs a privacy budget: give epsilon, or noise_multiplier")
+        if self.quorum > self._round_size():
+            raise ValueError(
+                f"a quorum of {self.quorum} exceeds the {self._round_size()} clients of a round"
+            )
+        return self
+
+    def _round_size(self) -> int:
+        return max(1, round(self.participation * len(self.sizes)))
+
+    def _own(self, name: str, client: int) -> Any:
+        values = getattr(self, name)
+        return values[client] if isinstance(values, list) else values
+
+    def _sampled(self, round_number: int) -> list[int]:
+        return _sample(self.seed, round_number, len(self.sizes), self._round_size())
+
+    def _most_rounds(self) -> int:
+        """How often the busiest client is sampled."""
+        return _busiest(self.seed, self.rounds, len(self.sizes), self._round_size())
+
+
+def _sample(seed: int, round_number: int, clients: int, size: int) -> list[int]:
+    return sorted(
+        np.random.default_rng([seed, 0, round_number]).permutation(clients)[:size].tolist()
+    )
+
+
+@functools.lru_cache(8)
+def _busiest(seed: int, rounds: int, clients: int, size: int) -> int:
+    return max(
+        Counter(k for t in range(1, rounds + 1) for k in _sample(seed, t, clients, size)).values()
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    """The server's message: compute the "gradient" at `state`, or "train" from it."""
+
+    task: Literal["gradient", "train"]
+    round: int
+    clients: list[int]
+    state: Tensors
+    gradient: Tensors | None = None
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A client's tensors, or why it has none. A private client's has no loss."""
+
+    tensors: Tensors | None = None
+    loss: float | None = None
+    refusal: str | None = None
+
+
+BUDGET_SPENT = "its privacy budget is spent"

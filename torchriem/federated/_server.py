@@ -1,0 +1,151 @@
+"""The server's steps. They know no transport."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchriem.federated._aggregation import average, weighted_sum
+from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
+from torchriem.federated._shared_state import SharedState
+from torchriem.optim._model_point import Tensors
+
+Replies = dict[int, Reply]
+
+
+class QuorumError(RuntimeError):
+    """Too few clients gave a usable answer. The model is as it was before the round."""
+
+
+class Server:
+    """Holds the global model. A round is `open_round`, the clients' answers, and `close_round`.
+
+    `history` has a dict for each round, with the clients that were used and those rejected.
+    """
+
+    def __init__(self, model: nn.Module, plan: Plan) -> None:
+        self.model, self.plan, self._shared = model, plan, SharedState(model, plan)
+        self.history: list[dict[str, Any]] = []
+        self._drawn: Tensors | None = None
+        self._rejected: dict[int, str] = {}
+        self._budgets_spent = False
+
+    @property
+    def is_over(self) -> bool:
+        return self._budgets_spent or len(self.history) >= self.plan.rounds
+
+    def _accepted(
+        self, asked: list[int], replies: Replies, like: Tensors, are_points: bool
+    ) -> dict[int, Tensors]:
+        accepted = {}
+        for client in asked:
+            reply = replies.get(client, Reply(refusal="it did not answer"))
+            tensors = {
+                k: v.to(like[k].device) if k in like else v
+                for k, v in (reply.tensors or {}).items()
+            }
+            fault = reply.refusal or self._shared.fault(tensors, like, are_points)
+            if fault is None:
+                accepted[client] = tensors
+            else:
+                self._rejected[client] = fault
+        return accepted
+
+    def _require_quorum(self, accepted: int, asked: int) -> None:
+        if accepted < self.plan.quorum:
+            raise QuorumError(
+                f"round {len(self.history) + 1}: {accepted} of {asked} clients gave a usable "
+                f"answer, and the quorum is {self.plan.quorum} ({self._reasons()})"
+            )
+
+    def _reasons(self) -> str:
+        return "; ".join([f"client {k}: {reason}" for k, reason in self._rejected.items()][:5])
+
+    def _weights(self, clients: list[int]) -> Tensor:
+        sizes = torch.tensor(
+            [self.plan.sizes[k] for k in clients], dtype=torch.float64, device="cpu"
+        )
+        return sizes / sizes.sum()
+
+    def open_round(self, exchange: Callable[[Request], Replies]) -> Request:
+        """The round's training request. RFedSVRG first asks everyone's gradient by `exchange`."""
+        number, state, gradient = len(self.history) + 1, self._shared.read(), None
+        self._rejected = {}
+        if self.plan.algorithm == "rfedsvrg":
+            everyone = list(range(len(self.plan.sizes)))
+            replies = exchange(Request("gradient", number, everyone, state))
+            own = self._accepted(everyone, replies, self._shared.point.parameters, are_points=False)
+            self._require_quorum(len(own), len(everyone))
+            weights = self._weights(list(own))
+            gradient = {
+                name: weighted_sum(
+                    weights, torch.stack([tensors[name] for tensors in own.values()])
+                )
+                for name in self._shared.point.parameters
+            }
+        return Request("train", number, self.plan._sampled(number), state, gradient)
+
+    @torch.no_grad()
+    def close_round(self, request: Request, replies: Replies) -> None:
+        """Average the usable replies, weighted by size, into the model."""
+        updates = self._accepted(request.clients, replies, request.state, are_points=True)
+        spent = sum(reason == BUDGET_SPENT for reason in self._rejected.values())
+        if len(request.clients) - spent < self.plan.quorum:
+            self._budgets_spent = True
+            message = (
+                f"stopped after {len(self.history)} rounds: the clients' privacy budgets are spent"
+            )
+            return warnings.warn(message, stacklevel=2)
+        self._require_quorum(len(updates), len(request.clients))
+        weights, state, degenerate = self._weights(list(updates)), {}, []
+        for name, manifold in self._shared.manifolds.items():
+            points = torch.stack([tensors[name] for tensors in updates.values()])
+            state[name], exact = average(
+                manifold, request.state[name], points, weights, self.plan.aggregation
+            )
+            degenerate += [] if exact else [name]
+        self._shared.write(state)
+        # Keeping round t with probability 1 / t draws uniformly, wherever the run stops.
+        keep = (
+            np.random.default_rng([self.plan.seed, 2, request.round]).random() * request.round < 1
+        )
+        if self.plan.output == "random" and keep:
+            self._drawn = self._shared.read()
+
+        record = {
+            "round": request.round,
+            "clients": list(updates),
+            "rejected": self._rejected,
+            "degenerate": degenerate,
+        }
+        losses = [replies[client].loss for client in updates]
+        if all(loss is not None and math.isfinite(loss) for loss in losses):
+            record["loss"] = float(np.dot(weights.numpy(), np.array(losses)))
+        self.history.append(record)
+        if self._rejected:
+            warnings.warn(f"round {request.round}: rejected {self._reasons()}", stacklevel=2)
+        if degenerate:
+            warnings.warn(
+                f"round {request.round}: the updates of {degenerate[0]} are too far apart to "
+                "average exactly; lower lr or local_steps",
+                stacklevel=2,
+            )
+
+    def finish(self) -> None:
+        """Put the plan's `output`, the last iterate or a random one, into the model."""
+        if self._drawn is not None:
+            self._shared.write(self._drawn)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that is needed to go on; it loads with `weights_only=True`."""
+        return {"shared": self._shared.read(), "history": self.history, "drawn": self._drawn}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if fault := self._shared.fault(state["shared"], self._shared.read(), are_points=False):
+            raise ValueError(f"the stored state does not fit this model: {fault}")
+        self._shared.write(state["shared"])
+        self.history, self._drawn = list(state["history"]), state["drawn"]

@@ -1,0 +1,73 @@
+"""Which tensors of a model travel, and on which manifolds they lie."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchriem.federated._plan import Plan
+from torchriem.manifolds import SPD, Manifold
+from torchriem.manifolds._base import POINT_TOLERANCE
+from torchriem.nn import DomainSPDBatchNorm, SPDBatchNorm
+from torchriem.optim._model_point import ModelPoint, Tensors
+
+
+class SharedState:
+    def __init__(self, model: nn.Module, plan: Plan) -> None:
+        self.model, self.point = model, ModelPoint(model)
+        self.manifolds: dict[str, Any] = dict(self.point.manifolds)
+        self.local_names: list[str] = []
+        # A private client's buffers would leave it without noise.
+        share = plan.buffers == "aggregate" and plan.privacy is None
+        stored = model.state_dict().keys()
+        for name in (name for name, _ in model.named_buffers() if name in stored):
+            path, _, leaf = name.rpartition(".")
+            layer = model.get_submodule(path)
+            if share and not isinstance(layer, DomainSPDBatchNorm):
+                is_mean = isinstance(layer, SPDBatchNorm) and leaf == "running_mean"
+                self.manifolds[name] = SPD() if is_mean else None
+            else:
+                self.local_names.append(name)
+
+    def _tensor(self, name: str) -> Tensor:
+        parameter = self.point.parameters.get(name)
+        return self.model.get_buffer(name) if parameter is None else parameter
+
+    def read(self, names: list[str] | None = None) -> Tensors:
+        return {
+            name: self._tensor(name).detach().clone()
+            for name in (self.manifolds if names is None else names)
+        }
+
+    @torch.no_grad()
+    def write(self, tensors: Tensors) -> None:
+        for name, value in tensors.items():
+            own = self._tensor(name)
+            if name in self.point.parameters:
+                own.copy_(value)
+            else:  # a table of domains may have another length
+                path, _, leaf = name.rpartition(".")
+                setattr(self.model.get_submodule(path), leaf, value.to(own.device, copy=True))
+
+    def fault(self, tensors: Tensors, current: Tensors, are_points: bool) -> str | None:
+        """Why these tensors cannot stand in for `current`, or be tangent vectors there."""
+        if tensors.keys() != current.keys():
+            return (
+                f"it lacks or adds the tensor {min(map(str, tensors.keys() ^ current.keys())):.60}"
+            )
+        for name, expected in current.items():
+            value, manifold = tensors[name], self.manifolds[name]
+            if (value.shape, value.dtype) != (expected.shape, expected.dtype):
+                got, wanted = (f"{x.dtype} {tuple(x.shape)}" for x in (value, expected))
+                return f"{name} has the shape and type {got}, not {wanted}"
+            if not value.isfinite().all():
+                return f"{name} is not finite"
+            if are_points and manifold is not None and not _lies_on(manifold, value):
+                return f"{name} is off its manifold"
+        return None
+
+
+def _lies_on(manifold: Any, x: Tensor) -> bool:
+    if isinstance(manifold, Manifold):
+        return bool((manifold._defect(x) <= POINT_TOLERANCE).all())
+    return manifold.check_point_on_manifold(x, atol=POINT_TOLERANCE)

@@ -1,0 +1,160 @@
+"""A whole federation in one process."""
+
+import copy
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from torchriem.federated._client import Client
+from torchriem.federated._plan import Plan, PrivacySettings, Request
+from torchriem.federated._server import Replies, Server
+from torchriem.optim._model_point import Tensors
+from torchriem.privacy import Ledger
+from torchriem.privacy._gradients import Loss, count_examples
+from torchriem.training import _files
+from torchriem.training._config_files import first_difference
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A dict for each round; and for each client, its unshared buffers and any epsilon it spent."""
+
+    history: list[dict[str, Any]]
+    local_buffers: list[Tensors]
+    epsilons: list[float] | None
+
+
+def make_clients(
+    model: nn.Module, data: Sequence[Sequence[Tensor]], loss: Loss, plan: Plan, ledgers: Path | None
+) -> list[Client]:
+    scratch, clients = copy.deepcopy(model), []
+    for index, own in enumerate(data):
+        ledger = None
+        if plan.privacy is not None and ledgers is not None:
+            budget = plan.privacy.epsilon or math.inf, plan.privacy.delta
+            ledger = Ledger(*budget, ledgers / f"client-{index}.json")
+        clients.append(Client(scratch, own, loss, plan, index, ledger))
+    return clients
+
+
+def run_rounds(
+    server: Server, clients: list[Client], after_round: Callable[[], None], progress: bool
+) -> Simulation:
+    def exchange(request: Request) -> Replies:
+        return {index: clients[index].answer(request) for index in request.clients}
+
+    done = len(server.history)
+    with tqdm(
+        desc="federating",
+        total=server.plan.rounds,
+        initial=done,
+        unit="round",
+        disable=not progress,
+    ) as bar:
+        while not server.is_over:
+            request = server.open_round(exchange)
+            server.close_round(request, exchange(request))
+            if len(server.history) == request.round:
+                after_round()
+                bar.set_postfix(
+                    {k: v for k, v in server.history[-1].items() if isinstance(v, float)},
+                    refresh=False,
+                )
+                bar.update()
+    server.finish()
+    epsilons = [client.ledger.spent() for client in clients if client.ledger]
+    return Simulation(
+        server.history, [client.local_buffers for client in clients], epsilons or None
+    )
+
+
+def simulate(
+    model: nn.Module,
+    clients: Sequence[Sequence[Tensor]],
+    loss: Loss,
+    *,
+    algorithm: str,
+    rounds: int,
+    local_steps: int | Sequence[int],
+    lr: float | Sequence[float],
+    batch_size: int | None = None,
+    participation: float = 1.0,
+    seed: int | None = None,
+    aggregation: str = "tangent",
+    output: str = "last",
+    buffers: str = "aggregate",
+    quorum: int = 1,
+    evaluate: Callable[[nn.Module], dict[str, float]] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    ledgers: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **privacy: Any,
+) -> Simulation:
+    """Train `model`, in place, across clients that each hold a tuple of tensors.
+
+    Args:
+        loss: `loss(model, *batch)`, a mean over the batch, with any regulariser.
+        algorithm: "fedavg", "rfedsvrg" or "prifed".
+        local_steps, lr: one value, or one for each client.
+        batch_size: None takes a client's whole data. Under "prifed" it is the expected size.
+        participation: the share of the clients that is sampled in each round.
+        seed: decides clients, batches and dropout, but never a private client's sample or noise.
+        aggregation: the one-step "tangent" mean, the full "karcher" mean, or the "projected" mean.
+        output: the "last" iterate, or a "random" one.
+        buffers: "aggregate" running statistics, or keep them "local".
+        quorum: a round with fewer usable answers raises QuorumError.
+        evaluate: called on the model after each round; its result joins the history.
+        checkpoint: a file that is written after each round, and resumed from if it exists.
+        ledgers: a folder for the clients' privacy ledgers; by default beside the checkpoint.
+        privacy: for "prifed": `epsilon` or `noise_multiplier`, and `delta` (1e-5), `clip` (1),
+            `optimizer` ("dp-rsgd" or "dp-rsvrg"), `difference_clip` and `noise_seed`.
+    """
+    if unknown := privacy.keys() - PrivacySettings.model_fields.keys():
+        raise TypeError(f"simulate got an unexpected keyword argument {min(unknown)!r}")
+    path = None if checkpoint is None else Path(checkpoint)
+    stored = _files.restore(path) if path is not None and path.exists() else None
+    if stored is not None and "plan" not in stored:
+        raise ValueError(f"{path} is not a checkpoint of simulate")
+    if seed is None:
+        seed = (
+            int(torch.randint(2**62, (), device="cpu"))
+            if stored is None
+            else stored["plan"]["seed"]
+        )
+    settings = {
+        "sizes": [count_examples(own, f"client {index}") for index, own in enumerate(clients)],
+        "algorithm": algorithm, "rounds": rounds, "local_steps": local_steps, "lr": lr,
+        "batch_size": batch_size, "participation": participation, "seed": seed,
+        "aggregation": aggregation, "output": output, "buffers": buffers, "quorum": quorum,
+        "privacy": privacy or None,
+    }  # fmt: skip
+    plan = Plan.parse(settings, "simulate")
+    folder = Path(ledgers) if ledgers else path and path.with_name(path.name + ".ledgers")
+    server, members = Server(model, plan), make_clients(model, clients, loss, plan, folder)
+    if stored is not None:
+        earlier = Plan.parse(stored["plan"], path).model_dump(exclude={"rounds"})
+        if changed := first_difference(earlier, plan.model_dump(exclude={"rounds"})):
+            raise ValueError(f"cannot resume from {path}: {changed}")
+        server.load_state_dict(stored["server"])
+        for member, own in zip(members, stored["local_buffers"], strict=True):
+            member.local_buffers = own
+
+    def after_round() -> None:
+        if evaluate is not None:
+            server.history[-1] |= {key: float(value) for key, value in evaluate(model).items()}
+        if path is not None:
+            own = [member.local_buffers for member in members]
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _files.save(
+                path,
+                {"plan": plan.model_dump(), "server": server.state_dict(), "local_buffers": own},
+            )
+
+    return run_rounds(server, members, after_round, progress)

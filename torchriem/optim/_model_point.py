@@ -1,0 +1,51 @@
+"""A model's trainable parameters, seen as one point on a product of manifolds."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchriem.optim._optimizers import curved_manifold
+
+Tensors = dict[str, Tensor]
+
+
+class ModelPoint:
+    """Tangent vectors are dicts like `parameters`, and may carry a leading batch axis."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.parameters: Tensors = {k: p for k, p in model.named_parameters() if p.requires_grad}
+        if not self.parameters:
+            raise ValueError("the model has no trainable parameters")
+        self.manifolds: dict[str, Any] = {k: curved_manifold(p) for k, p in self.parameters.items()}
+
+    def values(self) -> Tensors:
+        return {name: parameter.detach().clone() for name, parameter in self.parameters.items()}
+
+    @torch.no_grad()
+    def riemannian(self, at: Tensors, gradient: Tensors) -> Tensors:
+        return {
+            name: gradient[name]
+            if manifold is None
+            else manifold.egrad2rgrad(at[name], gradient[name])
+            for name, manifold in self.manifolds.items()
+        }
+
+    @torch.no_grad()
+    def carried_here(self, origin: Tensors, tangent: Tensors) -> Tensors:
+        here = self.parameters
+        return {
+            name: tangent[name]
+            if manifold is None
+            else manifold.transp(origin[name], here[name], tangent[name])
+            for name, manifold in self.manifolds.items()
+        }
+
+    @torch.no_grad()
+    def descend(self, gradient: Tensors, lr: float) -> None:
+        for name, manifold in self.manifolds.items():
+            point = self.parameters[name]
+            if manifold is None:
+                point.add_(gradient[name], alpha=-lr)
+            else:
+                point.copy_(manifold.retr(point, gradient[name] * -lr))

@@ -1,0 +1,95 @@
+"""The settings of a run. Their keys are stored in users' files, so they only ever grow."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from torchriem.data._limits import MAX_MATRIX_SIZE
+from torchriem.data._options import LoadOptions
+from torchriem.data._schema import Schema
+
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+Size = Annotated[int, Field(ge=1, le=MAX_MATRIX_SIZE)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+class DataConfig(LoadOptions):
+    path: str | None = None
+
+
+class SplitConfig(Schema):
+    test_groups: list[str] | None = None
+    test_fraction: Fraction = 0.2
+    validation_groups: list[str] | None = None
+    validation_fraction: Fraction = 0.0
+    folds: Annotated[int, Field(ge=2)] | None = None
+
+    @field_validator("test_groups", "validation_groups", mode="before")
+    @classmethod
+    def _from_commas(cls, value: Any) -> Any:
+        if isinstance(value, str | int):
+            return [part.strip() for part in str(value).split(",") if part.strip()]
+        return value
+
+
+class PreprocessingConfig(Schema):
+    whiten: bool = True
+    shrinkage: Literal["auto"] | Fraction = "auto"
+    adapt: bool = False
+
+
+class ModelConfig(Schema):
+    dims: Annotated[list[Size], Field(min_length=1, max_length=64)] | None = None
+    eps: PositiveFloat = 1e-4
+    relative: bool = True
+    batch_norm: bool = False
+    method: Literal["flow", "newton"] = "flow"
+    steps: PositiveInt | None = None
+    detach_mean: bool = False
+    dispersion: bool = False
+    momentum: Annotated[float, Field(ge=0, le=1)] = 0.1
+
+    @model_validator(mode="after")
+    def _check_dims(self) -> Self:
+        if self.dims and self.dims != sorted(self.dims, reverse=True):
+            raise ValueError(f"dims must not grow, as {self.dims} does")
+        return self
+
+
+class TrainingConfig(Schema):
+    epochs: PositiveInt | None = None
+    batch_size: Annotated[int, Field(ge=2)] = 64
+    optimizer: Literal["adam", "sgd"] = "adam"
+    lr: PositiveFloat | None = None
+    manifold_lr: PositiveFloat | None = None
+    weight_decay: NonNegativeFloat | None = None
+    class_weights: Literal["balanced"] | dict[str, NonNegativeFloat] | None = None
+    patience: PositiveInt | None = None
+    dtype: Literal["float32", "float64"] = "float32"
+    device: str = "cpu"
+
+
+class ModelRunConfig(Schema):
+    """What describes a trained model, however it was trained."""
+
+    seed: Seed = 0
+    data: DataConfig = DataConfig()
+    preprocessing: PreprocessingConfig = PreprocessingConfig()
+    model: ModelConfig = ModelConfig()
+
+    @field_validator("data", mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) else value
+
+
+class Config(ModelRunConfig):
+    split: SplitConfig = SplitConfig()
+    training: TrainingConfig = TrainingConfig()

@@ -1,0 +1,176 @@
+"""The one training loop. Its state after each epoch decides the rest of the run."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from tqdm import tqdm
+
+from torchriem._errors import BadSampleError
+from torchriem.nn import SPDNet, SyncSPDBatchNorm
+from torchriem.optim import RiemannianAdam, RiemannianSGD
+from torchriem.optim._optimizers import curved_manifold
+from torchriem.training._config import TrainingConfig
+from torchriem.training._model import logits_of
+from torchriem.training._preprocessing import Inputs
+
+# No classifier that is still learning has a cross-entropy this large.
+_DIVERGED_LOSS = 1e6
+
+
+class DivergenceError(RuntimeError):
+    """Training produced numbers that it cannot go on from."""
+
+
+@dataclass
+class Examples:
+    inputs: Inputs
+    targets: Tensor
+
+
+def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimizer:
+    assert config.lr is not None
+    groups = [
+        {
+            "params": [p for p in network.parameters() if curved_manifold(p)],
+            "lr": config.manifold_lr,
+        },
+        {"params": [p for p in network.parameters() if not curved_manifold(p)], "lr": config.lr},
+    ]
+    if config.optimizer == "sgd":
+        return RiemannianSGD(groups, config.lr, momentum=0.9, weight_decay=config.weight_decay or 0)
+    return RiemannianAdam(groups, config.lr, weight_decay=config.weight_decay or 0)
+
+
+def batches(count: int, size: int, seed: list[int]) -> list[np.ndarray]:
+    """A shuffled epoch in nearly equal batches, so that none is left with a single sample."""
+    order = np.random.default_rng(seed).permutation(count)
+    return np.array_split(order, max(1, min(math.ceil(count / size), count // 2)))
+
+
+class Loop:
+    """With `distributed`, each rank takes its share of every batch, and all hold the same model."""
+
+    def __init__(
+        self,
+        network: SPDNet,
+        train: Examples,
+        validation: Examples | None,
+        class_weights: Tensor,
+        config: TrainingConfig,
+        seed: int,
+        distributed: bool = False,
+    ) -> None:
+        self.network, self.train, self.validation = network, train, validation
+        self.config, self.seed, self.device = config, seed, network.classifier.weight.device
+        self.class_weights = class_weights.to(network.classifier.weight)
+        self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
+        self.forward: nn.Module = network
+        if distributed:
+            SyncSPDBatchNorm.convert_sync_batchnorm(network)
+            self.forward = nn.parallel.DistributedDataParallel(network, broadcast_buffers=False)
+        self.optimizer = _optimizer(network, config)
+        self.history: list[dict[str, float]] = []
+        self.best_weights: dict[str, Tensor] | None = None
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "optimizer": self.optimizer.state_dict(),
+            "history": self.history,
+            "best": self.best_weights,
+        }
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.history, self.best_weights = state["history"], state["best"]
+
+    def best_epoch(self) -> int:
+        """The epoch whose weights are kept: with early stopping, that of least validation loss."""
+        if self.config.patience is None or self.validation is None or not self.history:
+            return len(self.history)
+        return 1 + int(np.argmin([record["validation_loss"] for record in self.history]))
+
+    def _is_over(self) -> bool:
+        waited = len(self.history) - self.best_epoch()
+        return len(self.history) == self.config.epochs or waited >= (
+            self.config.patience or math.inf
+        )
+
+    def _step(self, batch: np.ndarray) -> Tensor:
+        """One update. Returns this rank's part of the batch's loss."""
+        share = batch[self.rank :: self.ranks]
+        targets = self.train.targets[torch.from_numpy(share)].to(self.device)
+        logits = self.forward(self.train.inputs[share].to(self.device))
+        # The weights average to one over the data, so the batch's size normalises the sum.
+        loss = cross_entropy(logits, targets, self.class_weights, reduction="sum") / len(batch)
+        self.optimizer.zero_grad()
+        (loss * self.ranks).backward()  # DistributedDataParallel averages over the ranks
+        self.optimizer.step()
+        return loss.detach()
+
+    def _epoch(self, bar: tqdm) -> dict[str, float]:
+        epoch, config = len(self.history), self.config
+        assert config.epochs and config.manifold_lr and config.lr
+        plan, losses = batches(len(self.train.inputs), config.batch_size, [self.seed, 2, epoch]), []
+        self.forward.train()
+        for index, batch in enumerate(plan):
+            decay = (1 + math.cos(math.pi * (epoch + index / len(plan)) / config.epochs)) / 2
+            for group, rate in zip(
+                self.optimizer.param_groups, (config.manifold_lr, config.lr), strict=True
+            ):
+                group["lr"] = rate * decay
+            losses.append(self._step(batch))
+            bar.update()
+        loss = torch.stack(losses).mean()
+        if self.ranks > 1:
+            dist.all_reduce(loss)
+        record = {"epoch": epoch + 1, "loss": loss.item()}
+        if not record["loss"] < _DIVERGED_LOSS:
+            raise DivergenceError(f"the loss reached {record['loss']:.3g}")
+        if not all(tensor.isfinite().all() for tensor in self.network.state_dict().values()):
+            raise DivergenceError("the weights are no longer finite")
+        if self.validation is not None:
+            logits, targets = (
+                logits_of(self.network, self.validation.inputs),
+                self.validation.targets,
+            )
+            record["validation_loss"] = cross_entropy(
+                logits, targets, self.class_weights.cpu()
+            ).item()
+            record["validation_accuracy"] = (logits.argmax(1) == targets).double().mean().item()
+        return record
+
+    def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
+        """Train to the end, and leave the network with the weights of `best_epoch`."""
+        steps = len(batches(len(self.train.inputs), self.config.batch_size, [0]))
+        total, done = steps * (self.config.epochs or 0), steps * len(self.history)
+        with tqdm(
+            desc=progress, total=total, initial=done, unit="step", disable=not progress
+        ) as bar:
+            while not self._is_over():
+                try:
+                    self.history.append(self._epoch(bar))
+                except (BadSampleError, DivergenceError) as error:
+                    cause = (
+                        error
+                        if isinstance(error, DivergenceError)
+                        else "a layer's input is no longer finite and definite"
+                    )
+                    raise DivergenceError(
+                        f"training diverged in epoch {len(self.history) + 1}: {cause}. "
+                        f"Lower the learning rate, now {self.config.lr:g}"
+                    ) from error
+                if self.config.patience and self.best_epoch() == len(self.history):
+                    self.best_weights = copy.deepcopy(self.network.state_dict())
+                bar.set_postfix(self.history[-1], refresh=False)
+                after_epoch()
+        if self.best_weights is not None:
+            self.network.load_state_dict(self.best_weights)
+        self.network.eval()

@@ -1,0 +1,82 @@
+"""Predictions for a data file, as a CSV that spreadsheets open faithfully."""
+
+import csv
+import io
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchriem._atomic import write_atomically
+from torchriem.data._load import read
+from torchriem.data._options import LoadOptions, SignalOptions
+from torchriem.training._model import load_model
+from torchriem.training._preprocessing import count_singular
+
+# Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_FORMULA = re.compile(r"[=+\-@\t\r]")
+_CONVERTED = re.compile(
+    rf"[\d.,:/%$ -]*\d[\d.,:/%$ -]*(e[+-]?\d+)?|true|false|({_MONTHS})[a-z]*[ -]?\d+", re.I
+)
+
+
+def spreadsheet_text(label: Any) -> str:
+    """The label, behind an apostrophe if a spreadsheet would otherwise change it."""
+    text = str(label)
+    if not isinstance(label, str) or re.fullmatch(r"0|-?[1-9]\d{0,10}", text):
+        return text
+    return f"'{text}" if _FORMULA.match(text) or _CONVERTED.fullmatch(text) else text
+
+
+def predict_file(
+    model_path: Path, data: Path, out: Path, adapt: bool, options: dict[str, Any], verbatim: bool
+) -> int:
+    """Write a label and each class's probability for every sample, and return their number."""
+    if out.exists() and any(path.exists() and out.samefile(path) for path in (model_path, data)):
+        raise ValueError(f"--out {out} would overwrite an input")
+    model = load_model(model_path)
+    # How signals become covariances belongs to the model; which variables to read, to the file.
+    stored = model._config.data.model_dump(
+        include={*SignalOptions.model_fields, "dynamic_earth_net"}
+    )
+    if stored["dynamic_earth_net"]:
+        stored["dynamic_earth_net"] |= {"areas": None, "months": None}
+    dataset = read(
+        data, LoadOptions.parse(stored | options, "options"), ["groups"] if adapt else []
+    )
+    if adapt and dataset.groups is None:
+        warnings.warn(f"{data} has no groups, so it is re-centred as one recording", stacklevel=2)
+    try:
+        probabilities = model.predict_proba(dataset.X, dataset.groups, adapt=adapt)
+    except ValueError as error:
+        raise ValueError(f"{data}: {error}") from error
+    if not model._preprocessing.shrinkage and (
+        singular := count_singular(dataset.X, np.arange(len(dataset)))
+    ):
+        warnings.warn(
+            f"{singular} covariances are singular, unlike the training data's, and were shrunk",
+            stacklevel=2,
+        )
+
+    escape = str if verbatim else spreadsheet_text
+    names = [escape(label) for label in model.classes]
+    text = io.StringIO()
+    table = csv.writer(text, lineterminator="\n")
+    table.writerow(
+        [
+            "label",
+            *(f"p({label})" for label in model.classes),
+            *(["sample"] if dataset.names else []),
+        ]
+    )
+    for index, row in enumerate(probabilities):
+        source = [escape(dataset.names[index])] if dataset.names else []
+        table.writerow([names[row.argmax()], *(f"{p:.9g}" for p in row), *source])
+    out.parent.mkdir(parents=True, exist_ok=True)
+    # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII can do without.
+    content = text.getvalue()
+    write_atomically(out, content.encode("utf-8" if verbatim or content.isascii() else "utf-8-sig"))
+    return len(probabilities)

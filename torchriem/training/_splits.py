@@ -1,0 +1,139 @@
+"""Which samples train, validate and test."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchriem.training._config import SplitConfig
+
+_MIN_GROUPS_TO_HOLD_OUT = 5
+_EARLY_STOPPING_FRACTION = 0.15
+
+
+@dataclass
+class Split:
+    train: np.ndarray
+    validation: np.ndarray
+    test: np.ndarray
+    description: str = ""
+
+
+def in_groups(groups: np.ndarray | None, wanted: list[str]) -> np.ndarray:
+    """A mask of the samples in these groups. "9-12" is a range unless a group has that name."""
+    if groups is None:
+        raise ValueError(
+            f"the groups {', '.join(wanted)} were asked for, but the data has no groups"
+        )
+    names, index = np.unique(groups, return_inverse=True)
+    texts = [str(name) for name in names.tolist()]
+    numbers = [int(text) if text.isdecimal() else -1 for text in texts]
+    chosen = np.zeros(len(names), bool)
+    for item in wanted:
+        span = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
+        matches = [text == item for text in texts]
+        if span and not any(matches):
+            matches = [int(span[1]) <= number <= int(span[2] or span[1]) for number in numbers]
+        if not any(matches):
+            listed = ", ".join(texts[:40]) + (", ..." if len(texts) > 40 else "")
+            raise ValueError(f"the data has no group {item}; its groups are {listed}")
+        chosen |= matches
+    return chosen[index]
+
+
+def _hold_out(
+    pool: np.ndarray, y: np.ndarray, groups: np.ndarray | None, fraction: float, seed: list[int]
+) -> tuple[np.ndarray, str]:
+    """A seeded part of the mask `pool`: whole groups where there are enough, else stratified."""
+    random, held = np.random.default_rng(seed), np.zeros_like(pool)
+    if fraction == 0:
+        return held, "nothing"
+    if groups is not None and len(names := np.unique(groups[pool])) >= _MIN_GROUPS_TO_HOLD_OUT:
+        count = min(len(names) - 1, max(1, round(fraction * len(names))))
+        chosen = np.sort(random.permutation(names)[:count])
+        return pool & np.isin(groups, chosen), f"groups {', '.join(map(str, chosen.tolist()))}"
+    for label in np.unique(y[pool]):
+        members = random.permutation(np.flatnonzero(pool & (y == label)))
+        held[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
+    return held, f"a stratified {fraction:.0%} of the samples"
+
+
+def with_validation(
+    pool: np.ndarray,
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    config: SplitConfig,
+    seed: int,
+    needed: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The indices of `pool` that train, and those that validate."""
+    if config.validation_groups:
+        validation = in_groups(groups, config.validation_groups) & pool
+    else:
+        fraction = config.validation_fraction or (_EARLY_STOPPING_FRACTION if needed else 0)
+        validation = _hold_out(pool, y, groups, fraction, [seed, 1])[0]
+    return np.flatnonzero(pool & ~validation), np.flatnonzero(validation)
+
+
+def make_split(
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    given: np.ndarray | None,
+    config: SplitConfig,
+    seed: int,
+    needs_validation: bool = False,
+) -> Split:
+    """`given` is the data's own split. With no test part, its "val" is tested, as is usual."""
+    parts = set() if given is None or config.test_groups else set(given.tolist())
+    if config.test_groups:
+        test, description = (
+            in_groups(groups, config.test_groups),
+            f"groups {', '.join(config.test_groups)}",
+        )
+    elif len(parts) > 1:
+        tested = "test" if "test" in parts else "val"
+        test, description = given == tested, f"the data's own {tested} split"
+    else:
+        free = (
+            ~in_groups(groups, config.validation_groups)
+            if config.validation_groups
+            else np.ones(len(y), bool)
+        )
+        test, description = _hold_out(free, y, groups, config.test_fraction, [seed, 0])
+    if config.validation_groups and (test & in_groups(groups, config.validation_groups)).any():
+        raise ValueError("a group cannot be in both the validation and the test set")
+    if len(parts) == 3:
+        train, validation = np.flatnonzero(given == "train"), np.flatnonzero(given == "val")
+    else:
+        train, validation = with_validation(~test, y, groups, config, seed, needs_validation)
+    if len(np.unique(y[train])) < 2:
+        raise ValueError(
+            f"training needs at least two classes, but testing {description} leaves "
+            f"{len(train)} samples of {len(np.unique(y[train]))} class(es)"
+        )
+    return Split(train, validation, np.flatnonzero(test), description)
+
+
+def cross_validation_splits(
+    split: Split, y: np.ndarray, groups: np.ndarray | None, config: SplitConfig, seed: int
+) -> Iterator[Split]:
+    """Folds of all that is not tested: of whole groups if there are groups, else stratified."""
+    from sklearn.model_selection import GroupKFold, StratifiedKFold
+
+    pool, folds = np.union1d(split.train, split.validation), config.folds or 0
+    units = (
+        len(np.unique(groups[pool]))
+        if groups is not None
+        else np.unique(y[pool], return_counts=True)[1].max()
+    )
+    if folds > units:
+        unit = "samples of the largest class" if groups is None else "groups"
+        raise ValueError(f"{folds} folds are more than the {units} {unit} outside the test set")
+    kind = StratifiedKFold if groups is None else GroupKFold
+    splitter = kind(folds, shuffle=True, random_state=seed % 2**32)
+    inner = config.model_copy(update={"validation_groups": None})
+    for kept, held in splitter.split(pool, y[pool], None if groups is None else groups[pool]):
+        mask = np.isin(np.arange(len(y)), pool[kept])
+        train, validation = with_validation(mask, y, groups, inner, seed, len(split.validation) > 0)
+        yield Split(train, validation, pool[held])
