@@ -104,6 +104,8 @@ def test_a_single_column(with_labels, content, labels):
     [
         ("label\n0\n1\n0", "3 rows, but there are 4 samples"),
         ("gesture\n0\n1\n0", "3 rows, but there are 4 samples"),
+        ("label\n0\n#DIV/0!\n0\n1", "line 3: the value for y is missing"),
+        ("label\n0\nabout 1\n0\n1", "line 3: 'about 1' is the one label that is no number"),
         ("0\n1\n0\n1\n0", "5 rows, but there are 4 samples"),
         (TABLE.replace("füße,1", ",1"), "line 3: the value for y is missing"),
         (TABLE.encode("cp1252"), "line 3: not utf-8 text.*--encoding"),
@@ -113,6 +115,10 @@ def test_a_single_column(with_labels, content, labels):
 def test_bad_label_tables(with_labels, content, message):
     with pytest.raises(ValueError, match=f"set.csv.*{message}"):
         with_labels(content)
+
+
+def test_labels_that_look_alike_are_pointed_out(with_labels):
+    assert "'Left' and 'left'" in with_labels("left\nright\nLeft\nright").notes[-1]
 
 
 def test_options_settle_what_is_ambiguous(with_labels):

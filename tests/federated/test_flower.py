@@ -164,7 +164,12 @@ def test_a_killed_node(deployment, command, tmp_path, quorum):
         deployment.submit(app, tmp_path / "deployed"),
         tmp_path / "deployed" / "checkpoint.pt",
     )
-    wait_until(lambda: checkpoint.exists() and torch.load(checkpoint)["server"]["history"])
+    wait_until(
+        lambda: (
+            run.poll() is not None
+            or (checkpoint.exists() and torch.load(checkpoint)["server"]["history"])
+        )
+    )
     deployment.kill("b")
     run.wait(200)
     history = torch.load(checkpoint)["server"]["history"]

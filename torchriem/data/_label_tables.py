@@ -8,7 +8,7 @@ import numpy as np
 from torchriem.data._labels import from_text, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._text import WHITESPACE, Row, is_number, read_text, tables
+from torchriem.data._text import MISSING, WHITESPACE, Row, is_number, read_text, tables
 
 _MAX_TITLE_ROWS = 10
 
@@ -116,6 +116,18 @@ def _file_column(body: list[Row], names: list[str], width: int) -> int | None:
     return None
 
 
+def _values(path: Path, body: list[Row], column: int, role: str) -> np.ndarray:
+    cells = [_cell(row, column) for row in body]
+    words = [cell for cell in set(cells) if not is_number(cell)]
+    for row, cell in zip(body, cells, strict=True):
+        if MISSING.fullmatch(cell):
+            raise DataError(f"{path}, line {row.line}: the value for {role} is missing")
+    if role == "y" and len(words) == 1 and cells.count(words[0]) == 1 and len(cells) > 2:
+        line = body[cells.index(words[0])].line
+        raise DataError(f"{path}, line {line}: {words[0]!r:.40} is the one label that is no number")
+    return from_text(cells)
+
+
 def read_label_table(
     path: Path, count: int, names: list[str] | None, roles: list[str], options: LoadOptions
 ) -> dict[str, np.ndarray]:
@@ -144,11 +156,4 @@ def read_label_table(
             )
         columns[default] = free[0] if free else None
 
-    found = {}
-    for role, column in columns.items():
-        if column is not None:
-            for row in body:
-                if _cell(row, column) in ("", "#N/A", "NaN", "nan", "NULL"):
-                    raise DataError(f"{path}, line {row.line}: the value for {role} is missing")
-            found[role] = from_text([_cell(row, column) for row in body])
-    return found
+    return {role: _values(path, body, k, role) for role, k in columns.items() if k is not None}

@@ -57,3 +57,13 @@ def as_labels(values: np.ndarray, what: object) -> np.ndarray:
         raise DataError(f"{what} has no value for sample {int(missing.argmax())}")
     is_whole = values.dtype.kind in "iu" or (values.dtype.kind == "f" and (values % 1 == 0).all())
     return values.astype(np.int64) if is_whole else values
+
+
+def lookalikes(labels: np.ndarray) -> tuple[str, str] | None:
+    """Two labels that differ only in letter case, width or a final full stop."""
+    seen: dict[str, str] = {}
+    for label in np.unique(labels).tolist() if labels.dtype.kind == "U" else ():
+        first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            return first, label
+    return None

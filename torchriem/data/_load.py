@@ -13,7 +13,7 @@ from torchriem.data._dataset import Dataset
 from torchriem.data._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
 from torchriem.data._folders import is_label_file, read_folder, sample_files
 from torchriem.data._label_tables import read_label_table
-from torchriem.data._labels import as_labels, role_of
+from torchriem.data._labels import as_labels, lookalikes, role_of
 from torchriem.data._layout import check_header, samples_first, to_covariances
 from torchriem.data._limits import DataError
 from torchriem.data._options import EarthOptions, LoadOptions
@@ -31,9 +31,9 @@ def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Datase
     beside, notes = Annotations(path, variables, data), list[str]()
     # With a table of labels, the options y and groups name its columns.
     chosen = {
-        role: beside.find(role, None if options.labels else getattr(options, role), notes)
+        role: beside.find(role, getattr(options, role), notes)
         for role in (roles if len(variables) > 1 else ())
-        if not (options.labels and role == "y")
+        if not (options.labels and getattr(options, role))
     }
     found = {variable.name: beside.read(variable) for variable in chosen.values() if variable}
     count = len(next(iter(found.values()))) if found else None
@@ -112,7 +112,10 @@ def _add_side_files(
                 )
             sources[role] = file
             setattr(dataset, role, values)
+            dataset.classes = None if role == "y" else dataset.classes
             dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
+    if options.labels and wanted and not sources:
+        raise DataError(f"{options.labels} has no column of {' or '.join(wanted)}")
 
 
 def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Dataset:
@@ -136,6 +139,8 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
             return read(path / files[0], options, roles)
         dataset = read_folder(path, files, options)
     _add_side_files(path, dataset, options, roles)
+    if dataset.y is not None and (alike := lookalikes(dataset.y)):
+        dataset.notes.append(f"the labels {alike[0]!r} and {alike[1]!r} count as different classes")
     return dataset
 
 

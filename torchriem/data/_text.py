@@ -14,6 +14,8 @@ from torchriem.data._options import hint
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WHITESPACE = " "
+# What spreadsheets and data frames write in place of a value.
+MISSING = re.compile(r"|#?N/A|n/a|NaN|nan|NULL|-?inf|#[A-Z/0]+[!?]")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

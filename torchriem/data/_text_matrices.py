@@ -6,14 +6,16 @@ import numpy as np
 
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._text import Row, is_number, number, read_text, tables
+from torchriem.data._text import MISSING, Row, is_number, number, read_text, tables
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("#") and not MISSING.fullmatch(row.cells[0])
 
 
 def _mostly_numbers(row: Row) -> bool:
     filled = [cell for cell in row.cells[:8] if cell]
-    return 2 * sum(map(is_number, filled)) >= max(1, len(filled)) and not row.cells[0].startswith(
-        "#"
-    )
+    return 2 * sum(map(is_number, filled)) >= max(1, len(filled)) and not _is_comment(row)
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -26,7 +28,7 @@ def _body(rows: list[Row]) -> list[Row]:
     if not numeric:
         return []
     rows = rows[numeric[0] : numeric[-1] + 1]
-    rows = [row for row in rows if not row.cells[0].startswith("#")]
+    rows = [row for row in rows if not _is_comment(row)]
     width = max(len(row.cells) for row in rows)
     while len(rows) > 1 and width > 2 and sum(map(bool, rows[0].cells)) <= width // 2:
         rows = rows[1:]  # a title with a number in it
@@ -77,7 +79,8 @@ def read_matrix(path: Path, options: LoadOptions) -> np.ndarray:
     text, errors = read_text(path, options.encoding, guess=True), []
     for delimiter, rows in tables(path, text):
         body = _body(rows)
-        if body and body[0].cells:
+        # One stray row that parses another way must not hide the fault in the table.
+        if body and body[0].cells and not (errors and 2 * len(body) <= len(rows)):
             try:
                 return _values(path, body, delimiter, options.decimal)
             except DataError as error:

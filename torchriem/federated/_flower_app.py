@@ -42,7 +42,9 @@ from torchriem.federated.flower import configured_apps
 
 SETTINGS = {settings}
 
-server, client = configured_apps(SETTINGS)
+apps = configured_apps(SETTINGS)
+server = apps[0]
+client = apps[1]
 """
 
 
