@@ -9,7 +9,7 @@ from setuptools.command.build_ext import build_ext
 
 COMMON_FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-pthread"]
 # Hidden symbols keep one instruction set's inline functions out of another's module.
-COMMON_FLAGS += ["-fvisibility=hidden", "-fno-strict-aliasing", "-fno-wrapv"]
+COMMON_FLAGS += ["-fvisibility=hidden", "-fno-wrapv"]
 INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]

@@ -25,6 +25,10 @@ class Operation(enum.IntEnum):
     SCREEN = 7  # x -> out
     CONGRUENCE = 8  # x, shared -> out, [extra]
     CONGRUENCE_GRADIENT = 9  # x, extra -> out
+    NEWTON_MEAN = 10  # x, weights, [shared] -> values, vectors, extra, out
+    FLOW_MEAN = 11  # the same
+    UNIT_STEPS = 12  # the same
+    SOLVE_HESSIAN = 13  # shared, weights, values, vectors -> out
 
 
 # A second thread pays from about this many matrix entries.

@@ -24,7 +24,7 @@ def _fills_lanes(x: Tensor, largest: int) -> bool:
     return n <= largest and (n <= 16 or x.numel() >= n**3 // 8)
 
 
-def _decomposes(x: Tensor, *others: Tensor) -> bool:
+def kernel_decomposes(x: Tensor, *others: Tensor) -> bool:
     return _kernel.accepts(x, *others) and _fills_lanes(x, _LARGEST_DECOMPOSED)
 
 
@@ -45,7 +45,7 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
 
     They are those of the symmetric part, in any order, or `as_torch.linalg.eigh` gives them.
     """
-    if not _decomposes(x):
+    if not kernel_decomposes(x):
         values, rows = _twins.eigh(x) if as_torch else _twins.decompose(x)
         return values, rows, _looks_finite(values)
     values, rows = _empty_eigenpairs(x)
@@ -55,7 +55,7 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
 
 def logarithm(x: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
     """log X, its eigenpairs, and False if a matrix may not be positive definite."""
-    if not _decomposes(x):
+    if not kernel_decomposes(x):
         values, rows = _twins.decompose(x)
         logs = values.log()
         return _twins.compose(logs, rows), values, rows, _looks_finite(logs)
@@ -118,7 +118,7 @@ def whitened_log_sum(
     points: Tensor, whitener: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For points (P, N, n, n), whiteners (P, n, n) and weights (P, N)."""
-    if not _decomposes(points, whitener, weights):
+    if not kernel_decomposes(points, whitener, weights):
         return _twins.whitened_log_sum(points, whitener, weights)
     values, rows = _empty_eigenpairs(points)
     return _run_summed(Operation.LOGARITHM, whitener, weights, values, rows, points), values, rows
@@ -142,7 +142,7 @@ def screen(
 ) -> Tensor | None:
     """The mask of matrices that fail `_twins.screen`, or None where all pass."""
     limits = (floor, trace_floor, diagonal_cap, asymmetry)
-    if not _decomposes(x):
+    if not kernel_decomposes(x):
         passed = _twins.screen(x, *limits)
         return None if passed.all() else ~passed
     passed = x.new_empty(x.shape[:-2], dtype=torch.bool)

@@ -10,6 +10,7 @@ from torchriem._runtime import has_values, without_autocast
 from torchriem.linalg import expm, invsqrtm, logm, sqrtm
 from torchriem.linalg._checks import square_matrices
 from torchriem.linalg._congruence import congruence
+from torchriem.linalg._fused_mean import fused_means
 from torchriem.linalg._twins import eye_like, trace
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds._cloud import Cloud
@@ -24,6 +25,10 @@ _VARIANCE_EPS = 1e-5
 
 
 def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
+    if cloud.group is None:
+        fused = fused_means(cloud.points, cloud.weights, None, "unit", steps)
+        if fused is not None and not fused.given_up:
+            return fused.mean
     frame = SPDMeanModel.frame_of(cloud.average(cloud.points))
     for _ in range(steps):
         model = SPDMeanModel(SPACE, cloud, frame)
@@ -131,7 +136,7 @@ class Normalisation(ManifoldModule):
             return (_detached_flow if self.detach_mean else _unrolled_flow)(cloud, self.steps)
         settings = Settings(SPACE, choose_rule(SPACE, self.method), max_iter=self.steps)
         if self.steps is not None and has_values(cloud.points):
-            return SPDMeanModel.point_of(solve(cloud, None, settings).frame).to(cloud.points.dtype)
+            return solve(cloud, None, settings).points(SPACE).to(cloud.points.dtype)
         return mean_of_cloud(cloud, None, settings, cloud.weights.shape[:1], type(self).__name__)[0]
 
     def _tracked(

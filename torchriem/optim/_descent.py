@@ -24,6 +24,8 @@ _ARMIJO = 1e-4
 _MAX_BACKTRACKS = 40
 # A gradient norm within this factor of its measured rounding error cannot be told from zero.
 _NOISE_FACTOR = 4
+# Within this factor of the tolerance, the estimate of the rounding floor is trusted unmeasured.
+FLOOR_REACH = 100
 
 
 def default_tolerance(dtype: torch.dtype) -> float:
@@ -117,7 +119,7 @@ class _Descent:
         s = self.state
         active = (s.norm > self.tol) & (s.iterations < self.max_iter) & ~s.at_floor
         active &= s.backtracks < _MAX_BACKTRACKS
-        close = active & fresh & (s.norm < 100 * self.tol)
+        close = active & fresh & (s.norm < FLOOR_REACH * self.tol)
         if self.floor_suffices and close.any():
             s.at_floor = s.at_floor | (close & (s.norm <= fetch(self.model.rounding_floor())))
         stuck = active & (s.idle >= self.patience)

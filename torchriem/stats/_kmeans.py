@@ -51,8 +51,8 @@ def _assign(points: Tensor, centroids: Tensor, manifold: Manifold) -> tuple[Tens
 
 
 def _centroids(points: Tensor, labels: Tensor, settings: Settings) -> Tensor:
-    frames = solve(Cloud.of_clusters(points, labels), None, settings).frame
-    return settings.manifold._mean_model.point_of(frames).to(points.dtype)
+    solved = solve(Cloud.of_clusters(points, labels), None, settings)
+    return solved.points(settings.manifold).to(points.dtype)
 
 
 def _lloyd(points: Tensor, centroids: Tensor, settings: Settings, max_iter: int) -> Clustering:

@@ -33,7 +33,7 @@ class KarcherMean(torch.autograd.Function):
         points: Tensor, weights: Tensor, start: Tensor | None, group: Any, settings: Settings
     ) -> tuple[Tensor, Solved]:
         solved = solve(Cloud(points.detach(), weights.detach(), group), start, settings)
-        return settings.manifold._mean_model.point_of(solved.frame).to(points.dtype), solved
+        return solved.points(settings.manifold).to(points.dtype), solved
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Solved]) -> None:
@@ -68,7 +68,10 @@ class _MeanGradient(torch.autograd.Function):
         size = manifold._per_point(manifold._largest(target))
         tolerance = min(settings.tol or default_tolerance(points.dtype), 1e-5)
         tolerance = max(tolerance, 4 * torch.finfo(points.dtype).eps)
-        direction = solve_hessian(model, target / torch.where(size > 0, size, 1), tolerance)[0]
+        target = target / size.clamp_min(torch.finfo(size.dtype).tiny)
+        direction = model.fused_solve(target, tolerance)
+        if direction is None:
+            direction = solve_hessian(model, target, tolerance)[0]
         in_points, in_weights = model.pull_back(direction * size, need_weights)
         return in_points.to(points.dtype), None if in_weights is None else in_weights.to(weights)
 

@@ -6,15 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchriem.linalg._fused_mean import fused_means
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import combine, coordinates
 from torchriem.manifolds._local_model import MeanModel
-from torchriem.optim._descent import Rule, default_tolerance, descend
+from torchriem.manifolds._spd_mean_model import SPDMeanModel
+from torchriem.optim._descent import FLOOR_REACH, Rule, default_tolerance, descend
 from torchriem.optim._per_problem import choose, fetch, scaled
 from torchriem.optim._solution import Report
 
 _MAX_ESCAPES = 8
+_KERNEL_STEPS = 40
 
 
 @dataclass
@@ -32,6 +35,12 @@ class Solved:
     report: Report
     model: MeanModel | None
     degenerate: np.ndarray  # the cost is flat at the mean, so a neighbour is as good
+    known_points: Tensor | None = None
+
+    def points(self, manifold: Manifold) -> Tensor:
+        if self.known_points is None:
+            return manifold._mean_model.point_of(self.frame)
+        return self.known_points.clone()
 
     def local_model(self, manifold: Manifold) -> MeanModel:
         if self.model is None:
@@ -84,7 +93,8 @@ def _resume(solved: Solved, problems: np.ndarray, start: Tensor, settings: Setti
     """Descend again from `start`, for some problems, and add that to the record."""
     index, report = torch.from_numpy(problems).to(start.device), solved.report
     again = _descend(solved.cloud.select(index), start, settings)
-    solved.frame, solved.model = solved.frame.index_copy(0, index, again.frame), None
+    solved.frame = solved.frame.index_copy(0, index, again.frame)
+    solved.model = solved.known_points = None
     earlier, later = report.iterations[problems] + 1, again.report.history
     extra = max(0, (earlier + again.report.iterations).max() + 1 - len(report.history))
     report.history = np.pad(report.history, ((0, extra), (0, 0)), "edge")
@@ -115,10 +125,40 @@ def _leave_saddles(solved: Solved, settings: Settings) -> None:
     solved.report.converged[doubtful] = False
 
 
+def _in_kernel(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved | None:
+    """The kernel solves SPD problems that need no safeguard; the rest start again here."""
+    manifold, tol = settings.manifold, settings.tol
+    if not (type(manifold) is SPD and (manifold.alpha, manifold.beta) == (1, 0)):
+        return None
+    if cloud.group is not None or settings.rule not in ("newton", "gradient"):
+        return None
+    goal = default_tolerance(cloud.weights.dtype) if tol is None else tol
+    steps = _KERNEL_STEPS if settings.max_iter is None else min(_KERNEL_STEPS, settings.max_iter)
+    reach = FLOOR_REACH * goal if tol is None else 0.0
+    fused = fused_means(cloud.points, cloud.weights, start, settings.rule, steps, goal, reach)
+    if fused is None or fused.given_up == len(fused.mean):
+        return None
+    norms = fused.history
+    iterations = (norms >= 0).sum(1) - 1
+    taken = np.minimum(np.arange(iterations.max() + 1)[:, None], iterations)
+    history, converged = norms[np.arange(len(norms)), taken], np.ones(len(norms), bool)
+    report = Report(converged, iterations, history[-1] > goal, history, goal)
+    model = SPDMeanModel.of_fused(manifold, cloud, fused)
+    solved = Solved(cloud, fused.whitener, report, model, ~converged, fused.mean)
+    if fused.given_up:
+        rest = np.flatnonzero(np.isnan(norms[:, 0]))
+        index, report.iterations[rest] = torch.from_numpy(rest), -1
+        start = manifold._mean_guess(cloud.select(index)) if start is None else start[index]
+        _resume(solved, rest, start, settings)
+    return solved
+
+
 def solve(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
-    manifold = settings.manifold
+    manifold, solved = settings.manifold, _in_kernel(cloud, start, settings)
+    if solved is not None and solved.known_points is not None:
+        return solved
     start = manifold._mean_guess(cloud) if start is None else start
-    solved = _descend(cloud, start, settings)
+    solved = solved or _descend(cloud, start, settings)
     if not isinstance(manifold, SPD):
         if manifold.locally_symmetric:
             _leave_saddles(solved, settings)

@@ -12,11 +12,12 @@ template <class V> class Eigensolver {
   using T = Scalar<V>;
 
  public:
-  static Index workspace_size(int n) { return Index(n) * (3 + 2 * kKeptSweeps); }
+  static Index workspace_size(int n) { return Index(n) * (4 + 2 * kKeptSweeps); }
 
   // Eigenvalues go to `values`, unsorted, and eigenvectors to the rows of `vectors`.
   Eigensolver(int n, V* values, View<V> vectors, V* workspace)
-      : n(n), d(values), e(workspace), tau(e + n), p(tau + n), rotations(p + n), q(vectors) {}
+      : n(n), d(values), e(workspace), tau(e + n), p(tau + n), scale(p + n), rotations(scale + n),
+        q(vectors) {}
 
   // Destroys a's lower triangle. A lane that is not finite or does not converge gives NaN values.
   void solve(View<V> a) {
@@ -36,7 +37,7 @@ template <class V> class Eigensolver {
  private:
   struct Sweep { int low, high; };
   const int n;
-  V *const d, *const e, *const tau, *const p, *const rotations;
+  V *const d, *const e, *const tau, *const p, *const scale, *const rotations;
   const View<V> q;
 
   static V power_of_two_below(V x) {
@@ -59,19 +60,19 @@ template <class V> class Eigensolver {
       v[i - 1] = splat<V>(1);
 
       in_blocks<4>(i, [&](auto height, int top) {  // p = a v, from the lower triangle
-        V sum[height] = {}, scale[height];
-        for (int r = 0; r < height; ++r) scale[r] = v[top + r];
+        V sum[height] = {}, own[height];
+        for (int r = 0; r < height; ++r) own[r] = v[top + r];
         for (int k = 0; k < top; ++k) {
           V column = p[k];
           for (int r = 0; r < height; ++r) {
             sum[r] += a(top + r, k) * v[k];
-            column += a(top + r, k) * scale[r];
+            column += a(top + r, k) * own[r];
           }
           p[k] = column;
         }
         for (int r = 0; r < height; ++r) {
           for (int s = 0; s < height; ++s)
-            sum[r] += a(top + std::max(r, s), top + std::min(r, s)) * scale[s];
+            sum[r] += a(top + std::max(r, s), top + std::min(r, s)) * own[s];
           p[top + r] = sum[r];
         }
       });
@@ -112,6 +113,9 @@ template <class V> class Eigensolver {
   // Returns NaN in lanes that ran out of sweeps, and zero elsewhere.
   V diagonalise() {
     constexpr T eps = Limits<V>::epsilon() / 2, negligible = eps * eps * T(kWorkingScale);
+    constexpr T faded = sizeof(T) == 4 ? 0x1p-42 : 0x1p-340;  // a sweep cannot underflow from here
+    std::fill(scale, scale + n, splat<V>(1));
+    V smallest_scale = splat<V>(1);
     Sweep kept[kKeptSweeps];
     int kept_count = 0, low = 0;
     V* next_rotation = rotations;
@@ -132,14 +136,18 @@ template <class V> class Eigensolver {
       }
       const auto firsts = __builtin_convertvector(first, Bits<V>);
       const auto lasts = __builtin_convertvector(last, Bits<V>);
-      int high = 0;
+      const Bits<V> fading = smallest_scale < faded;
+      int high = 0, any_fading = 0;
       low = n;
-      for (int k = 0; k < kLanes<V>; ++k)
+      for (int k = 0; k < kLanes<V>; ++k) {
         low = std::min<int>(low, firsts[k]), high = std::max<int>(high, lasts[k]);
+        any_fading |= fading[k];
+      }
 
       const bool finished = low == n || sweep == 40 * n;
-      if (finished || kept_count == kKeptSweeps) {
+      if (finished || any_fading || kept_count == kKeptSweeps) {
         rotate_basis(kept, kept_count);
+        if (finished || any_fading) absorb_scales(finished);
         kept_count = 0, next_rotation = rotations;
       }
       if (finished) return first < T(n) ? splat<V>(Limits<V>::quiet_NaN()) : V{};
@@ -147,35 +155,43 @@ template <class V> class Eigensolver {
       const V gap = T(0.5) * (d_second - d_first), coupling = e_first * e_first;
       const V shift = d_first - coupling / (gap + with_sign_of(vsqrt(gap * gap + coupling), gap));
       kept[kept_count++] = {low, high};
-      chase_bulge({low, high}, first, last, d_last - shift, next_rotation);
+      smallest_scale = chase_bulge({low, high}, first, last, d_last - shift, next_rotation);
       next_rotation += 2 * (high - low);
     }
   }
 
-  // One QL sweep. A lane rotates only at first <= i < last, and records the identity elsewhere.
-  void chase_bulge(Sweep sweep, V first, V last, V g, V* rotation) {
-    const V one = splat<V>(1);
-    V s = one, c = one, moved{};
+  // One QL sweep, in which a lane rotates only at first <= i < last. Returns the least scale.
+  // Eigenvector i is scale[i] times row i of q. With the cosines folded into those scales,
+  // a rotation costs two multiply-adds an entry instead of four.
+  V chase_bulge(Sweep sweep, V first, V last, V g, V* rotation) {
+    const V one = splat<V>(1), least_cosine = splat<V>(Limits<V>::epsilon() / 8);
+    V s = one, c = one, moved{}, carried_scale = scale[sweep.high], smallest = one;
     for (int i = sweep.high - 1; i >= sweep.low; --i) {
       const V position = splat<V>(i), end = position >= first ? last : V{};
       const auto active = position < end;
       const V f = s * e[i], b = c * e[i], square = f * f + g * g;
-      const auto regular = square > Limits<V>::min();
-      const V length = vsqrt(square);
-      const V sine = regular ? f / length : V{}, cosine = regular ? g / length : one;
-      const V below = d[i + 1] - moved, r = (d[i] - below) * sine + T(2) * b * cosine;
-      e[i + 1] = position + T(1) < end ? length : e[i + 1];
-      s = active ? sine : s;
-      c = active ? cosine : c;
+      const auto turns = (active ? square : V{}) > Limits<V>::min();
+      const V inverse = inverse_sqrt(square), below = d[i + 1] - moved;
+      const V sine = turns ? f * inverse : V{}, cosine = turns ? g * inverse : one;
+      const V r = (d[i] - below) * sine + T(2) * b * cosine;
+      e[i + 1] = position + T(1) < end ? sine * f + cosine * g : e[i + 1];
+      s = active ? sine : one;
+      c = cosine;
       g = active ? cosine * r - b : g;
       moved = sine * r;
       d[i + 1] = active ? below + moved : d[i + 1];
       d[i] = position == first ? d[i] - moved : d[i];
       e[i] = position == first ? g : e[i];
-      moved = active ? moved : V{};
-      *rotation++ = active ? cosine : one;
-      *rotation++ = active ? sine : V{};
+
+      const V folded = with_sign_of(vmax(vabs(cosine), least_cosine), cosine);
+      const V lower = folded * carried_scale, upper = folded * scale[i];
+      const V down = sine * scale[i] / lower, up = sine * carried_scale / upper;
+      scale[i + 1] = lower, carried_scale = upper;
+      smallest = vmin(smallest, vabs(lower));
+      *rotation++ = down, *rotation++ = up;
     }
+    scale[sweep.low] = carried_scale;
+    return vmin(smallest, vabs(carried_scale));
   }
 
   void rotate_basis(const Sweep* sweeps, int count) {
@@ -187,15 +203,24 @@ template <class V> class Eigensolver {
         V carried[span];
         for (int k = 0; k < span; ++k) carried[k] = row[k];
         for (int i = sweep->high; i > sweep->low; --i, row -= stride, rotation += 2) {
-          const V c = rotation[0], s = rotation[1];
+          const V down = rotation[0], up = rotation[1];
           for (int k = 0; k < span; ++k) {
             const V above = row[k - stride];
-            row[k] = s * above + c * carried[k];
-            carried[k] = c * above - s * carried[k];
+            row[k] = carried[k] + down * above;
+            carried[k] = above - up * carried[k];
           }
         }
         for (int k = 0; k < span; ++k) row[k] = carried[k];
       }
     });
+  }
+
+  // Before the end only powers of two move into q: that is exact, so no lane affects another.
+  void absorb_scales(bool wholly) {
+    for (int i = 0; i < n; ++i) {
+      const V factor = wholly ? scale[i] : power_of_two_below(vabs(scale[i]));
+      for (int k = 0; k < n; ++k) q(i, k) *= factor;
+      scale[i] /= factor;
+    }
   }
 };

@@ -10,6 +10,10 @@
 #include <type_traits>
 #include <utility>
 
+#if defined(__AVX512F__)
+#include <immintrin.h>
+#endif
+
 using Index = std::int64_t;
 
 #if defined(__AVX512F__)
@@ -39,6 +43,23 @@ template <class V> V vsqrt(V a) {
   V root;
   for (int k = 0; k < kLanes<V>; ++k) root[k] = std::sqrt(a[k]);
   return root;
+}
+
+// 1 / sqrt(a). AVX-512's estimate and one refinement take half the time of a root and a division.
+template <class V> V inverse_sqrt(V a) {
+  using T = Scalar<V>;
+#if defined(__AVX512F__)
+  V y;
+  if constexpr (sizeof(T) == 4 && sizeof(V) == 64) y = _mm512_maskz_rsqrt14_ps(-1, a);
+  if constexpr (sizeof(T) == 8 && sizeof(V) == 64) y = _mm512_maskz_rsqrt14_pd(-1, a);
+  if constexpr (sizeof(T) == 4 && sizeof(V) == 32) y = _mm256_rsqrt14_ps(a);
+  if constexpr (sizeof(T) == 8 && sizeof(V) == 32) y = _mm256_rsqrt14_pd(a);
+  const V e = T(1) - (a * y) * y;
+  if constexpr (sizeof(T) == 4) return y + (T(0.5) * y) * e;
+  return y + (y * e) * ((T(0.5) + T(0.375) * e) + (e * e) * (T(5. / 16) + T(35. / 128) * e));
+#else
+  return T(1) / vsqrt(a);
+#endif
 }
 
 // atanh(z) / z, accurate to rounding for |z| <= kSeriesReach.

@@ -2,49 +2,29 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include "congruence_worker.h"
-#include "threads.h"
-#include "tile_worker.h"
+#include "mean_solver.h"
 
 namespace {
 
-// Returns the number of failed matrices, or -1 when memory ran out.
-template <class Worker> Index run_workers(const Job& job) {
-  std::atomic<Index> failures{0};
-  std::atomic<bool> out_of_memory{false};
-  in_parallel(job.threads, [&](int thread) {
-    try {
-      failures += Worker(job, thread).run();
-    } catch (const std::bad_alloc&) {
-      out_of_memory = true;
-    }
-  });
-  return out_of_memory ? -1 : failures.load();
-}
-
-// Half-width vectors serve work that would leave half of the lanes idle.
-template <template <class> class Worker, class T> Index run_width(const Job& job, Index useful_lanes) {
-  using Wide = typename VectorOf<T, kVectorBytes>::type;
-  using Narrow = typename VectorOf<T, std::max(16, kVectorBytes / 2)>::type;
-  return useful_lanes <= kLanes<Narrow> ? run_workers<Worker<Narrow>>(job)
-                                        : run_workers<Worker<Wide>>(job);
-}
-
-template <class T> Index run_job(const Job& job) {
-  if (job.operation >= kCongruence) return run_width<CongruenceWorker, T>(job, job.m);
-  return run_width<TileWorker, T>(job, (job.count + job.threads - 1) / job.threads);
+template <class T> Index run_any(const Job& job) {
+  try {
+    return job.operation >= kNewtonMean ? run_means<T>(job) : run_job<T>(job);
+  } catch (const std::bad_alloc&) {
+    return -1;
+  }
 }
 
 PyObject* run(PyObject*, PyObject* arguments) {
   Job job;
-  if (!PyArg_ParseTuple(arguments, "iiiiLLkkkkkkk|idddd", &job.operation, &job.is_double,
+  if (!PyArg_ParseTuple(arguments, "iiiiLLkkkkkkk|idddddd", &job.operation, &job.is_double,
                         &job.threads, &job.n, &job.count, &job.group, &job.x, &job.shared,
                         &job.weights, &job.values, &job.vectors, &job.extra, &job.out, &job.m,
-                        &job.floor, &job.trace_floor, &job.diagonal_cap, &job.asymmetry))
+                        &job.floor, &job.trace_floor, &job.diagonal_cap, &job.asymmetry,
+                        &job.tolerance, &job.floor_reach))
     return nullptr;
   Index failures;
   Py_BEGIN_ALLOW_THREADS
-  failures = job.is_double ? run_job<double>(job) : run_job<float>(job);
+  failures = job.is_double ? run_any<double>(job) : run_any<float>(job);
   Py_END_ALLOW_THREADS
   return failures < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(failures);
 }

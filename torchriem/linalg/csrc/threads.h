@@ -5,6 +5,7 @@
 #include <pthread.h>
 
 #include <atomic>
+#include <new>
 #include <system_error>
 #include <thread>
 #include <vector>
@@ -20,16 +21,9 @@ inline void find_openmp() {
   pthread_atfork(nullptr, nullptr, [] { borrowed_openmp = nullptr; });
 }
 
-// Calls task(0) ... task(count - 1), once each, however many threads turn up.
-template <class Task> void in_parallel(int count, Task task) {
-  std::atomic<int> next{0};
-  auto drain = [&] {
-    for (int index; (index = next++) < count;) task(index);
-  };
-  if (count > 1 && borrowed_openmp) {
-    auto call = [](void* work) { (*static_cast<decltype(drain)*>(work))(); };
-    return borrowed_openmp(call, &drain, 0, 0);
-  }
+template <class Work> void on_threads(int count, Work& drain) {
+  if (count > 1 && borrowed_openmp)
+    return borrowed_openmp([](void* work) { (*static_cast<Work*>(work))(); }, &drain, 0, 0);
   std::vector<std::thread> helpers;
   try {
     while (int(helpers.size()) < count - 1) helpers.emplace_back(drain);
@@ -37,4 +31,21 @@ template <class Task> void in_parallel(int count, Task task) {
   }
   drain();
   for (auto& helper : helpers) helper.join();
+}
+
+// The sum of task(0) ... task(count - 1), each called once, however many threads turn up.
+template <class Task> long long parallel_sum(int count, Task task) {
+  std::atomic<int> next{0};
+  std::atomic<long long> sum{0};
+  std::atomic<bool> out_of_memory{false};
+  auto drain = [&] {
+    try {
+      for (int index; (index = next++) < count;) sum += task(index);
+    } catch (const std::bad_alloc&) {
+      out_of_memory = true;
+    }
+  };
+  on_threads(count, drain);
+  if (out_of_memory) throw std::bad_alloc();
+  return sum;
 }
