@@ -1,7 +1,9 @@
 """Builds the optional kernel, once for each instruction set. Metadata is in setup.cfg."""
 
+import copy
 import os
 import platform
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 
 from setuptools import Extension, setup
@@ -20,17 +22,19 @@ if platform.machine().lower() in ("x86_64", "amd64"):
 
 
 class BuildKernels(build_ext):
-    """Gives each module its own object folder, since all come from one source file."""
+    """Builds the modules side by side, each in its own folder since they share a source file."""
 
     def build_extensions(self) -> None:
-        root = self.build_temp
-        for extension in self.extensions:
-            self.build_temp = os.path.join(root, extension.name)
-            try:
-                self.build_extension(extension)
-            except Exception as error:
-                self.warn(f"{extension.name} was not built, so torch.linalg stands in: {error}")
-        self.build_temp = root
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(self.try_to_build, reversed(self.extensions)))
+
+    def try_to_build(self, extension: Extension) -> None:
+        builder = copy.copy(self)
+        builder.build_temp = os.path.join(self.build_temp, extension.name)
+        try:
+            builder.build_extension(extension)
+        except Exception as error:
+            self.warn(f"{extension.name} was not built, so torch.linalg stands in: {error}")
 
 
 setup(

@@ -78,6 +78,7 @@ def seconds(*tasks: Callable[[], object], budget: float = 0.3, rounds: int = 3) 
     best = [float("inf")] * len(tasks)
     for _ in range(rounds):
         for k, task in enumerate(tasks):
+            time.sleep(0.05)  # the last task's BLAS or OpenMP threads are still spinning
             times: list[float] = []
             while sum(times) < budget / rounds:
                 start = time.perf_counter()

@@ -38,6 +38,14 @@ def is_recording() -> bool:
     )
 
 
+def refuse_recording(what: str) -> None:
+    if is_recording():
+        raise NotImplementedError(
+            f"{what} iterates on the data's values, so it cannot be exported or traced; "
+            "batch norm can be, in eval mode"
+        )
+
+
 def is_transformed() -> bool:
     """Whether a torch.func transform or forward-mode differentiation is active."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0

@@ -16,7 +16,7 @@ MATRIX_FORMS = {
     "thousands": EUROPEAN.replace("1250", "1.250").encode(),
     "spaces": ("  " + CLEAN.replace(",", "   ")).encode(),
     "spaces and decimal commas": EUROPEAN.replace(";", " ").encode(),
-    "title, header and gaps": ("Trial 7, µV²\n\nC3,Cz,C4\n" + CLEAN.replace("\n", "\n,,\n")).encode(
+    "title, header and gaps": ("T7, µV²\n\nC3,Cz,C4\n" + CLEAN.replace("\n", "\n,,\n")).encode(
         "cp1252"
     ),
     "row names": b",C3,Cz,C4\nC3,1250.5,-0.25,0\nCz,-0.25,2,1e-05\nC4,0,1e-05,3",

@@ -100,10 +100,11 @@ class Deployment:
         for name in "ab":
             own = arrays["groups"] == name
             np.savez(self.folder / f"{name}.npz", X=arrays["X"][own], y=arrays["y"][own])
+            settings = f'client="{name}" data="{self.folder}/{name}.npz" {node_config(name)}'
             self.start(
                 name, "flower-supernode", "--insecure", "--superlink", f"127.0.0.1:{self.port}",
                 "--host", "127.0.0.1", "--port", str(free_port()),
-                "--node-config", f'client="{name}" data="{self.folder}/{name}.npz" {node_config(name)}',
+                "--node-config", settings,
             )  # fmt: skip
 
     def submit(self, app, out):

@@ -67,8 +67,13 @@ def test_ragged_batches(backend, dtype, threads, count):
     assert_matches_lapack(random_spd(count, 11, dtype=dtype))
 
 
-def test_large_matrices(backend, dtype):
-    assert_matches_lapack(random_spd(19, 130, dtype=dtype))
+def test_large_matrices(backend, dtype, threads):
+    assert_matches_lapack(random_spd(9, 101, dtype=dtype))
+    x = random_spd(2, 2, 210, dtype=dtype)
+    assert_matches_lapack(x)
+    x[1, 0, 7, 3] = torch.nan
+    with pytest.raises(ValueError, match=r"matrix \(1, 0\) is not finite"):
+        linalg.eigh(x)
 
 
 def test_strided_input_and_only_the_lower_triangle_is_read(backend, dtype):

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, eps, random_spd
-from torchriem.linalg import _primitives, _twins
+from torchriem.linalg import _primitives, _spectral, _twins
 from torchriem.linalg._congruence import congruence
+from torchriem.linalg._scalar_functions import Exp, Log, Power
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (7, 3, 3), (3, 11, 7), (1, 37, 16), (2, 9, 19), (1, 17, 33)]
 each_shape = pytest.mark.parametrize(("problems", "size", "n"), SHAPES)
@@ -43,13 +44,14 @@ def test_spectral_operations(backend, dtype, threads, problems, size, n):
     tolerance = 100 * eps(dtype)
     assert succeeded
     assert_near(_primitives.compose(strided(values), strided(rows)), x, tolerance)
-    assert_near(_primitives.logarithm(strided(x))[0], _twins.compose(values.log(), rows), tolerance)
-    factors = _twins.sym(torch.randn_like(x))
-    for direction in (torch.randn_like(x), torch.randn_like(x[:, :1])):
-        result = _primitives.loewner(strided(direction), values, rows, strided(factors))
-        assert_near(result, _twins.loewner(direction, rows, factors), tolerance)
-        result = _primitives.loewner(direction, values, rows, None)
-        assert_near(result, _twins.log_loewner(direction, values, rows), tolerance)
+    for function in (Log(), Power(0.5), Power(-0.5), Exp()):
+        result = _spectral.evaluate(strided(x), function)[0]
+        assert_near(result, _twins.compose(function(values), rows), 5 * tolerance)
+        for direction in (torch.randn_like(x), torch.randn_like(x[:, :1])):
+            result = _primitives.derivative(strided(direction), values, rows, function)
+            assert_near(
+                result, _twins.loewner(direction, rows, function.loewner_matrix(values)), tolerance
+            )
 
 
 @each_shape
@@ -83,9 +85,13 @@ def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison,
     x = clean.clone()
     x[9][place] = poison
     others = torch.arange(21) != 9
-    logs, values, rows, succeeded = _primitives.logarithm(x)
-    assert not succeeded and not logs[9].isfinite().any()
-    assert torch.equal(logs[others], _primitives.logarithm(clean)[0][others])
-    assert _primitives.loewner(clean, values, rows, None)[others].isfinite().all()
+    values, rows, succeeded = _primitives.eigenpairs(x)
+    assert not succeeded and not values[9].isfinite().all()
+    assert torch.equal(rows[others], _primitives.eigenpairs(clean)[1][others])
+    for function in (Log(), Power(0.5)):
+        assert _primitives.fused_function(x, function) is None
+        assert _primitives.derivative(clean, values, rows, function)[others].isfinite().all()
+    sums = _primitives.whitened_log_sum(x.view(7, 3, 7, 7), clean[:7], clean[:7, 0, :3].abs())[0]
+    assert sums.isfinite().all(-1).all(-1).tolist() == [k != 3 for k in range(7)]
     assert _primitives.congruence(x, clean[0])[others].isfinite().all()
     assert torch.equal(_primitives.screen(x, 0.0, 0.0), ~others)

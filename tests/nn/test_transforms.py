@@ -49,9 +49,9 @@ def test_per_sample_gradients_equal_a_loop(eps, batch_norm, monkeypatch):
     def loss(parameters, sample):
         return functional_call(model, parameters, sample[None]).sin().sum()
 
-    seen, real = [], _primitives.loewner
+    seen, real = [], _primitives.derivative
     monkeypatch.setattr(
-        _primitives, "loewner", lambda g, *rest: seen.append(g.shape) or real(g, *rest)
+        _primitives, "derivative", lambda g, *rest: seen.append(g.shape) or real(g, *rest)
     )
     each = vmap(grad(loss), in_dims=(None, 0))(parameters, x)
     assert seen and all(shape[0] == 7 for shape in seen)
@@ -102,6 +102,31 @@ def test_training_batch_norm_under_compile():
     model, x = network(1e-4, batch_norm=True).train(), random_spd(9, 6)
     assert_same(model, torch.compile(model, backend="aot_eager"), x)
     assert model.features[2].num_batches_tracked == 3
+
+
+def test_domain_batch_norm_and_karcher_pool_under_compile():
+    x, domains = random_spd(6, 2, 3), torch.tensor([0, 0, 0, 4, 4, 4])
+    layer = nn.DomainSPDBatchNorm(3, dtype=F64)
+
+    def function(x):
+        return nn.KarcherPool(1)(layer(x, domains))
+
+    for training in (True, False):
+        layer.train(training)
+        assert_near(torch.compile(function, backend="aot_eager")(x), function(x), 1e-10)
+
+
+@pytest.mark.parametrize(
+    "layer", [nn.SPDBatchNorm(3), nn.KarcherPool(0), nn.Covariance("tyler")], ids=repr
+)
+def test_what_iterates_refuses_to_be_exported(layer):
+    x = (
+        torch.randn(4, 3, 9)
+        if isinstance(layer, nn.Covariance)
+        else random_spd(4, 3, dtype=torch.float32)
+    )
+    with pytest.raises(NotImplementedError, match="cannot be exported"):
+        torch.export.export(layer, (x,))
 
 
 def test_functions_compile():

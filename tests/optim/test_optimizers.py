@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from tests.helpers import F64, assert_near, eps, random_spd
-from torchriem.manifolds import SPD, Stiefel
-from torchriem.optim import RiemannianAdam, RiemannianSGD
+from torchriem.manifolds import SPD, Euclidean, Stiefel
+from torchriem.optim import RiemannianAdam, RiemannianSGD, _optimizers
 
 PAIRS = [
     (RiemannianSGD, torch.optim.SGD, {}),
@@ -63,6 +63,34 @@ def descend(x, optimizer, steps):
         return loss
 
     return [optimizer.step(closure).item() for _ in range(steps)]
+
+
+@pytest.mark.parametrize("lr", [0.05, 3.0], ids=["short steps", "steps that the kernel refuses"])
+@pytest.mark.parametrize("shape", [(1, 1), (5, 5), (19, 19), (37, 9), (7, 1)])
+def test_the_fused_adam_equals_its_twin(backend, dtype, shape, lr, monkeypatch):
+    spaces = [Euclidean(2), Stiefel(), *([SPD()] if shape[0] == shape[1] else [])]
+    starts = [space.random(*shape, dtype=dtype) for space in spaces]
+    gradients, results = torch.randn(4 if lr < 1 else 1, *shape, dtype=dtype), []
+    for largest in (10**6, 0):
+        monkeypatch.setattr(_optimizers, "_LARGEST_FUSED", largest)
+        points = list(map(geoopt.ManifoldParameter, copy.deepcopy(starts), spaces))
+        optimizer = RiemannianAdam(points, lr)
+        for gradient in gradients:
+            for point in points:
+                point.grad = gradient
+            optimizer.step()
+        moments = [optimizer.state[p][key] for p in points for key in ("exp_avg", "exp_avg_sq")]
+        results.append([*points, *moments])
+    for pair in zip(*results, strict=True):
+        assert_near(*pair, 500 * eps(dtype))
+
+
+def test_a_step_invalidates_a_graph_that_used_the_parameter():
+    x = torch.nn.Parameter(torch.ones(3))
+    stale, x.grad = x.square().sum(), torch.ones(3)
+    RiemannianAdam([x]).step()
+    with pytest.raises(RuntimeError, match="modified by an inplace"):
+        stale.backward()
 
 
 def test_adam_on_a_manifold_equals_geoopts():

@@ -8,7 +8,7 @@ from torch.autograd import gradcheck
 from tests.helpers import F64, assert_near, eps, random_spd, singular_covariances, with_spectrum
 from tests.spaces import each_space, each_symmetric_space
 from torchriem import ConvergenceWarning, manifolds
-from torchriem.linalg import logm
+from torchriem.linalg import _fused_mean, logm
 from torchriem.manifolds import SPD, SpecialOrthogonal, Sphere
 from torchriem.stats import karcher_mean, point_cloud, solve_karcher_mean
 
@@ -170,6 +170,40 @@ def test_a_batch_converges_problem_by_problem(method):
         torch.autograd.grad(x.sum(), points)[0] for x in (solution.point[1, 2], alone.point)
     ]
     assert_near(*gradients, 1e-8)
+
+
+@each_method
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 1, 2), (27, 11, 3), (19, 2, 7), (9, 1, 19)])
+def test_the_kernels_solver_takes_the_steps_of_its_twin(
+    backend, dtype, threads, method, shape, monkeypatch
+):
+    points, weights = (
+        random_spd(*shape, dtype=dtype).requires_grad_(),
+        torch.rand(shape[:2], dtype=dtype),
+    )
+    fused = solve_karcher_mean(points, weights=weights, method=method)
+    (fused_gradient,) = torch.autograd.grad(fused.point.square().sum(), points)
+    monkeypatch.setattr(_fused_mean, "suits_lanes", lambda *_: False)
+    twin, tolerance = (
+        solve_karcher_mean(points, weights=weights, method=method),
+        1e-9 if dtype == F64 else 1e-4,
+    )
+    assert_near(fused.point, twin.point, tolerance)
+    assert (fused.iterations - twin.iterations).abs().max() <= 1
+    assert (fused.history[:2] - twin.history[:2]).abs().max() < tolerance
+    assert_near(
+        fused_gradient, torch.autograd.grad(twin.point.square().sum(), points)[0], tolerance
+    )
+
+
+def test_problems_that_the_kernel_gives_up_are_solved_with_safeguards():
+    hard, start = oscillating(F64)
+    points = torch.stack([random_spd(3, 2), hard @ hard], 1)
+    solution = solve_karcher_mean(
+        points, init=torch.stack([start, 1e3 * start.pow(20)]), method="flow"
+    )
+    assert solution.converged.all() and torch.equal(solution.history[-1], solution.grad_norm)
+    assert_near(solution.point, torch.stack([karcher_mean(points[:, 0]), torch.eye(2)]), 1e-7)
 
 
 def test_weights_broadcast_and_may_be_zero():

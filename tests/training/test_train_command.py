@@ -267,7 +267,8 @@ def test_demo_and_info(command):
 
 
 def test_importing_loads_no_extra():
-    code = "import sys, torchriem; print({'sklearn', 'matplotlib', 'h5py', 'rasterio', 'flwr', 'dp_accounting', 'pydantic'} & set(sys.modules))"
+    heavy = {"sklearn", "matplotlib", "h5py", "rasterio", "flwr", "dp_accounting", "pydantic"}
+    code = f"import sys, torchriem; print({heavy} & set(sys.modules))"
     assert (
         subprocess.check_output([sys.executable, "-W", "error", "-c", code], text=True) == "set()\n"
     )

@@ -13,7 +13,7 @@ from torchriem._runtime import (
     refuse_nested_forward_mode,
     without_autocast,
 )
-from torchriem.linalg import _spectral
+from torchriem.linalg import _primitives, _spectral
 from torchriem.linalg._scalar_functions import ScalarFunction
 from torchriem.linalg._twins import sym
 
@@ -50,7 +50,7 @@ class MatrixFunction(torch.autograd.Function):
         x, values, rows = ctx.saved_tensors
         if backward_is_differentiated():
             return Derivative.apply(x, gradients[0], values, rows, ctx.function), None
-        return _spectral.derivative(gradients[0], values, rows, ctx.function), None
+        return _primitives.derivative(gradients[0], values, rows, ctx.function), None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None, None]:
@@ -71,7 +71,7 @@ class Derivative(torch.autograd.Function):
     def forward(
         x: Tensor, direction: Tensor, values: Tensor, rows: Tensor, function: ScalarFunction
     ) -> Tensor:
-        return _spectral.derivative(direction, values, rows, function)
+        return _primitives.derivative(direction, values, rows, function)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchriem.linalg import _kernel
 from torchriem.linalg._kernel import Operation
-from torchriem.linalg._primitives import kernel_decomposes
+from torchriem.linalg._primitives import suits_lanes
 
 _OPERATIONS = {
     "newton": Operation.NEWTON_MEAN,
@@ -19,8 +18,7 @@ _OPERATIONS = {
 
 class FusedMeans(NamedTuple):
     mean: Tensor
-    whitener: Tensor
-    root: Tensor
+    frames: Tensor  # (P, 2, n, n): T with T^T mean T = I, and T^-T
     values: Tensor  # the whitened points' eigenpairs
     rows: Tensor
     history: np.ndarray  # (P, steps + 1): gradient norms, then -1; NaN first if given up
@@ -40,29 +38,33 @@ def fused_means(
 
     The rule "unit" takes exactly `steps` steps; the others stop at the tolerance.
     """
-    if not kernel_decomposes(points[0], weights, *([] if start is None else [start])):
+    if not suits_lanes(points[0], weights, *([] if start is None else [start])):
         return None
     problems, size, n, _ = points.shape
     values, rows = points.new_empty((problems, size, n)), points.new_empty(points.shape)
     out, history = points.new_empty((problems, 3, n, n)), points.new_full((problems, steps + 1), -1)
     given_up = _kernel.run(
         _OPERATIONS[rule], points, group=size,
-        x=points, shared=start, weights=weights, values=values, vectors=rows, extra=history, out=out,
-        options=(steps, 0, 0, 0, 0, tolerance, floor_reach),
+        x=points, shared=start, weights=weights, values=values, vectors=rows,
+        extra=history, out=out, options=(steps, tolerance, floor_reach),
     )  # fmt: skip
-    mean, whitener, root = out.unbind(1)
-    return FusedMeans(mean, whitener, root, values, rows, history.numpy(), given_up)
+    return FusedMeans(out[:, 0], out[:, 1:], values, rows, history.numpy(), given_up)
 
 
-def fused_hessian_solve(
-    target: Tensor, values: Tensor, rows: Tensor, weights: Tensor, tolerance: float
+def fused_gradient(
+    gradient: Tensor,
+    frames: Tensor,
+    values: Tensor,
+    rows: Tensor,
+    weights: Tensor,
+    tolerance: float,
 ) -> Tensor | None:
-    if not kernel_decomposes(rows[0], target, values, weights):
+    """The gradient in the points from that in the means (P, n, n), or None as above."""
+    if not suits_lanes(rows[0], gradient, frames, values, weights):
         return None
-    out = torch.empty_like(target, memory_format=torch.contiguous_format)
+    out = rows.new_empty(rows.shape)
     _kernel.run(
-        Operation.SOLVE_HESSIAN, rows, group=rows.shape[1],
-        shared=target, weights=weights, values=values, vectors=rows, out=out,
-        options=(0, 0, 0, 0, 0, tolerance),
+        Operation.MEAN_GRADIENT, rows, group=rows.shape[1], options=(0, tolerance),
+        shared=gradient, weights=weights, values=values, vectors=rows, extra=frames, out=out,
     )  # fmt: skip
     return out

@@ -4,12 +4,16 @@ import enum
 import functools
 import importlib
 import os
+from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchriem._runtime import is_plain_cpu
+
+Result = TypeVar("Result")
 
 
 class Operation(enum.IntEnum):
@@ -23,12 +27,17 @@ class Operation(enum.IntEnum):
     LOG_LOEWNER = 5  # x or shared, values, vectors -> out
     HESSIAN = 6  # shared, weights, values, vectors -> out
     SCREEN = 7  # x -> out
-    CONGRUENCE = 8  # x, shared -> out, [extra]
-    CONGRUENCE_GRADIENT = 9  # x, extra -> out
-    NEWTON_MEAN = 10  # x, weights, [shared] -> values, vectors, extra, out
-    FLOW_MEAN = 11  # the same
-    UNIT_STEPS = 12  # the same
-    SOLVE_HESSIAN = 13  # shared, weights, values, vectors -> out
+    ROOT = 8  # x -> values, vectors, out
+    ROOT_LOEWNER = 9  # x, values, vectors -> out
+    CONGRUENCE = 10  # x, shared, [weights] -> out, [extra]
+    CONGRUENCE_GRADIENT = 11  # x, extra -> out
+    NEWTON_MEAN = 12  # x, weights, [shared] -> values, vectors, extra, out
+    FLOW_MEAN = 13  # the same
+    UNIT_STEPS = 14  # the same
+    MEAN_GRADIENT = 15  # shared, weights, values, vectors, extra -> out
+    ADAM_PLAIN = 16  # x (the gradient) -> out, values and extra (the moments), all in place
+    ADAM_STIEFEL = 17  # the same
+    ADAM_SPD = 18  # the same
 
 
 # A second thread pays from about this many matrix entries.
@@ -118,3 +127,41 @@ def run(
         *[0 if array is None else array.data_ptr() for array in arrays],
         *options,
     )
+
+
+def map_in_team(function: Callable[[Tensor], Result], pieces: Sequence[Tensor]) -> list[Result]:
+    """`function` of each piece, on torch's own threads."""
+    results: dict[int, Result] = {}
+
+    def task(index: int) -> None:
+        results[index] = function(pieces[index])
+
+    module = _selection()[1]
+    assert module is not None
+    module.call_in_team(task, len(pieces))
+    # The team drops exceptions, so a piece that failed runs again here, where it can raise.
+    return [results[k] if k in results else function(piece) for k, piece in enumerate(pieces)]
+
+
+def update_in_place(
+    operation: Operation,
+    gradient: Tensor,
+    targets: tuple[Tensor, Tensor, Tensor],
+    numbers: tuple[float, ...],
+) -> bool:
+    """An Adam update of a parameter and its two moments. False if the kernel did not make it."""
+    point, first, second = targets
+    if not accepts(gradient, *targets):
+        return False
+    for array in (gradient, *targets):
+        if array.shape != point.shape or not array.is_contiguous():
+            return False
+    n, m = (1, 1) if operation is Operation.ADAM_PLAIN else point.shape
+    module = _selection()[1]
+    assert module is not None
+    refused = module.run(
+        operation, point.dtype is torch.float64, 1, n, point.numel(), 1, gradient.data_ptr(),
+        0, 0, first.data_ptr(), 0, second.data_ptr(), point.data_ptr(), m, *numbers,
+    )  # fmt: skip
+    torch.autograd.graph.increment_version(targets)
+    return not refused

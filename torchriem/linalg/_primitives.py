@@ -12,32 +12,35 @@ from torch import Tensor
 from torchriem._runtime import has_values
 from torchriem.linalg import _kernel, _twins
 from torchriem.linalg._kernel import Operation
+from torchriem.linalg._scalar_functions import ScalarFunction
 
-# Beyond these sizes a tile outgrows the cache, and LAPACK's and BLAS's blocking wins.
-_LARGEST_DECOMPOSED = 256
-_LARGEST_MULTIPLIED = 96
+# Beyond this size a tile outgrows the cache, and LAPACK's and BLAS's blocking wins.
+_LARGEST_IN_LANES = 200
 
 
-def _fills_lanes(x: Tensor, largest: int) -> bool:
+def suits_lanes(x: Tensor, *others: Tensor) -> bool:
     """A tile costs the same however few lanes are used, and the more so the larger n is."""
     n = x.shape[-1]
-    return n <= largest and (n <= 16 or x.numel() >= n**3 // 8)
-
-
-def kernel_decomposes(x: Tensor, *others: Tensor) -> bool:
-    return _kernel.accepts(x, *others) and _fills_lanes(x, _LARGEST_DECOMPOSED)
-
-
-def _multiplies(x: Tensor, *others: Tensor) -> bool:
-    return _kernel.accepts(x, *others) and _fills_lanes(x, _LARGEST_MULTIPLIED)
+    fills_lanes = n <= 48 or (n <= _LARGEST_IN_LANES and x.numel() >= n**3 // 32)
+    return fills_lanes and _kernel.accepts(x, *others)
 
 
 def _empty_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
     return x.new_empty(x.shape[:-1]), x.new_empty(x.shape)
 
 
-def _looks_finite(x: Tensor) -> bool:
-    return not has_values(x) or math.isfinite(x.sum().real.item())
+def _by_lapack(
+    x: Tensor, solve: Callable[[Tensor], tuple[Tensor, Tensor]]
+) -> tuple[Tensor, Tensor]:
+    """Torch visits a batch one matrix at a time, so each thread takes a part of it."""
+    n, threads = x.shape[-1], torch.get_num_threads()
+    # LAPACK's own threads are worth more than a split that leaves one of ours idle.
+    pays = n > 128 and threads > 1 and x.numel() >= 2 * threads * n * n
+    if not (pays and _kernel.accepts(x)):
+        return solve(x)
+    parts = _kernel.map_in_team(solve, x.detach().reshape(-1, n, n).tensor_split(threads))
+    values, rows = (torch.cat(part) for part in zip(*parts, strict=True))
+    return values.view(x.shape[:-1]), rows.view(x.shape)
 
 
 def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bool]:
@@ -45,56 +48,57 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
 
     They are those of the symmetric part, in any order, or `as_torch.linalg.eigh` gives them.
     """
-    if not kernel_decomposes(x):
-        values, rows = _twins.eigh(x) if as_torch else _twins.decompose(x)
-        return values, rows, _looks_finite(values)
+    if not suits_lanes(x):
+        values, rows = _by_lapack(x, _twins.eigh if as_torch else _twins.decompose)
+        return values, rows, not has_values(values) or math.isfinite(values.sum())
     values, rows = _empty_eigenpairs(x)
     operation = Operation.EIGH if as_torch else Operation.DECOMPOSE
     return values, rows, not _kernel.run(operation, x, x=x, values=values, vectors=rows)
 
 
-def logarithm(x: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """log X, its eigenpairs, and False if a matrix may not be positive definite."""
-    if not kernel_decomposes(x):
-        values, rows = _twins.decompose(x)
-        logs = values.log()
-        return _twins.compose(logs, rows), values, rows, _looks_finite(logs)
-    values, rows = _empty_eigenpairs(x)
-    out = x.new_empty(x.shape)
-    failed = _kernel.run(Operation.LOGARITHM, x, x=x, values=values, vectors=rows, out=out)
-    return out, values, rows, not failed
+def fused_function(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor] | None:
+    """f(X) and X's eigenpairs, if the kernel has f and every matrix is positive definite."""
+    power = function.fused_power
+    if power is None or not suits_lanes(x):
+        return None
+    (values, rows), out = _empty_eigenpairs(x), x.new_empty(x.shape)
+    operation = Operation.ROOT if power else Operation.LOGARITHM
+    failed = _kernel.run(
+        operation, x, x=x, values=values, vectors=rows, out=out, options=(0, power)
+    )
+    return None if failed else (out, values, rows)
 
 
 def compose(values: Tensor, rows: Tensor) -> Tensor:
-    if not _multiplies(rows, values):
+    if not suits_lanes(rows, values):
         return _twins.compose(values, rows)
     out = rows.new_empty(rows.shape)
     _kernel.run(Operation.COMPOSE, rows, values=values, vectors=rows, out=out)
     return out
 
 
-def loewner(direction: Tensor, values: Tensor, rows: Tensor, factors: Tensor | None) -> Tensor:
-    """U (factors o U^H direction U) U^H; without factors, the derivative of the logarithm.
+def derivative(direction: Tensor, values: Tensor, rows: Tensor, function: ScalarFunction) -> Tensor:
+    """Df(X)[direction], from X's eigenpairs. The map is self-adjoint, so it is the backward too.
 
     `direction` has the batch shape of `rows`, or one matrix for all of its last batch axis.
     """
-    one_each = direction.shape == rows.shape
+    one_each, power = direction.shape == rows.shape, function.fused_power
     grouped = not one_each and direction.shape == (*rows.shape[:-3], 1, *rows.shape[-2:])
-    if not ((one_each or grouped) and _multiplies(rows, direction, values)):
-        if factors is None:
-            return _twins.log_loewner(direction, values, rows)
-        return _twins.loewner(direction, rows, factors)
+    if not ((one_each or grouped) and suits_lanes(rows, direction, values)):
+        return _twins.loewner(direction, rows, function.loewner_matrix(values))
+    fused = Operation.ROOT_LOEWNER if power else Operation.LOG_LOEWNER
     out = rows.new_empty(rows.shape)
     _kernel.run(
-        Operation.LOG_LOEWNER if factors is None else Operation.LOEWNER,
+        Operation.LOEWNER if power is None else fused,
         rows,
         group=rows.shape[-3] if grouped else 1,
         x=None if grouped else direction,
         shared=_twins.sym(direction) if grouped else None,
         values=values,
         vectors=rows,
-        extra=factors,
+        extra=function.loewner_matrix(values) if power is None else None,
         out=out,
+        options=(0, power or 0),
     )
     return out
 
@@ -118,7 +122,7 @@ def whitened_log_sum(
     points: Tensor, whitener: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For points (P, N, n, n), whiteners (P, n, n) and weights (P, N)."""
-    if not kernel_decomposes(points, whitener, weights):
+    if not suits_lanes(points, whitener, weights):
         return _twins.whitened_log_sum(points, whitener, weights)
     values, rows = _empty_eigenpairs(points)
     return _run_summed(Operation.LOGARITHM, whitener, weights, values, rows, points), values, rows
@@ -126,7 +130,7 @@ def whitened_log_sum(
 
 def hessian_operator(values: Tensor, rows: Tensor, weights: Tensor) -> Callable[[Tensor], Tensor]:
     """The weighted cost's Hessian at I, on symmetric (P, n, n), from the points' eigenpairs."""
-    if _multiplies(rows, values, weights):
+    if suits_lanes(rows, values, weights):
         return lambda direction: _run_summed(Operation.HESSIAN, direction, weights, values, rows)
     factors = weights[..., None, None] * _twins.hessian_factors(values)
     contiguous = rows.contiguous()
@@ -142,7 +146,7 @@ def screen(
 ) -> Tensor | None:
     """The mask of matrices that fail `_twins.screen`, or None where all pass."""
     limits = (floor, trace_floor, diagonal_cap, asymmetry)
-    if not kernel_decomposes(x):
+    if not suits_lanes(x):
         passed = _twins.screen(x, *limits)
         return None if passed.all() else ~passed
     passed = x.new_empty(x.shape[:-2], dtype=torch.bool)

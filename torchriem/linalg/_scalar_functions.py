@@ -21,6 +21,7 @@ class ScalarFunction(abc.ABC):
 
     name: ClassVar[str]
     domain: Literal["any", "semidefinite", "definite"] = "any"
+    fused_power: float | None = None  # how the kernel knows f, if it does: 0 is the logarithm
 
     def __init__(self, *parameters: float) -> None:
         self.parameters = parameters
@@ -55,7 +56,7 @@ class ScalarFunction(abc.ABC):
 
 
 class Log(ScalarFunction):
-    name, domain = "logm", "definite"
+    name, domain, fused_power = "logm", "definite", 0.0
 
     def __call__(self, x: Tensor) -> Tensor:
         return x.log()
@@ -90,6 +91,7 @@ class Power(ScalarFunction):
     def __init__(self, exponent: float) -> None:
         super().__init__(exponent)
         self.exponent = exponent
+        self.fused_power = exponent if abs(exponent) == 0.5 else None
         self.domain = "semidefinite" if exponent > 0 else "definite"
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from torchriem._errors import BadSampleError, first_index, name_sample
 from torchriem._runtime import has_values, without_autocast
 from torchriem.linalg import _primitives
 from torchriem.linalg._checks import not_definite, require_finite
-from torchriem.linalg._scalar_functions import Clamp, Log, ScalarFunction
+from torchriem.linalg._scalar_functions import Clamp, ScalarFunction
 from torchriem.linalg._twins import eye_like, sym
 
 # Second derivatives hold about this many divided differences at a time.
@@ -48,12 +48,8 @@ def _restrict(values: Tensor, function: ScalarFunction) -> Tensor:
 
 def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
     """f of x's symmetric part, and the eigenpairs that its derivatives need."""
-    if isinstance(function, Log):
-        result, values, rows, succeeded = _primitives.logarithm(x)
-        if not succeeded:
-            _explain_failure(x, values, function.name)
-            _restrict(values, function)
-        return result, values, rows
+    if fused := _primitives.fused_function(x, function):
+        return fused
     values, rows = checked_eigenpairs(x, function.name)
     values = _restrict(values, function)
     return _primitives.compose(function(values), rows), values, rows
@@ -65,12 +61,6 @@ def evaluate_unless_identity(x: Tensor, function: ScalarFunction) -> tuple[Tenso
         # Any eigenpairs above the floor give the identity as the derivative.
         return sym(x), x.real.new_full(x.shape[:-1], 2.0), eye_like(x).expand_as(x)
     return evaluate(x, function)
-
-
-def derivative(direction: Tensor, values: Tensor, rows: Tensor, function: ScalarFunction) -> Tensor:
-    """Df(X)[direction]. The map is self-adjoint, so it is the backward pass too."""
-    factors = None if isinstance(function, Log) else function.loewner_matrix(values)
-    return _primitives.loewner(direction, values, rows, factors)
 
 
 @without_autocast

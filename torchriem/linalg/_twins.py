@@ -50,10 +50,6 @@ def loewner(direction: Tensor, rows: Tensor, factors: Tensor) -> Tensor:
     return sym(rows.mH @ (factors * (rows @ direction @ rows.mH)) @ rows)
 
 
-def log_loewner(direction: Tensor, values: Tensor, rows: Tensor) -> Tensor:
-    return loewner(direction, rows, Log().loewner_matrix(values))
-
-
 @without_autocast
 def whitened_log_sum(
     points: Tensor, whitener: Tensor, weights: Tensor

@@ -176,7 +176,7 @@ class Manifold(geoopt.Manifold):
         if not ok:
             raise ValueError(f"{caller}: {reason}")
         require_finite(x, caller, self.ndim, noun)
-        defect = self._defect(x)
+        defect = self._defect(x.detach())
         bad = ~(defect <= POINT_TOLERANCE)
         if bad.any():
             raise BadSampleError(

@@ -108,10 +108,6 @@ class MeanModel(LocalModel):
     def riemannian(self, gradient: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(self.frame, gradient)
 
-    def fused_solve(self, target: Tensor, tolerance: float) -> Tensor | None:
-        """The Hessian system's solution, if a kernel has it quicker than conjugate gradient."""
-        return None
-
     def pull_back(self, u: Tensor, need_weights: bool) -> tuple[Tensor, Tensor | None]:
         """The gradient of <u, descent> in the points and in the weights."""
         x, u = self.frame.unsqueeze(1), u.unsqueeze(1)

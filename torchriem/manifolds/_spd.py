@@ -155,4 +155,13 @@ class SPD(PositiveDefinite):
         return PointHessians(apply, weights[..., 0, 0], weights[..., 0, -1])
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
-        return sym(cloud.average(cloud.points))
+        """The arithmetic mean, scaled to the determinant that the Karcher mean must have."""
+
+        def log_size(x: Tensor) -> Tensor:
+            root = torch.linalg.cholesky_ex(sym(x))[0]
+            return 2 * root.diagonal(dim1=-2, dim2=-1).real.log().mean(-1)
+
+        mean = sym(cloud.average(cloud.points))
+        return mean * self._per_point(
+            (cloud.average(log_size(cloud.points)) - log_size(mean)).exp()
+        )

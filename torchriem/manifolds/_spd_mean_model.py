@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchriem._distributed import total
 from torchriem.linalg import _primitives
-from torchriem.linalg._fused_mean import FusedMeans, fused_hessian_solve
+from torchriem.linalg._scalar_functions import Log
 from torchriem.linalg._twins import eye_like, sym
-from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import jacobi_weight
 from torchriem.manifolds._local_model import MeanModel
 
@@ -34,18 +33,6 @@ class SPDMeanModel(MeanModel):
         )
         squared = self.manifold._squared_length(self.values.log())
         return torch.linalg.vecdot(cloud.weights, squared) / 2, descent
-
-    @classmethod
-    def of_fused(cls, manifold: "SPD", cloud: Cloud, fused: FusedMeans) -> "SPDMeanModel":
-        """The model at the kernel's solution. It serves the backward pass, and has no cost."""
-        model = cls.__new__(cls)
-        model.manifold, model.cloud, model.frame = manifold, cloud, fused.whitener
-        model.values, model.rows, model._root = fused.values, fused.rows, fused.root
-        return model
-
-    @functools.cached_property
-    def _root(self) -> Tensor:
-        return torch.linalg.inv_ex(self.frame)[0].mH
 
     @staticmethod
     def frame_of(x: Tensor) -> Tensor:
@@ -88,16 +75,12 @@ class SPDMeanModel(MeanModel):
 
     def riemannian(self, gradient: Tensor) -> Tensor:
         # The mean is the same for every (alpha, beta), so the backward pass uses (1, 0).
-        return sym(torch.bmm(self._root.mH, torch.bmm(gradient, self._root)))
-
-    def fused_solve(self, target: Tensor, tolerance: float) -> Tensor | None:
-        if self.cloud.group is not None:
-            return None
-        return fused_hessian_solve(target, self.values, self.rows, self.cloud.weights, tolerance)
+        root = torch.linalg.inv_ex(self.frame)[0]
+        return sym(root @ gradient @ root.mH)
 
     def pull_back(self, u: Tensor, need_weights: bool) -> tuple[Tensor, Tensor | None]:
         u, in_weights = u.unsqueeze(1), None
-        whitened = _primitives.loewner(u, self.values, self.rows, None)
+        whitened = _primitives.derivative(u, self.values, self.rows, Log())
         in_points = _primitives.congruence(whitened, self.frame.mH)
         if need_weights:
             logs = _primitives.compose(self.values.log(), self.rows)

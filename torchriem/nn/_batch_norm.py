@@ -6,7 +6,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchriem._runtime import has_values, never_compiled, without_autocast
+from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
 from torchriem.linalg import logm
 from torchriem.linalg._checks import require_spd
 from torchriem.linalg._congruence import congruence
@@ -69,6 +69,7 @@ class SPDBatchNorm(Normalisation):
 
 @without_autocast
 def _training_pass(x: Tensor, layer: SPDBatchNorm) -> Tensor:
+    refuse_recording("SPDBatchNorm in training mode")
     cloud, variance = layer._cloud(x), None
     if cloud is None:
         return layer._rebias(x)

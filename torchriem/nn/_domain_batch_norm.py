@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchriem._runtime import has_values, never_compiled, without_autocast
+from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
 from torchriem.linalg import logm
 from torchriem.linalg._checks import require_spd
 from torchriem.linalg._congruence import congruence
@@ -82,7 +82,7 @@ class DomainSPDBatchNorm(Normalisation):
 
     def forward(self, x: Tensor, domains: Tensor | int) -> Tensor:
         flat, labels = self._flatten(x, domains)
-        if self.training and has_values(flat) and len(flat):
+        if self.training:
             return self._normalise_batch(flat, labels).view(x.shape)
         rows, known = self._rows(labels)
         if has_values(flat) and not known.all():
@@ -90,7 +90,8 @@ class DomainSPDBatchNorm(Normalisation):
                 f"DomainSPDBatchNorm has no statistics for domain {int(labels[~known][0])}: "
                 "call fit(x, domains) with its unlabelled samples first"
             )
-        if not len(self.domains):  # an empty batch, or shapes alone
+        if not len(self.domains):
+            refuse_recording("DomainSPDBatchNorm with no domain")
             return self._rebias(flat).view(x.shape)
         # A captured graph cannot raise, so there an unknown domain gives NaN.
         whiteners = inverse_root(self.running_mean.to(flat.dtype))[rows]
@@ -101,7 +102,8 @@ class DomainSPDBatchNorm(Normalisation):
 
     @never_compiled
     def _normalise_batch(self, x: Tensor, labels: Tensor) -> Tensor:
-        return _training_pass(x, labels, self)
+        refuse_recording("DomainSPDBatchNorm in training mode")
+        return _training_pass(x, labels, self) if has_values(x) and len(x) else self._rebias(x)
 
 
 @without_autocast

@@ -46,8 +46,19 @@ def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:
     return mean
 
 
+def _towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
+    """A point of the geodesic, which is one unit step of the flow to `end` at that weight."""
+    if start.ndim == 2 and not isinstance(fraction, Tensor):
+        fused = fused_means(end[None, None], end.new_full((1, 1), fraction), start[None], "unit", 1)
+        if fused is not None and not fused.given_up:
+            return fused.mean[0]
+    return SPACE.geodesic(start, end, fraction)
+
+
 def inverse_root(mean: Tensor) -> Tensor:
     """invsqrtm, whose derivative would overflow float32 in very small units."""
+    if not mean.requires_grad:
+        return invsqrtm(mean)
     scale = trace(mean.detach())[..., None, None]
     return invsqrtm(mean / scale) * scale.rsqrt()
 
@@ -149,7 +160,7 @@ class Normalisation(ManifoldModule):
     ) -> tuple[Tensor, Tensor | None]:
         """The running statistics after their `count`-th batch."""
         rate = 1 / count.to(mean.real.dtype) if self.momentum is None else self.momentum
-        mean = SPACE.geodesic(old_mean.to(mean.dtype), mean.detach(), rate)
+        mean = _towards(old_mean.to(mean.dtype), mean.detach(), rate)
         return mean, None if old_var is None or var is None else old_var + rate * (
             var.detach() - old_var
         )

@@ -162,7 +162,7 @@ class _Descent:
         s, model = self.state, self.model
         # A residual of the order of the squared norm keeps convergence quadratic.
         size = s.norm if model.is_mean else s.norm / self.log[0][2]
-        forcing = np.maximum(np.minimum(0.02, 0.02 * size), 0.2 * self.tol / s.norm)
+        forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * self.tol / s.norm)
         forcing = np.where(which, np.maximum(forcing, 10 * self.eps), 1)
         direction, indefinite = solve_hessian(model, model.descent, forcing)
         slope, step = -fetch(model.inner(model.descent, direction)), np.ones_like(s.step)

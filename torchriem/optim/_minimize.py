@@ -54,6 +54,8 @@ class CostModel(LocalModel):
         self.descent = -self.manifold.egrad2rgrad(frame, self.euclidean_gradient)
 
     def at(self, frame: Tensor) -> Self:
+        # A long step can round onto the manifold's edge, where the cost means nothing.
+        self.manifold._require_points(frame, "minimize")
         other = copy.copy(self)
         vars(other).pop("_pulled_back_gradient", None)
         other._evaluate(frame)

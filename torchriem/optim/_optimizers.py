@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import never_compiled, without_autocast
-from torchriem.manifolds import Euclidean
+from torchriem.linalg._kernel import Operation, update_in_place
+from torchriem.manifolds import SPD, Euclidean, Stiefel
 
 Group = dict[str, Any]
+_LARGEST_FUSED = 100_000
 
 
 def curved_manifold(parameter: Tensor) -> geoopt.Manifold | None:
@@ -39,11 +41,9 @@ class _Stepping(torch.optim.Optimizer):
                     raise ValueError("sparse gradients need geoopt's sparse optimizers")
                 if group.get("maximize"):
                     gradient = -gradient
-                if manifold is not None:
-                    gradient = manifold.egrad2rgrad(point, gradient)
-                elif decay and group.get("decoupled_weight_decay"):
+                if decay and manifold is None and group.get("decoupled_weight_decay"):
                     point.mul_(1 - group["lr"] * decay)
-                elif decay:
+                elif decay and manifold is None:
                     gradient = gradient.add(point, alpha=decay)
                 state = self.state[point]
                 state["step"] = int(state.get("step", 0)) + 1
@@ -98,6 +98,8 @@ class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
 
     def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
         state, momentum, buffer = self.state[point], group["momentum"], None
+        if manifold is not None:
+            gradient = manifold.egrad2rgrad(point, gradient)
         if momentum:
             buffer = state.get("momentum_buffer")
             if buffer is None:
@@ -109,6 +111,19 @@ class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
             point.add_(gradient, alpha=-float(group["lr"]))
         else:
             _move(manifold, point, gradient * -group["lr"], buffer)
+
+
+def _fused_adam(point: Tensor, manifold: Any) -> Operation | None:
+    """The kernel's update for this parameter. It has one thread, so it takes only small ones."""
+    if point.numel() > _LARGEST_FUSED:
+        return None
+    if manifold is None:
+        return Operation.ADAM_PLAIN
+    if point.ndim == 2 and type(manifold) is Stiefel:
+        return None if manifold.canonical or manifold.retraction != "qr" else Operation.ADAM_STIEFEL
+    is_affine_invariant = type(manifold) is SPD and (manifold.alpha, manifold.beta) == (1, 0)
+    is_square = point.ndim == 2 and point.shape[0] == point.shape[1]
+    return Operation.ADAM_SPD if is_affine_invariant and is_square else None
 
 
 class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
@@ -145,6 +160,16 @@ class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
             state["max_exp_avg_sq"] = torch.zeros_like(point)
         first, second = state["exp_avg"], state["exp_avg_sq"]
         largest = state["max_exp_avg_sq"] if group["amsgrad"] else None
+        correction = math.sqrt(1 - beta2 ** state["step"])
+        eps = group["eps"] * correction
+        rate = -float(group["lr"]) * correction / (1 - beta1 ** state["step"])
+        fused = None if group["amsgrad"] else _fused_adam(point, manifold)
+        if fused and update_in_place(
+            fused, gradient, (point, first, second), (beta1, beta2, eps, rate)
+        ):
+            return
+        if manifold is not None:
+            gradient = manifold.egrad2rgrad(point, gradient)
         if point.is_complex():
             real = torch.view_as_real if manifold is None else torch.real
             second, largest = real(second), None if largest is None else real(largest)
@@ -158,9 +183,7 @@ class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
         second.lerp_(squares, 1 - beta2)
         if largest is not None:
             second = torch.maximum(largest, second, out=largest)
-        correction = math.sqrt(1 - beta2 ** state["step"])
-        scale = second.sqrt().add_(group["eps"] * correction)
-        rate = -float(group["lr"]) * correction / (1 - beta1 ** state["step"])
+        scale = second.sqrt().add_(eps)
         if manifold is None:
             point.addcdiv_(first, scale, value=rate)
         else:

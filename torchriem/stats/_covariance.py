@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, ConvergenceWarning, name_sample, require_choice
-from torchriem._runtime import has_values, never_compiled, peek, without_autocast
+from torchriem._runtime import has_values, never_compiled, peek, refuse_recording, without_autocast
 from torchriem.linalg._checks import require_finite, require_spd, working_tensor
 from torchriem.linalg._fixed_point import fixed_point
 from torchriem.linalg._twins import eye_like, sym, trace
@@ -59,6 +59,7 @@ def _reweigh(scatter: Tensor, x: Tensor, df: float) -> Tensor:
 
 @never_compiled
 def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -> Tensor:
+    refuse_recording("Tyler's or Student's estimator")
     n, length = x.shape[-2:]
     if length <= n:
         raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchriem._distributed import total
 from torchriem._errors import name_sample, require_choice
-from torchriem._runtime import has_values, is_recording, never_compiled
+from torchriem._runtime import has_values, never_compiled
 from torchriem.linalg._checks import working_tensor
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds._cloud import Cloud
@@ -82,48 +82,51 @@ def checked_total(check: Callable[[], None], weight: Tensor, group: Any, caller:
 def _solve(
     points: Tensor, settings: Settings, weights: Any, dim: int, init: Tensor | None, group: Any
 ) -> tuple[Tensor, Report, torch.Size]:
-    if is_recording():
-        raise NotImplementedError(
-            "the Karcher mean iterates until it converges, so it cannot be traced or exported"
-        )
     check_limits(settings.tol, settings.max_iter)
     manifold, given = settings.manifold, working_tensor(points)
-    axis = sample_axis(given, manifold, dim)
-    batch, shape = (
-        given.shape[: given.ndim - manifold.ndim],
-        given.shape[given.ndim - manifold.ndim :],
-    )
-    points, weighted = given, weights is not None
-    if weighted:
+    axis, axes = sample_axis(given, manifold, dim), given.ndim - manifold.ndim
+    points, batch, shape = given, given.shape[:axes], given.shape[axes:]
+    if weights is not None:
         weights = _checked_weights(weights, given, batch, axis)
         batch = torch.broadcast_shapes(batch, weights.shape)
         points, weights = given.expand(batch + shape), weights.expand(batch)
-    else:
-        weights = given.real.new_ones(batch)
     problems = batch[:axis] + batch[axis + 1 :]
-    layout = torch.Size([problems.numel(), batch[axis]])
-    points = points.movedim(axis, len(problems)).reshape(layout + shape).contiguous()
-    flat_weights = weights.movedim(axis, -1).reshape(layout)
+    layout = (problems.numel(), batch[axis])
+    if axis != len(problems):
+        points = points.movedim(axis, len(problems))
+    points = points.reshape(*layout, *shape).contiguous()
+
+    if weights is None and group is None and layout[1]:
+        if has_values(given):
+            manifold._require_points(given, "karcher_mean")
+        shares = points.new_full(layout, 1 / layout[1], dtype=points.dtype.to_real())
+    else:
+        weights = points.real.new_ones(batch) if weights is None else weights
+        shares = _shares(given, weights, axis, manifold, group).reshape(layout)
+    if init is not None:
+        init = _checked_start(init, points, manifold, problems + shape).reshape(layout[0], *shape)
+    cloud = Cloud(points, shares, group)
+    mean, report = mean_of_cloud(cloud, init, settings, problems, "karcher_mean")
+    return mean.reshape(problems + shape), report, problems
+
+
+def _shares(points: Tensor, weights: Tensor, axis: int, manifold: Manifold, group: Any) -> Tensor:
+    """Weights that sum to one over all ranks, along the last axis, once the input has passed."""
 
     def check() -> None:
-        manifold._require_points(given.detach(), "karcher_mean")
-        if weighted and (bad := ~(weights >= 0) | weights.isinf()).any():
-            raise ValueError(
-                f"karcher_mean: {name_sample(bad, 'weight')} is negative or not finite"
-            )
+        manifold._require_points(points, "karcher_mean")
+        if (bad := ~(weights >= 0) | weights.isinf()).any():
+            sample = name_sample(bad, "weight")
+            raise ValueError(f"karcher_mean: {sample} is negative or not finite")
 
     # The sum is held constant: scaling all weights does not move the mean.
-    mass = flat_weights.detach().sum(1, keepdim=True)
+    mass = weights.detach().sum(axis)
     if has_values(points):
         mass = checked_total(check, mass, group, "karcher_mean")
         if not mass.all():
-            problem = name_sample((mass == 0).view(problems), "problem")
+            problem = name_sample(mass == 0, "problem")
             raise ValueError(f"karcher_mean: {problem} has no points, or weights that sum to zero")
-    if init is not None:
-        init = _checked_start(init, points, manifold, problems + shape).reshape(layout[:1] + shape)
-    cloud = Cloud(points, flat_weights / mass, group)
-    mean, report = mean_of_cloud(cloud, init, settings, problems, "karcher_mean")
-    return mean.reshape(problems + shape), report, problems
+    return weights.movedim(axis, -1) / mass.unsqueeze(-1)
 
 
 def _checked_start(init: Tensor, points: Tensor, manifold: Manifold, shape: torch.Size) -> Tensor:

@@ -13,10 +13,13 @@ from torchriem._runtime import (
     backward_is_differentiated,
     cache_signature,
     has_values,
+    is_differentiated,
     never_compiled,
+    refuse_recording,
     without_autocast,
 )
 from torchriem.linalg._fixed_point import fixed_point
+from torchriem.linalg._fused_mean import fused_gradient
 from torchriem.manifolds._cloud import Cloud
 from torchriem.optim._conjugate_gradient import solve_hessian
 from torchriem.optim._descent import default_tolerance
@@ -61,17 +64,19 @@ class _MeanGradient(torch.autograd.Function):
         settings: Settings,
         need_weights: bool,
     ) -> tuple[Tensor, Tensor | None]:
+        tolerance = min(settings.tol or default_tolerance(points.dtype), 1e-5)
+        tolerance = max(tolerance, 4 * torch.finfo(points.dtype).eps)
+        if (fused := solved.fused) is not None and not need_weights:
+            eigenpairs = fused.values, fused.rows
+            in_points = fused_gradient(gradient, fused.frames, *eigenpairs, weights, tolerance)
+            if in_points is not None:
+                return in_points, None
         manifold = settings.manifold
         model = solved.local_model(manifold)
         target = model.riemannian(total(solved.cloud.group, gradient).to(model.frame.dtype))
         # At unit size, no square in the solver underflows or overflows.
         size = manifold._per_point(manifold._largest(target))
-        tolerance = min(settings.tol or default_tolerance(points.dtype), 1e-5)
-        tolerance = max(tolerance, 4 * torch.finfo(points.dtype).eps)
-        target = target / size.clamp_min(torch.finfo(size.dtype).tiny)
-        direction = model.fused_solve(target, tolerance)
-        if direction is None:
-            direction = solve_hessian(model, target, tolerance)[0]
+        direction = solve_hessian(model, target / torch.where(size > 0, size, 1), tolerance)[0]
         in_points, in_weights = model.pull_back(direction * size, need_weights)
         return in_points.to(points.dtype), None if in_weights is None else in_weights.to(weights)
 
@@ -109,16 +114,25 @@ def mean_of_cloud(
     cloud: Cloud, start: Tensor | None, settings: Settings, batch: torch.Size, caller: str
 ) -> tuple[Tensor, Report]:
     """The differentiable means (problems, *point shape) of checked points, with any warnings."""
+    refuse_recording(caller)
     manifold, problems = settings.manifold, len(cloud.points)
     if not problems or not has_values(cloud.points):  # only shapes can be worked out
         done = np.ones(problems, bool)
         report = Report(done, np.zeros(problems, int), ~done, np.zeros((1, problems)), 0.0)
         return cloud.local_sum(cloud.points), report
     if manifold.locally_symmetric:
-        mean, solved = KarcherMean.apply(cloud.points, cloud.weights, start, cloud.group, settings)
+        tracked = is_differentiated(cloud.points) or is_differentiated(cloud.weights)
+        compute: Any = KarcherMean.apply if tracked else KarcherMean.forward
+        mean, solved = compute(cloud.points, cloud.weights, start, cloud.group, settings)
     else:
         mean, solved = _unrolled(cloud, start, settings)
 
+    if not solved.report.converged.all() or solved.degenerate.any():
+        _complain(solved, batch, caller)
+    return manifold._representative(mean, cloud), solved.report
+
+
+def _complain(solved: Solved, batch: torch.Size, caller: str) -> None:
     lost = ~np.isfinite(solved.report.history[-1])
     if lost.any():
         raise BadSampleError(
@@ -134,4 +148,3 @@ def mean_of_cloud(
             ConvergenceWarning,
             stacklevel=4,
         )
-    return manifold._representative(mean, cloud), solved.report

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.linalg._fused_mean import fused_means
+from torchriem.linalg._fused_mean import FusedMeans, fused_means
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import combine, coordinates
 from torchriem.manifolds._local_model import MeanModel
-from torchriem.manifolds._spd_mean_model import SPDMeanModel
 from torchriem.optim._descent import FLOOR_REACH, Rule, default_tolerance, descend
 from torchriem.optim._per_problem import choose, fetch, scaled
 from torchriem.optim._solution import Report
@@ -35,12 +34,12 @@ class Solved:
     report: Report
     model: MeanModel | None
     degenerate: np.ndarray  # the cost is flat at the mean, so a neighbour is as good
-    known_points: Tensor | None = None
+    fused: FusedMeans | None = None  # set where the kernel solved every problem
 
     def points(self, manifold: Manifold) -> Tensor:
-        if self.known_points is None:
+        if self.fused is None:
             return manifold._mean_model.point_of(self.frame)
-        return self.known_points.clone()
+        return self.fused.mean.clone()
 
     def local_model(self, manifold: Manifold) -> MeanModel:
         if self.model is None:
@@ -94,7 +93,7 @@ def _resume(solved: Solved, problems: np.ndarray, start: Tensor, settings: Setti
     index, report = torch.from_numpy(problems).to(start.device), solved.report
     again = _descend(solved.cloud.select(index), start, settings)
     solved.frame = solved.frame.index_copy(0, index, again.frame)
-    solved.model = solved.known_points = None
+    solved.model = solved.fused = None
     earlier, later = report.iterations[problems] + 1, again.report.history
     extra = max(0, (earlier + again.report.iterations).max() + 1 - len(report.history))
     report.history = np.pad(report.history, ((0, extra), (0, 0)), "edge")
@@ -143,8 +142,7 @@ def _in_kernel(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved
     taken = np.minimum(np.arange(iterations.max() + 1)[:, None], iterations)
     history, converged = norms[np.arange(len(norms)), taken], np.ones(len(norms), bool)
     report = Report(converged, iterations, history[-1] > goal, history, goal)
-    model = SPDMeanModel.of_fused(manifold, cloud, fused)
-    solved = Solved(cloud, fused.whitener, report, model, ~converged, fused.mean)
+    solved = Solved(cloud, fused.frames[:, 0], report, None, ~converged, fused)
     if fused.given_up:
         rest = np.flatnonzero(np.isnan(norms[:, 0]))
         index, report.iterations[rest] = torch.from_numpy(rest), -1
@@ -155,7 +153,7 @@ def _in_kernel(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved
 
 def solve(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
     manifold, solved = settings.manifold, _in_kernel(cloud, start, settings)
-    if solved is not None and solved.known_points is not None:
+    if solved is not None and solved.fused is not None:
         return solved
     start = manifold._mean_guess(cloud) if start is None else start
     solved = solved or _descend(cloud, start, settings)

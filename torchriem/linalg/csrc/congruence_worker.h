@@ -27,8 +27,8 @@ template <class V> class CongruenceWorker {
   std::vector<V> memory;
   const View<V> packed, tall, square;
 
-  View<T> matrix(std::uintptr_t address, Index item, Index rows, Index columns) const {
-    return {reinterpret_cast<T*>(address) + item * rows * columns, columns};
+  View<T> matrix(std::uintptr_t array, Index item, Index rows, Index columns) const {
+    return {address<T>(array) + item * rows * columns, columns};
   }
   View<T> scalars(View<V> padded) const {
     return {reinterpret_cast<T*>(padded.data), span * kLanes<V>};
@@ -41,10 +41,7 @@ template <class V> class CongruenceWorker {
         std::memcpy(&to(i, 0), &from(i, 0), m * sizeof(T));
         continue;
       }
-      for (int j = 0; j < span; ++j) {
-        const V piece = from(i, j);
-        std::memcpy(&to(i, j * kLanes<V>), &piece, sizeof(V));
-      }
+      for (int j = 0; j < span; ++j) store_unaligned(&to(i, j * kLanes<V>), from(i, j));
     }
   }
 
@@ -55,6 +52,7 @@ template <class V> class CongruenceWorker {
         for (int i = 0; i < n; ++i) std::memcpy(&packed(i, 0), &w(i, 0), m * sizeof(T));
       multiply(tall, matrix(job.x, item, n, n), packed, n, span, n, Write::all);
       multiply(square, w.transposed(), tall, m, span, n, Write::all);
+      for (int e = 0; job.weights && e < m * span; ++e) square.data[e] *= address<T>(job.weights)[item];
       unpad(matrix(job.out, item, m, m), square, m);
       if (job.extra) unpad(matrix(job.extra, item, n, m), tall, n);
     }

@@ -24,6 +24,10 @@ constexpr int kVectorBytes = 32, kBlockColumns = 3;  // 16 registers hold a 4 x 
 constexpr int kVectorBytes = 16, kBlockColumns = 2;
 #endif
 
+// A short loop that is unrolled early enough for the arrays it indexes to stay in registers.
+#define UNROLLED(index, count) \
+  _Pragma("GCC unroll 16") for (int index = 0; index < int{count}; ++index)
+
 template <class T, int Bytes> struct VectorOf {
   typedef T type __attribute__((vector_size(Bytes)));
 };
@@ -33,11 +37,26 @@ template <class V> using Limits = std::numeric_limits<Scalar<V>>;
 template <class V> constexpr int kLanes = sizeof(V) / sizeof(Scalar<V>);
 
 template <class V> V splat(double x) { return Scalar<V>(x) - V{}; }
+template <class V> V load_unaligned(const Scalar<V>* from) {
+  V v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+template <class V> void store_unaligned(Scalar<V>* to, V v) { std::memcpy(to, &v, sizeof v); }
 template <class V> V vmin(V a, V b) { return a < b ? a : b; }
 template <class V> V vmax(V a, V b) { return a > b ? a : b; }
 template <class V> V vabs(V a) { return V(Bits<V>(a) & ~Bits<V>(splat<V>(-0.0))); }
 template <class V> V with_sign_of(V magnitude, V sign) {
   return V(Bits<V>(magnitude) | (Bits<V>(sign) & Bits<V>(splat<V>(-0.0))));
+}
+template <class V> Scalar<V> lane_sum(V a) {
+  if constexpr (kLanes<V> == 2) {
+    return a[0] + a[1];
+  } else {
+    typename VectorOf<Scalar<V>, sizeof(V) / 2>::type halves[2];
+    std::memcpy(halves, &a, sizeof a);
+    return lane_sum(halves[0] + halves[1]);
+  }
 }
 template <class V> V vsqrt(V a) {
   V root;
@@ -88,6 +107,7 @@ template <class T> struct View {
   T* data;
   Index row_stride, column_stride = 1;
   T& operator()(Index i, Index j) const { return data[i * row_stride + j * column_stride]; }
+  View from(Index i, Index j) const { return {&(*this)(i, j), row_stride, column_stride}; }
   View transposed() const { return {data, column_stride, row_stride}; }
 };
 
@@ -99,19 +119,27 @@ template <int Most, class Body> inline void in_blocks(int count, Body body, int 
 
 enum class Write { all, lower, add };
 
+template <int Height, int Span, class V, class A>
+inline void multiply_block(View<V> c, View<A> a, View<V> b, int depth, bool add) {
+  V sum[Height][Span];
+  UNROLLED(r, Height) UNROLLED(s, Span) sum[r][s] = add ? c(r, s) : V{};
+  for (int k = 0; k < depth; ++k) UNROLLED(r, Height) UNROLLED(s, Span) sum[r][s] += a(r, k) * b(k, s);
+  UNROLLED(r, Height) UNROLLED(s, Span) c(r, s) = sum[r][s];
+}
+
 // c = a b. Entries of a are vectors (a tile) or scalars (one matrix, b's rows in vectors).
 template <class V, class A>
 void multiply(View<V> c, View<A> a, View<V> b, int rows, int columns, int depth, Write write) {
-  in_blocks<4>(rows, [&](auto block_rows, int i) {
-    constexpr int height = decltype(block_rows)::value;
+  if constexpr (!std::is_same_v<A, V>) {  // four sums would each wait for their last addition
+    if (columns == 1)
+      return in_blocks<8>(rows, [&](auto height, int i) {
+        multiply_block<decltype(height)::value, 1>(c.from(i, 0), a.from(i, 0), b, depth, write == Write::add);
+      });
+  }
+  in_blocks<4>(rows, [&](auto height, int i) {
     in_blocks<kBlockColumns>(write == Write::lower ? i + height : columns, [&](auto span, int j) {
-      V sum[height][span] = {};
-      for (int k = 0; k < depth; ++k)
-        for (int r = 0; r < height; ++r)
-          for (int s = 0; s < span; ++s) sum[r][s] += a(i + r, k) * b(k, j + s);
-      for (int r = 0; r < height; ++r)
-        for (int s = 0; s < span; ++s)
-          c(i + r, j + s) = write == Write::add ? c(i + r, j + s) + sum[r][s] : sum[r][s];
+      multiply_block<decltype(height)::value, decltype(span)::value>(
+          c.from(i, j), a.from(i, 0), b.from(0, j), depth, write == Write::add);
     });
   });
 }
@@ -147,13 +175,11 @@ __attribute__((always_inline)) inline void transpose(V (&block)[kLanes<V>]) {
   constexpr int half = kLanes<V> / 2;
   constexpr auto lanes = std::make_integer_sequence<int, kLanes<V>>{};
   V mixed[kLanes<V>];
-#pragma GCC unroll 16
-  for (int k = 0; k < half; ++k) {
+  UNROLLED(k, half) {
     mixed[2 * k] = interleave<0>(block[k], block[k + half], lanes);
     mixed[2 * k + 1] = interleave<half>(block[k], block[k + half], lanes);
   }
-#pragma GCC unroll 16
-  for (int k = 0; k < kLanes<V>; ++k) block[k] = mixed[k];
+  UNROLLED(k, kLanes<V>) block[k] = mixed[k];
   if constexpr (Rounds > 2) transpose<V, Rounds / 2>(block);
 }
 
@@ -168,9 +194,9 @@ template <class V> void gather(V* tile, const int* slots, Scalar<V>* const* arra
   for (int next = 0; next < length; next += lanes) {
     const int e = std::min(next, length - lanes);
     V block[lanes];
-    for (int k = 0; k < lanes; ++k) std::memcpy(&block[k], arrays[k] + e, sizeof(V));
+    UNROLLED(k, lanes) block[k] = load_unaligned<V>(arrays[k] + e);
     transpose(block);
-    for (int k = 0; k < lanes; ++k) tile[slots[e + k]] = block[k];
+    UNROLLED(k, lanes) tile[slots[e + k]] = block[k];
   }
 }
 
@@ -186,8 +212,8 @@ void scatter(const V* tile, const int* slots, Scalar<V>* const* arrays, int leng
   for (int next = 0; next < length; next += lanes) {
     const int e = std::min(next, length - lanes);
     V block[lanes];
-    for (int k = 0; k < lanes; ++k) block[k] = tile[slots[e + k]];
+    UNROLLED(k, lanes) block[k] = tile[slots[e + k]];
     transpose(block);
-    for (int k = 0; k < lanes; ++k) std::memcpy(arrays[k] + e, &block[k], sizeof(V));
+    UNROLLED(k, lanes) store_unaligned(arrays[k] + e, block[k]);
   }
 }

@@ -2,151 +2,128 @@
 // It takes the steps of optim/_descent.py, and gives up wherever that would need a safeguard.
 #pragma once
 
-#include <numeric>
-
+#include "dense.h"
 #include "dispatch.h"
 
 template <class T> class MeanSolver {
-  using Matrix = std::vector<T>;
+  using Matrix = Dense<T>;
   static constexpr double eps = std::numeric_limits<T>::epsilon();
 
  public:
   MeanSolver(const Job& job, Index problem, int threads)
-      : job(job), problem(problem), n(job.n), area(n * n), batch(job) {
-    const Index first = problem * job.group;
+      : job(job), problem(problem), n(job.n), area(n * n), tolerance(job.numbers[0]),
+        floor_reach(job.numbers[1]), batch(job) {
+    const Index first = problem * job.group * sizeof(T);
     batch.count = job.group, batch.threads = threads;
-    batch.x += first * area * sizeof(T), batch.vectors += first * area * sizeof(T);
-    batch.values += first * n * sizeof(T), batch.weights += first * sizeof(T);
+    batch.x += first * area, batch.vectors += first * area;
+    batch.values += first * n, batch.weights += first;
   }
 
   // Writes the mean, its whitener and its root, and a gradient norm for each step.
   bool solve() {
-    if (!start()) return false;
-    T* const history = at(job.extra) + problem * (job.m + 1);
-    Matrix step;
-    double best = INFINITY, rate = 1, before = 0;
+    if (!start().symmetric().cholesky(root, whitener)) return false;
+    T* const history = address<T>(job.extra) + problem * (job.m + 1);
+    Matrix descent, step, grow, shrink;
+    double best = INFINITY, rate = 1;
     for (int k = 0, misses = 0; k < job.m || job.operation != kUnitSteps; ++k) {
-      Matrix descent;
       if (!weighted_sum(kLogarithm, whitener, descent)) return false;
-      const double norm = history[k] = std::sqrt(dot(descent, descent));
+      if (k == 0 && !job.shared && job.operation != kUnitSteps) match_determinant(descent);
+      const double norm = history[k] = std::sqrt(descent.dot(descent));
       if (job.operation != kUnitSteps) {
-        if (norm <= job.tolerance || (norm < job.floor_reach && norm <= rounding_floor())) break;
+        if (norm <= tolerance || (norm < floor_reach && norm <= rounding_floor())) break;
         misses += !(norm < 0.9 * best);
         if (k == job.m || misses > (job.operation == kFlowMean)) return false;
         best = std::min(best, norm);
       }
-      if (job.operation == kNewtonMean) {
-        const double forcing = std::max(0.02 * std::min(1.0, norm), 0.2 * job.tolerance / norm);
-        descent = solve_hessian(descent, std::max(forcing, 10 * eps));
-      } else if (job.operation == kFlowMean && k > 0) {  // Barzilai and Borwein's step
-        rate /= std::max(1 - dot(step, descent) / (before * before), 0.05 * rate);
-      }
-      step = descent, before = norm;
-      if (!move(step, rate)) return false;
+      if (job.operation == kFlowMean && k > 0)  // Barzilai and Borwein's step
+        rate /= std::max(1 - step.dot(descent) / step.dot(step), 0.05 * rate);
+      const double forcing = std::max({0.005 * std::min(1.0, norm), 0.2 * tolerance / norm, 10 * eps});
+      step = job.operation == kNewtonMean ? solve_hessian(descent, forcing) : descent;
+      if (!step.scaled(rate / 2).exponentials(grow, shrink)) return false;
+      root = root * grow, whitener = whitener * shrink;
     }
-    T* const out = at(job.out) + problem * 3 * area;
-    for (int i = 0; i < n; ++i)
-      for (int j = 0; j <= i; ++j)
-        out[i * n + j] = out[j * n + i] = std::inner_product(&root[i * n], &root[i * n] + n, &root[j * n], T(0));
-    std::copy(whitener.begin(), whitener.end(), out + area);
-    std::copy(root.begin(), root.end(), out + 2 * area);
+    T* const out = address<T>(job.out) + problem * 3 * area;
+    (root * root.transposed()).symmetric().store(out);
+    whitener.store(out + area), root.store(out + 2 * area);
     return true;
   }
 
-  void solve_for_backward() {
-    const T* const target = at(job.shared) + problem * area;
-    const Matrix solution = solve_hessian(Matrix(target, target + area), job.tolerance);
-    std::copy(solution.begin(), solution.end(), at(job.out) + problem * area);
+  // The gradient in the points, from that in the mean: one Hessian solve, and then
+  // w T Dlog(T^T X T)[solution] T^T for each point.
+  void pull_back() {
+    const T* const frames = address<T>(job.extra) + problem * 2 * area;
+    whitener = Matrix(n, n, frames), root = Matrix(n, n, frames + area);
+    const Matrix gradient(n, n, address<T>(job.shared) + problem * area);
+    const Matrix target = root.transposed_times(gradient * root).symmetric();
+    T size = std::numeric_limits<T>::min();  // at unit size no square underflows or overflows
+    for (int e = 0; e < area; ++e) size = std::max(size, std::abs(target(e / n, e % n)));
+    std::vector<T> packed(area);
+    solve_hessian(target.scaled(1 / size), tolerance).scaled(size).store(packed.data());
+
+    Job each = batch;
+    each.operation = kLogLoewner, each.weights = each.extra = 0, each.m = n;
+    each.shared = std::uintptr_t(packed.data());
+    each.x = each.out = job.out + problem * job.group * area * sizeof(T);
+    run_job<T>(each);
+    whitener.transposed().store(packed.data());
+    each.operation = kCongruence, each.weights = batch.weights;
+    run_job<T>(each);
   }
 
  private:
   const Job& job;
   const Index problem;
   const int n, area;
-  Job batch;              // this problem's points, for the tile workers
-  Matrix whitener, root;  // the iterate is root root^T, and whitener is root^-T
+  const double tolerance, floor_reach;  // under floor_reach, the rounding floor will do
+  Job batch;                            // this problem's points, for the tile workers
+  Matrix whitener, root;                // the iterate is root root^T, and whitener is root^-T
 
-  static T* at(std::uintptr_t address) { return reinterpret_cast<T*>(address); }
+  // The given start, or the arithmetic mean.
+  Matrix start() const {
+    if (job.shared) return Matrix(n, n, address<T>(job.shared) + problem * area);
+    std::vector<T> sum(area);
+    for (Index i = 0; i < batch.count; ++i) {
+      const T weight = address<T>(batch.weights)[i], *const x = address<T>(batch.x) + i * area;
+      for (int e = 0; e < area; ++e) sum[e] += weight * x[e];
+    }
+    return Matrix(n, n, sum.data());
+  }
 
-  static double dot(const Matrix& a, const Matrix& b) {
-    return std::inner_product(a.begin(), a.end(), b.begin(), 0.0, std::plus<>(), std::multiplies<double>());
-  }
-  void add(Matrix& to, T factor, const T* from) const {
-    for (int e = 0; e < area; ++e) to[e] += factor * from[e];
-  }
-  Matrix product(const Matrix& a, const Matrix& b, T factor = 1) const {
-    Matrix c(area);
-    for (int i = 0; i < n; ++i)
-      for (int k = 0; k < n; ++k) {
-        const T entry = factor * a[i * n + k], *const row = &b[k * n];
-        T* __restrict const sum = &c[i * n];
-        for (int j = 0; j < n; ++j) sum[j] += entry * row[j];
-      }
-    return c;
-  }
-  Matrix identity() const {
-    Matrix a(area);
-    for (int i = 0; i < n; ++i) a[i * n + i] = 1;
-    return a;
+  // The mean's log-determinant is the points' mean one. Most of the arithmetic mean's error
+  // lies there, and mending it is a rescaling that needs no new evaluation.
+  void match_determinant(Matrix& descent) {
+    T excess = 0;
+    for (int i = 0; i < n; ++i) excess += descent(i, i) / n;
+    const T factor = std::exp(excess / 2), inverse_square = 1 / (factor * factor);
+    descent.mix(1, -excess, Matrix::identity(n));
+    root = root.scaled(factor), whitener = whitener.scaled(1 / factor);
+    for (Index e = 0; e < batch.count * n; ++e) address<T>(batch.values)[e] *= inverse_square;
   }
 
   bool weighted_sum(Operation operation, const Matrix& shared, Matrix& sum) {
-    Matrix parts(Index(area) * batch.threads);
+    std::vector<T> packed(Index(area) * (1 + batch.threads));
+    T* const parts = &packed[area];
+    shared.store(packed.data());
     batch.operation = operation;
-    batch.shared = std::uintptr_t(shared.data()), batch.out = std::uintptr_t(parts.data());
+    batch.shared = std::uintptr_t(packed.data()), batch.out = std::uintptr_t(parts);
     const Index failures = run_job<T>(batch);
-    sum.assign(area, 0);
-    for (Index thread = 0; thread < batch.threads; ++thread) add(sum, 1, &parts[thread * area]);
+    for (Index thread = 1; thread < batch.threads; ++thread)
+      for (int e = 0; e < area; ++e) parts[e] += parts[thread * area + e];
+    sum = Matrix(n, n, parts);
     return failures == 0;
   }
 
-  // The Cholesky factor of the given start, or of the arithmetic mean, and its inverse.
-  bool start() {
-    Matrix x(area);
-    if (job.shared) add(x, 1, at(job.shared) + problem * area);
-    for (Index i = 0; !job.shared && i < batch.count; ++i) add(x, at(batch.weights)[i], at(batch.x) + i * area);
-    root.assign(area, 0), whitener.assign(area, 0);
-    for (int i = 0; i < n; ++i) {
-      T* const row = &root[i * n];
-      for (int j = 0; j <= i; ++j) {
-        const T rest = (x[i * n + j] + x[j * n + i]) / 2 - std::inner_product(row, row + j, &root[j * n], T(0));
-        if (j == i && !(rest > 0)) return false;
-        row[j] = j == i ? std::sqrt(rest) : rest / root[j * n + j];
-      }
-      for (int j = 0; j <= i; ++j)
-        whitener[j * n + i] = ((i == j) - std::inner_product(row + j, row + i, &whitener[j * n + j], T(0))) / row[i];
-    }
-    return true;
-  }
-
-  // Multiplies root by exp(rate step / 2) and whitener by its inverse, from one Taylor series.
-  bool move(const Matrix& step, double rate) {
-    double size = rate / 2 * std::sqrt(dot(step, step));
-    if (!(size < 1e3)) return false;
-    int squarings = 0;
-    for (; size > 0.25; size /= 2) rate /= 2, ++squarings;
-    Matrix grow = identity(), shrink = grow, term = grow;
-    double bound = 1;
-    for (int k = 1; (bound *= size / k) > eps / 4; ++k) {
-      term = product(term, step, rate / 2 / k);
-      add(grow, 1, term.data()), add(shrink, k % 2 ? -1 : 1, term.data());
-    }
-    while (squarings--) grow = product(grow, grow), shrink = product(shrink, shrink);
-    root = product(root, grow), whitener = product(whitener, shrink);
-    return true;
-  }
-
   // Conjugate gradient. The Hessian is at least the identity, so it cannot break down.
-  Matrix solve_hessian(Matrix residual, double tolerance) {
-    Matrix solution(area), direction = residual, image;
-    double squared = dot(residual, residual);
-    const double goal = tolerance * tolerance * squared;
+  Matrix solve_hessian(Matrix residual, double relative_tolerance) {
+    Matrix solution(n, n), direction = residual, image;
+    double squared = residual.dot(residual);
+    const double goal = relative_tolerance * relative_tolerance * squared;
     for (int k = 0; k < 1000 && squared > goal; ++k) {
       weighted_sum(kHessian, direction, image);
-      const double length = squared / dot(direction, image), before = squared;
-      add(solution, length, direction.data()), add(residual, -length, image.data());
-      squared = dot(residual, residual);
-      for (int e = 0; e < area; ++e) direction[e] = residual[e] + T(squared / before) * direction[e];
+      const double length = squared / direction.dot(image), before = squared;
+      solution.mix(1, length, direction), residual.mix(1, -length, image);
+      squared = residual.dot(residual);
+      direction.mix(squared / before, 1, residual);
     }
     return solution;
   }
@@ -154,13 +131,14 @@ template <class T> class MeanSolver {
   // As SPDMeanModel.rounding_floor.
   double rounding_floor() const {
     std::vector<double> gains(n);
-    for (int e = 0; e < area; ++e) gains[e / n] += double(whitener[e]) * whitener[e] / n;
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) gains[i] += double(whitener(i, j)) * whitener(i, j) / n;
     double variance = 0;
     for (Index i = 0; i < batch.count; ++i) {
-      const T *const x = at(batch.x) + i * area, *const values = at(batch.values) + i * n;
+      const T *const x = address<T>(batch.x) + i * area, *const values = address<T>(batch.values) + i * n;
       double error = *std::max_element(values, values + n), inverses = 0;
       for (int j = 0; j < n; ++j) error += gains[j] * x[j * n + j], inverses += 1 / values[j];
-      error *= inverses * at(batch.weights)[i];
+      error *= inverses * address<T>(batch.weights)[i];
       variance += error * error;
     }
     return eps * std::sqrt(variance);
@@ -177,10 +155,10 @@ template <class T> Index run_means(const Job& job) {
     const auto [begin, end] = share_of(problems, thread, outer);
     for (Index problem = begin; problem < end; ++problem) {
       MeanSolver<T> solver(job, problem, outer > 1 ? 1 : job.threads);
-      if (job.operation == kSolveHessian) {
-        solver.solve_for_backward();
+      if (job.operation == kMeanGradient) {
+        solver.pull_back();
       } else if (!solver.solve()) {
-        reinterpret_cast<T*>(job.extra)[problem * (job.m + 1)] = NAN;
+        address<T>(job.extra)[problem * (job.m + 1)] = NAN;
         ++given_up;
       }
     }

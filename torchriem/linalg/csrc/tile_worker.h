@@ -14,6 +14,7 @@ template <class V> class TileWorker {
  public:
   TileWorker(const Job& job, int thread)
       : job(job), thread(thread), n(job.n), area(n * n), slots(area),
+        sums(job.weights ? n * (n + 1) / 2 : 0),
         memory(new V[4 * n * stride() + 3 * n + Eigensolver<V>::workspace_size(n)]),
         a{memory.get(), stride()}, basis{&a(n, 0), stride()}, spare{&a(2 * n, 0), stride()},
         shared{&a(3 * n, 0), stride()}, values(&a(4 * n, 0)), octaves(values + n), rest(octaves + n),
@@ -31,11 +32,13 @@ template <class V> class TileWorker {
         case kEigh: sorted_eigenpairs(); break;
         case kDecompose: eigenpairs(); break;
         case kLogarithm: logarithm(); break;
+        case kRoot: root(); break;
         case kCompose: load_eigenpairs(), compose(); break;
         case kScreen: screen(); break;
         default: loewner_product();
       }
     }
+    flush_sums();
     return failures;
   }
 
@@ -43,21 +46,21 @@ template <class V> class TileWorker {
   const Job& job;
   const int thread, n, area;
   std::vector<int> slots;
+  std::vector<V> sums;
   const std::unique_ptr<V[]> memory;
   const View<V> a, basis, spare, shared;
   V *const values, *const octaves, *const rest;
   Eigensolver<V> solver;
-  Index start = 0, failures = 0, group_in_shared = -1;
+  Index start = 0, failures = 0, group_in_shared = -1, group_in_sums = -1;
   int filled = 0;
   T* arrays[lanes];
 
   // An odd stride keeps a column from falling into one cache set.
   Index stride() const { return job.n | 1; }
-  static T* at(std::uintptr_t address) { return reinterpret_cast<T*>(address); }
 
   // Idle lanes repeat the last matrix, so they read and write nothing new.
-  T* const* locate(std::uintptr_t address, int length) {
-    for (int k = 0; k < lanes; ++k) arrays[k] = at(address) + (start + std::min(k, filled - 1)) * length;
+  T* const* locate(std::uintptr_t array, int length) {
+    for (int k = 0; k < lanes; ++k) arrays[k] = address<T>(array) + (start + std::min(k, filled - 1)) * length;
     return arrays;
   }
   void load(V* tile, std::uintptr_t from, int length) {
@@ -72,29 +75,34 @@ template <class V> class TileWorker {
     const Index first = start / job.group, last = (start + filled - 1) / job.group;
     if (first == group_in_shared && last == first) return;
     for (int k = 0; k < lanes; ++k)
-      arrays[k] = at(job.shared) + (start + std::min(k, filled - 1)) / job.group * area;
+      arrays[k] = address<T>(job.shared) + (start + std::min(k, filled - 1)) / job.group * area;
     gather(shared.data, slots.data(), arrays, area);
     group_in_shared = first == last ? first : -1;
   }
 
-  // Unpacks a tile into `spare`, one matrix after another, and points `arrays` at them.
-  void stage(const V* tile) {
-    for (int k = 0; k < lanes; ++k) arrays[k] = reinterpret_cast<T*>(spare.data) + k * area;
-    scatter(tile, slots.data(), arrays, area);
+  // Writes a's lower triangle out as a symmetric matrix or, given weights, adds it to its group's
+  // sum. While tiles lie within one group, the sum stays in lanes.
+  void emit() {
+    if (!job.weights) return mirror_lower(a, n), store(a.data, job.out, area);
+    const T* const weights = address<T>(job.weights) + start;
+    for (int k = 0; k < filled;) {
+      const Index group = (start + k) / job.group;
+      if (group != group_in_sums) flush_sums(), group_in_sums = group;
+      V weight{};
+      for (const Index end = (group + 1) * job.group - start; k < filled && k < end; ++k) weight[k] = weights[k];
+      Bits<V> own = weight != T(0);  // another group's NaN must not reach this sum
+      V* sum = sums.data();
+      for (int i = 0; i < n; ++i)
+        for (int j = 0; j <= i; ++j, ++sum) *sum = own ? *sum + weight * a(i, j) : *sum;
+    }
   }
 
-  // Writes a's lower triangle out as a symmetric matrix or, given weights, adds it to its group's sum.
-  void emit() {
-    mirror_lower(a, n);
-    if (!job.weights) return store(a.data, job.out, area);
-    stage(a.data);
-    Index group = start / job.group, left = job.group - start % job.group;
-    T* __restrict sum = at(job.out) + (thread * (job.count / job.group) + group) * area;
-    for (int k = 0; k < filled; ++k, --left) {
-      if (left == 0) sum += area, left = job.group;
-      const T weight = at(job.weights)[start + k];
-      for (int e = 0; e < area; ++e) sum[e] += weight * arrays[k][e];
-    }
+  void flush_sums() {
+    if (group_in_sums < 0) return;
+    T* const out = address<T>(job.out) + (thread * (job.count / job.group) + group_in_sums) * area;
+    V* sum = sums.data();
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j <= i; ++j, *sum++ = V{}) out[i * n + j] = out[j * n + i] = lane_sum(*sum);
   }
 
   void count_failures(Bits<V> passed) {
@@ -105,15 +113,16 @@ template <class V> class TileWorker {
     load(a.data, job.x, area);
     solver.solve(a);
     count_failures(values[0] == values[0]);
-    stage(basis.data);
+    for (int k = 0; k < lanes; ++k) arrays[k] = reinterpret_cast<T*>(spare.data) + k * area;
+    scatter(basis.data, slots.data(), arrays, area);
     for (int i = 0; i < n; ++i) {
       Bits<V> rank{};
       for (int j = 0; j < i; ++j) rank -= values[j] <= values[i];
       for (int j = i + 1; j < n; ++j) rank -= values[j] < values[i];
       for (int k = 0; k < filled; ++k) {
         const Index row = (start + k) * n + rank[k];
-        at(job.values)[row] = values[i][k];
-        std::memcpy(at(job.vectors) + row * n, arrays[k] + i * n, n * sizeof(T));
+        address<T>(job.values)[row] = values[i][k];
+        std::memcpy(address<T>(job.vectors) + row * n, arrays[k] + i * n, n * sizeof(T));
       }
     }
   }
@@ -126,7 +135,7 @@ template <class V> class TileWorker {
     store(values, job.values, n), store(basis.data, job.vectors, area);
     V smallest = values[0];
     for (int i = 1; i < n; ++i) smallest = vmin(smallest, values[i]);
-    count_failures(job.operation == kLogarithm ? smallest > T(0) : smallest == smallest);
+    count_failures(job.operation == kDecompose ? smallest == smallest : smallest > T(0));
   }
 
   void logarithm() {
@@ -136,6 +145,13 @@ template <class V> class TileWorker {
       const V log = octaves[i] * T(M_LN2) + rest[i];
       values[i] = values[i] > T(0) ? log : splat<V>(Limits<V>::quiet_NaN());
     }
+    compose();
+  }
+
+  // The square root or, if the job's number is negative, its inverse.
+  void root() {
+    eigenpairs();
+    for (int i = 0; i < n; ++i) values[i] = job.numbers[0] > 0 ? vsqrt(values[i]) : T(1) / vsqrt(values[i]);
     compose();
   }
 
@@ -159,11 +175,22 @@ template <class V> class TileWorker {
       for (int i = 0; i < n; ++i)
         for (int j = 0; j <= i; ++j) a(i, j) *= spare(i, j);
     } else {
-      weigh_by_log_differences();
+      job.operation == kRootLoewner ? weigh_by_root_differences() : weigh_by_log_differences();
     }
     mirror_lower(a, n);
     congruence(a, basis, spare, n);
     emit();
+  }
+
+  void weigh_by_root_differences() {
+    V* const roots = rest;
+    for (int i = 0; i < n; ++i) {
+      roots[i] = vsqrt(values[i]);
+      for (int j = 0; j <= i; ++j) {
+        a(i, j) /= roots[i] + roots[j];
+        if (job.numbers[0] < 0) a(i, j) /= -roots[i] * roots[j];
+      }
+    }
   }
 
   // With t half the difference of two log-eigenvalues, the Hessian weighs by t coth t
@@ -184,6 +211,8 @@ template <class V> class TileWorker {
   // Is the matrix symmetric, and still positive definite with a floor off its diagonal?
   void screen() {
     load(a.data, job.x, area);
+    const T least = job.numbers[0], of_trace = job.numbers[1];
+    const T diagonal_cap = job.numbers[2], asymmetry = job.numbers[3];
     V trace{}, skew{};
     for (int i = 0; i < n; ++i) {
       trace += a(i, i);
@@ -193,10 +222,10 @@ template <class V> class TileWorker {
       }
     }
     Bits<V> passed = trace < Limits<V>::infinity();
-    if (job.asymmetry > 0) passed &= skew <= T(job.asymmetry) * trace;
-    const V floor = vmax(splat<V>(job.floor), T(job.trace_floor) * trace);
+    if (asymmetry > 0) passed &= skew <= asymmetry * trace;
+    const V floor = vmax(splat<V>(least), of_trace * trace);
     for (int j = 0; j < n; ++j) {  // Cholesky, a column at a time
-      a(j, j) -= job.diagonal_cap > 0 ? vmin(floor, T(job.diagonal_cap) * a(j, j)) : floor;
+      a(j, j) -= diagonal_cap > 0 ? vmin(floor, diagonal_cap * a(j, j)) : floor;
       in_blocks<4>(n, [&](auto height, int top) {
         V sum[height] = {};
         for (int k = 0; k < j; ++k)
@@ -208,6 +237,6 @@ template <class V> class TileWorker {
       for (int i = j + 1; i < n; ++i) a(i, j) *= inverse_root;
     }
     count_failures(passed);
-    for (int k = 0; k < filled; ++k) reinterpret_cast<bool*>(job.out)[start + k] = passed[k];
+    for (int k = 0; k < filled; ++k) address<bool>(job.out)[start + k] = passed[k];
   }
 };
