@@ -1,6 +1,8 @@
 """What every experiment shares: its config, its command line, and where its results go."""
 
 import argparse
+import ctypes
+import gc
 import re
 import statistics
 import time
@@ -98,3 +100,22 @@ def random_spd(*shape: int, spread: float, dtype: torch.dtype = torch.float64) -
     root = draw(shape[-1], spread=0.7) @ draw(*shape, spread=spread)
     product = root @ root.mT
     return ((product + product.mT) / 2).to(dtype)
+
+
+def peak_mebibytes(task: Callable[[], object]) -> float:
+    """How far the task raises this process's resident memory. Linux only."""
+
+    def status(key: str) -> float:
+        return int(Path("/proc/self/status").read_text().split(f"{key}:")[1].split()[0]) / 1024
+
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    task()
+    return status("VmHWM") - before
+
+
+def mean_and_spread(values: Iterable[float], scale: float = 1.0, digits: int = 1) -> str:
+    array = scale * np.array(list(values))
+    return f"{array.mean():.{digits}f} ± {array.std():.{digits}f}"

@@ -1,9 +1,8 @@
 """The work that the benchmarks time, ours beside the peer's, on the same inputs."""
 
-import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,22 +24,23 @@ class Case:
     n: int
     ours: Callable[[], object]
     peer: Callable[[], object]
+    dtype: torch.dtype = torch.float64
+    # What no implementation can avoid: batches (count, n) to decompose, and flops in products.
+    decompositions: Sequence[tuple[int, int]] = ()
+    flops: float = 0.0
 
 
-@contextlib.contextmanager
-def using_backend(name: str) -> Iterator[None]:
-    os.environ["TORCHRIEM_BACKEND"] = name
-    _kernel._selection.cache_clear()
-    yield
-    del os.environ["TORCHRIEM_BACKEND"]
-    _kernel._selection.cache_clear()
+def use_backend(name: str) -> None:
+    if _kernel.backend() != name:
+        os.environ["TORCHRIEM_BACKEND"] = name
+        _kernel._selection.cache_clear()
 
 
 def eigh_case(n: int, batch: int, dtype: torch.dtype) -> Case:
     x = random_spd(batch, n, spread=1.0, dtype=dtype)
-    return Case(
-        f"{batch} of {n}", n, lambda: torchriem.linalg.eigh(x), lambda: torch.linalg.eigh(x)
-    )
+    ours, peer = (lambda: torchriem.linalg.eigh(x)), (lambda: torch.linalg.eigh(x))
+    # 9 n^3 is the usual flop count of the symmetric QR algorithm with eigenvectors.
+    return Case(f"{batch} of {n}", n, ours, peer, dtype, flops=9.0 * batch * n**3)
 
 
 def residual(mean: Tensor, points: Tensor) -> float:
@@ -58,6 +58,7 @@ def mean_case(n: int, size: int, spread: float) -> Case:
         lambda: torch.from_numpy(mean_riemann(points.numpy(), tol=TOLERANCE, maxiter=200)),
     )
     assert residual(case.ours(), points) < 1.01 * TOLERANCE
+    case.decompositions, case.flops = [(size, n)] * 2, 2 * 4.0 * size * n**3  # a step and its check
     return case
 
 
@@ -91,6 +92,7 @@ def mean_backward_case(n: int, size: int, spread: float) -> Case:
     )
     ours, theirs = case.ours(), case.peer()
     assert (ours - (theirs + theirs.mT) / 2).norm() < 1e-5 * ours.norm()
+    case.decompositions, case.flops = [(size, n)] * 2, (2 * 4.0 + 8) * size * n**3
     return case
 
 
@@ -133,9 +135,17 @@ def step_case(
         dims, CLASSES, batch_norm=normalised, relative=False, dtype=dtype, **(batch_norm or {})
     )
     peer = peer_network(dims, CLASSES, normalised, dtype)
+    each_block = clamping + (0 if batch_norm is None else batch_norm.get("steps", 2))
+    decompositions = [(batch, n) for n in dims[1:]] * each_block + [(batch, dims[-1])] * (
+        not clamping
+    )
+    products = sum(2.0 * n * m * (n + 2 * m) for n, m in itertools.pairwise(dims))
     return Case(
         f"{'-'.join(map(str, dims))} at {batch}",
         dims[0],
         stepper(ours, torchriem.optim.RiemannianAdam(ours.parameters(), 1e-3), x, y),
         stepper(peer, torch.optim.Adam(peer.parameters(), 1e-3), x, y),
+        dtype,
+        decompositions,
+        batch * (products + 8.0 * dims[-1] ** 3),
     )

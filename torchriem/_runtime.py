@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
 
@@ -88,6 +89,24 @@ def peek(x: Tensor) -> Iterator[Tensor]:
         x = _functorch.get_unwrapped(x)
     with torch._C._DisableFuncTorch():
         yield x.detach().permute(axes)
+
+
+def beneath_vmap(function: Callable[..., Tensor | None], *inputs: Tensor) -> Tensor | None:
+    """`function` of all of vmap's samples at once, or None unless vmap is the only transform.
+
+    This is what a Function's vmap rule comes to, at a fraction of the cost of reaching it.
+    """
+    if torch.compiler.is_compiling() or len(_functorch.get_interpreter_stack() or ()) != 1:
+        return None
+    if not all(map(_functorch.is_batchedtensor, inputs)):
+        return None
+    with temporarily_clear_interpreter_stack():
+        stacks = [
+            _functorch.get_unwrapped(x).movedim(_functorch.maybe_get_bdim(x), 0) for x in inputs
+        ]
+        result = function(*stacks)
+    level = _functorch.maybe_get_level(inputs[0])
+    return None if result is None else _functorch._add_batch_dim(result, 0, level)
 
 
 def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

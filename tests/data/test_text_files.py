@@ -16,14 +16,12 @@ MATRIX_FORMS = {
     "thousands": EUROPEAN.replace("1250", "1.250").encode(),
     "spaces": ("  " + CLEAN.replace(",", "   ")).encode(),
     "spaces and decimal commas": EUROPEAN.replace(";", " ").encode(),
-    "title, header and gaps": ("T7, µV²\n\nC3,Cz,C4\n" + CLEAN.replace("\n", "\n,,\n")).encode(
-        "cp1252"
-    ),
+    "title and gaps": ("T7, µV²\n\nC3,Cz,C4\n" + CLEAN.replace("\n", "\n,,\n")).encode("cp1252"),
     "row names": b",C3,Cz,C4\nC3,1250.5,-0.25,0\nCz,-0.25,2,1e-05\nC4,0,1e-05,3",
     "pandas": b",0,1,2\n0,1250.5,-0.25,0\n1,-0.25,2,1e-05\n2,0,1e-05,3",
     "numbered header": ("0,1,2\n" + CLEAN).encode(),
     "declared delimiter": ("sep=|\n" + CLEAN.replace(",", "|")).encode(),
-    "quotes and a trailing comma": b'"1,250.5","-0.25","0",\n"-0.25","2","1e-05",\n"0","1e-05","3",\n',
+    "quotes and a last comma": b'"1,250.5","-0.25","0",\n"-0.25",2,1e-05,\n0,1e-05,"3",\n',
     "typeset minus": CLEAN.replace("-0", "\u22120").encode(),
 }
 

@@ -296,6 +296,10 @@ def test_nothing_else_leaves_a_private_client():
     reply = client.answer(request)
     assert reply.loss is None and reply.tensors.keys() == dict(model.named_parameters()).keys()
     assert client.answer(dataclasses.replace(request, task="gradient")).tensors is None
+    stretched = {name: 10 * value for name, value in request.state.items()}
+    assert (
+        "off its manifold" in client.answer(dataclasses.replace(request, state=stretched)).refusal
+    )
     data[0][3] = torch.nan
     assert client.answer(request) == Reply(
         refusal="it failed, and a private client does not say why"

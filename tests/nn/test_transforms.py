@@ -61,6 +61,18 @@ def test_per_sample_gradients_equal_a_loop(eps, batch_norm, monkeypatch):
             assert_near(ours[i], theirs, 1e-10)
 
 
+def test_derivatives_through_vmap_with_views_of_one_weight():
+    layer, x = nn.BiMap(4, 3, dtype=F64), random_spd(3, 2, 4).requires_grad_()
+
+    def each(x, weight):
+        return vmap(lambda x, w: functional_call(layer, {"weight": w}, x))(
+            x, weight.expand(3, 4, 3)
+        )
+
+    inputs = x, layer.weight.detach().requires_grad_()
+    assert torch.autograd.gradcheck(each, inputs) and torch.autograd.gradgradcheck(each, inputs)
+
+
 @each_floor
 def test_jvp_and_vmap_over_an_inner_axis(eps):
     model, (x, v) = network(eps), random_spd(2, 4, 6)

@@ -87,6 +87,37 @@ def test_clipping_bounds_the_joint_riemannian_norm():
     )
 
 
+@pytest.mark.parametrize("kind", [torch.float32, F64, torch.complex128])
+def test_a_private_spdnet_step_equals_one_written_as_a_loop(backend, kind):
+    model, x, y = (
+        nn.SPDNet((6, 4, 3), 2, dtype=kind),
+        random_spd(7, 2, 6, dtype=kind),
+        torch.arange(7) % 2,
+    )
+    twin, total = copy.deepcopy(model), [0] * 4
+
+    def loss(model, x, y):
+        return torch.nn.functional.cross_entropy(model(x).mean(1), y)
+
+    for index in range(7):
+        gradients = torch.autograd.grad(
+            loss(twin, x[index, None], y[index, None]), list(twin.parameters())
+        )
+        tangents = [
+            p.manifold.proju(p, g) if hasattr(p, "manifold") else g
+            for p, g in zip(twin.parameters(), gradients, strict=True)
+        ]
+        norm = sum(u.abs().square().sum() for u in tangents).sqrt()
+        total = [t + u * min(1, 0.5 / norm) / 7 for t, u in zip(total, tangents, strict=True)]
+    privacy.DPRSGD(model, loss, (x, y), lr=1.0, sample_rate=1, noise_multiplier=0, clip=0.5).step()
+    for ours, p, u in zip(model.parameters(), twin.parameters(), total, strict=True):
+        assert_near(
+            ours,
+            p.manifold.retr(p, -u) if hasattr(p, "manifold") else p - u,
+            100 * torch.finfo(kind).eps,
+        )
+
+
 def test_noise_is_standard_in_the_explicit_basis():
     model, entropy = Mixed(), Entropy(0)
     gradients = ExampleGradients(model, mixed_loss)

@@ -75,7 +75,11 @@ class Client:
         private = self.plan.privacy is not None
         if private and request.task != "train":
             return Reply(refusal="a private client sends no gradient")
+        if fault := self._shared.fault(request.state, self._shared.read(), are_points=private):
+            return Reply(refusal=f"the server's model does not fit its own: {fault}")
         self._shared.write(request.state | self.local_buffers)
+        if private:  # clipping bounds an example's influence only at a point of the manifold
+            self._shared.point.project()
         self._model.train()
         random = np.random.default_rng([self.plan.seed, 1, request.round, self.index])
         try:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchriem._runtime import (
     backward_is_differentiated,
+    beneath_vmap,
     cache_signature,
     is_recording,
     is_transformed,
@@ -17,12 +18,15 @@ from torchriem.linalg import _kernel, _primitives, _twins
 
 @cache_signature
 class _Congruence(torch.autograd.Function):
-    """W^T X W, and X W as a constant: the gradient in W then needs one product, not three."""
+    """W^T X W, and X W as a constant: the gradient in W then needs one product, not three.
+
+    W is one matrix, or views of one matrix along X's first axis, which each get a gradient.
+    """
 
     @staticmethod
     def forward(x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         product = x.new_empty((*x.shape[:-1], w.shape[-1]))
-        return _primitives.congruence(x, w, product), product
+        return _primitives.congruence(x, w if w.ndim == 2 else w[0], product), product
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
@@ -37,19 +41,34 @@ class _Congruence(torch.autograd.Function):
         if gradient is None:
             return None, None
         x, w, product = ctx.saved_tensors
+        if backward_is_differentiated():
+            each = w if w.ndim == 2 else w[(slice(None), *[None] * (x.ndim - 3))]
+            in_w = x @ each @ gradient.mT + x.mT @ each @ gradient
+            return each @ gradient @ each.mT, in_w.sum_to_size(each.shape).view(w.shape)
         if ctx.needs_input_grad[0]:
-            in_x = congruence(gradient, w.mT, symmetric=False)
-        if ctx.needs_input_grad[1] and backward_is_differentiated():
-            in_w = (x @ w @ gradient.mT + x.mT @ w @ gradient).sum_to_size(w.shape)
-        elif ctx.needs_input_grad[1]:
+            in_x = _primitives.congruence(gradient, (w if w.ndim == 2 else w[0]).mT)
+        if ctx.needs_input_grad[1] and w.ndim == 2:
             in_w = _primitives.congruence_gradient(product, gradient)
+        elif ctx.needs_input_grad[1]:
+            in_w = (product @ (gradient + gradient.mT)).view(len(w), -1, *w.shape[1:])
+            in_w = in_w[:, 0] if in_w.shape[1] == 1 else in_w.sum(1)
         return in_x, in_w
 
 
-def congruence(x: Tensor, w: Tensor, *, symmetric: bool = True) -> Tensor:
+def _of_views(x: Tensor, w: Tensor) -> Tensor | None:
+    """Per-example gradients give each example its own view of the one weight."""
+    if w.ndim == 3 and w.stride(0) == 0 and _kernel.accepts(x, w) and not is_transformed():
+        return _Congruence.apply(x, w)[0]
+    return None
+
+
+def congruence(x: Tensor, w: Tensor) -> Tensor:
     """W^H X W for X (..., n, n) and W (..., n, m), whose batch axes broadcast."""
-    if is_recording() or is_transformed() or w.ndim > 2 or not _kernel.accepts(x, w):
+    if is_recording() or w.ndim > 2:
         return _twins.congruence(x, w)
-    if not (torch.is_grad_enabled() and (x.requires_grad or w.requires_grad)):
-        return _primitives.congruence(x, w)
-    return _Congruence.apply(x, w)[0] if symmetric else _twins.congruence(x, w)
+    if is_transformed() or not _kernel.accepts(x, w):
+        result = beneath_vmap(_of_views, x, w)
+        return _twins.congruence(x, w) if result is None else result
+    if torch.is_grad_enabled() and (x.requires_grad or w.requires_grad):
+        return _Congruence.apply(x, w)[0]
+    return _primitives.congruence(x, w)

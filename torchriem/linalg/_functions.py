@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import (
+    beneath_vmap,
     is_differentiated,
     is_recording,
     is_transformed,
@@ -27,8 +28,14 @@ class Eigenpairs(NamedTuple):
 
 # The operators have no torch.func rules for derivatives, so a compiled transform steps outside.
 @never_compiled
-def _apply_eagerly(function: type[torch.autograd.Function], *inputs: object) -> tuple[Tensor, ...]:
-    return function.apply(*inputs)
+def _transformed_eigh(x: Tensor) -> tuple[Tensor, Tensor]:
+    return Eigh.apply(x)
+
+
+@never_compiled
+def _transformed_function(x: Tensor, function: ScalarFunction) -> Tensor:
+    result = beneath_vmap(lambda samples: apply_function(samples, function), x)
+    return MatrixFunction.apply(x, function)[0] if result is None else result
 
 
 def eigh(x: Tensor) -> Eigenpairs:
@@ -38,7 +45,7 @@ def eigh(x: Tensor) -> Eigenpairs:
     """
     x = square_matrices(x, "eigh")
     if is_transformed():
-        return Eigenpairs(*_apply_eagerly(Eigh, x))
+        return Eigenpairs(*_transformed_eigh(x))
     if is_recording():
         return Eigenpairs(*_operators.eigh(x))
     if x.requires_grad:
@@ -51,7 +58,7 @@ def apply_function(x: Tensor, function: ScalarFunction) -> Tensor:
     """U f(L) U^H for the symmetric part U L U^H of x."""
     x = square_matrices(x, function.name)
     if is_transformed():
-        return _apply_eagerly(MatrixFunction, x, function)[0]
+        return _transformed_function(x, function)
     if is_recording():
         return _operators.matrix_function(x, function.name, list(function.parameters))[0]
     if is_differentiated(x):

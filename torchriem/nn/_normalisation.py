@@ -59,8 +59,9 @@ def inverse_root(mean: Tensor) -> Tensor:
     """invsqrtm, whose derivative would overflow float32 in very small units."""
     if not mean.requires_grad:
         return invsqrtm(mean)
-    scale = trace(mean.detach())[..., None, None]
-    return invsqrtm(mean / scale) * scale.rsqrt()
+    # A power of two rescales exactly, so both ways give the same result.
+    root = (trace(mean.detach()).log2() / 2).round().exp2()[..., None, None]
+    return invsqrtm(mean / root.square()) / root
 
 
 def squared_norms(logs: Tensor) -> Tensor:

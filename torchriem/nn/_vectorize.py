@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor, nn
 
-from torchriem._runtime import has_values, is_transformed
+from torchriem._runtime import beneath_vmap, has_values, is_transformed
 from torchriem.linalg._checks import square_matrices
 
 
@@ -20,6 +20,11 @@ _cached_triangle = functools.lru_cache(64)(torch.inference_mode(False)(_triangle
 
 
 def _upper(x: Tensor, offset: int) -> Tensor:
+    if (
+        is_transformed()
+        and (each := beneath_vmap(lambda stack: _upper(stack, offset), x)) is not None
+    ):
+        return each
     triangle = _cached_triangle if has_values(x) and not is_transformed() else _triangle
     places, factors = triangle(x.shape[-1], offset, x.dtype, x.device)
     return x.flatten(-2).gather(-1, places.expand(*x.shape[:-2], -1)) * factors

@@ -42,6 +42,12 @@ class ModelPoint:
         }
 
     @torch.no_grad()
+    def project(self) -> None:
+        for name, manifold in self.manifolds.items():
+            if manifold is not None:
+                self.parameters[name].copy_(manifold.projx(self.parameters[name]))
+
+    @torch.no_grad()
     def descend(self, gradient: Tensors, lr: float) -> None:
         for name, manifold in self.manifolds.items():
             point = self.parameters[name]

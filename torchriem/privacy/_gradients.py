@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from torchriem.manifolds import Manifold
+from torchriem.linalg._twins import sym
+from torchriem.manifolds import Manifold, Stiefel
 from torchriem.nn import KarcherPool, LogEuclideanPool
 from torchriem.nn._normalisation import Normalisation
 from torchriem.optim._model_point import ModelPoint, Tensors
@@ -48,6 +49,10 @@ def require_private_model(model: nn.Module) -> None:
             )
 
 
+def _squares(u: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(u.reshape(len(u), -1), dim=1).square()
+
+
 class _BoundLoss(nn.Module):
     def __init__(self, model: nn.Module, loss: Loss) -> None:
         super().__init__()
@@ -68,34 +73,45 @@ class ExampleGradients(ModelPoint):
 
         self._losses = vmap(one_loss, randomness="different")
 
-    def each(self, at: Tensors, batch: Sequence[Tensor]) -> Tensors:
-        """Each example's Riemannian gradient at the parameters `at`, along a new first axis.
+    def euclidean(self, at: Tensors, batch: Sequence[Tensor]) -> Tensors:
+        """Each example's gradient at the parameters `at`, along a new first axis.
 
         Every example gets its own view of the parameters, so one plain backward pass separates
-        the gradients, at half the cost of vmap over grad.
+        the gradients, which is much quicker than vmap over grad.
         """
         views = [p.detach().expand(len(batch[0]), *p.shape).requires_grad_() for p in at.values()]
         with torch.enable_grad():
             total = self._losses(views, *batch).sum()
-        gradients = torch.autograd.grad(total, views, materialize_grads=True)
-        return self.riemannian(at, dict(zip(at, gradients, strict=True)))
+        return dict(zip(at, torch.autograd.grad(total, views, materialize_grads=True), strict=True))
+
+    def each(self, at: Tensors, batch: Sequence[Tensor]) -> Tensors:
+        return self.riemannian(at, self.euclidean(at, batch))
+
+    def _squared_norms(self, name: str, u: Tensor, are_tangents: bool) -> Tensor:
+        manifold, x = self.manifolds[name], self.parameters[name]
+        if manifold is None:
+            return _squares(u)
+        if not are_tangents and type(manifold) is Stiefel and not manifold.canonical:
+            # Pythagoras spares the projection; the margin keeps rounding on the safe side.
+            margin = 1 + 16 * torch.finfo(u.dtype).eps
+            return margin * _squares(u) - _squares(sym(u.mH @ x))
+        u = u if are_tangents else manifold.egrad2rgrad(x, u)
+        return manifold.inner(x, u).reshape(len(u), -1).sum(1)
 
     @torch.no_grad()
-    def clipped_sum(self, tangents: Tensors, bound: float) -> Tensors:
-        """Each example is scaled to a norm of at most `bound` over all parameters together."""
-        squares = []
-        for name, manifold in self.manifolds.items():
-            u = tangents[name]
-            if manifold is None:
-                squares.append(torch.linalg.vector_norm(u.reshape(len(u), -1), dim=1).square())
-            else:
-                squares.append(manifold.inner(self.parameters[name], u).reshape(len(u), -1).sum(1))
-        norms = torch.stack(squares).sum(0).sqrt()
+    def clipped_sum(self, each: Tensors, bound: float, *, are_tangents: bool = True) -> Tensors:
+        """The tangent sum, each example scaled to a norm of at most `bound` over all parameters.
+
+        `each` holds tangents, or else Euclidean gradients.
+        """
+        squares = [self._squared_norms(name, u, are_tangents) for name, u in each.items()]
+        norms = torch.stack(squares).sum(0).clamp_min(0).sqrt()
         usable = norms.isfinite()
         if not usable.all():  # a NaN in the sum would betray its example through any noise
-            tangents, norms = {name: u[usable] for name, u in tangents.items()}, norms[usable]
+            each, norms = {name: u[usable] for name, u in each.items()}, norms[usable]
         factors = bound / norms.clamp_min(bound)
-        return {name: torch.tensordot(factors.to(u.dtype), u, 1) for name, u in tangents.items()}
+        total = {name: torch.tensordot(factors.to(u.dtype), u, 1) for name, u in each.items()}
+        return total if are_tangents else self.riemannian(self.parameters, total)
 
     @torch.no_grad()
     def noise(self, entropy: Entropy) -> Tensors:

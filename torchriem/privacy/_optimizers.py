@@ -66,7 +66,11 @@ class DPRSGD:
         )
 
     def _noisy_mean(
-        self, tangents: Callable[[list[Tensor]], Tensors], rate: float, noise: float, clip: float
+        self,
+        clipped: Callable[[list[Tensor], float], Tensors],
+        rate: float,
+        noise: float,
+        clip: float,
     ) -> Tensors:
         if self.ledger is not None:
             self.ledger.spend(rate, noise)
@@ -74,12 +78,13 @@ class DPRSGD:
         sample = self._entropy.poisson_sample(len(self._data[0]), rate)
         for indices in sample.split(self._most) if len(sample) else ():
             batch = [part.index_select(0, indices.to(part.device)) for part in self._data]
-            for name, u in self._point.clipped_sum(tangents(batch), clip).items():
+            for name, u in clipped(batch, clip).items():
                 total[name] += u
         return {name: u / (rate * self.size) for name, u in total.items()}
 
-    def _gradients(self, batch: list[Tensor]) -> Tensors:
-        return self._point.each(self._point.parameters, batch)
+    def _gradients(self, batch: list[Tensor], clip: float) -> Tensors:
+        each = self._point.euclidean(self._point.parameters, batch)
+        return self._point.clipped_sum(each, clip, are_tangents=False)
 
     def step(self) -> None:
         gradient = self._noisy_mean(
@@ -130,10 +135,11 @@ class DPRSVRG(DPRSGD):
             lambda noise: svrg_releases(sample_rate, noise, steps, epoch_length), epsilon, delta
         )
 
-    def _changes(self, batch: list[Tensor]) -> Tensors:
+    def _changes(self, batch: list[Tensor], clip: float) -> Tensors:
         with torch.random.fork_rng(devices=[]):  # both points see the same dropout
             then = self._point.carried_here(self._snapshot, self._point.each(self._snapshot, batch))
-        return {name: now - then[name] for name, now in self._gradients(batch).items()}
+        now = self._point.each(self._point.parameters, batch)
+        return self._point.clipped_sum({name: u - then[name] for name, u in now.items()}, clip)
 
     def step(self) -> None:
         rate, noise = self.sample_rate, self.noise_multiplier

@@ -1,0 +1,67 @@
+"""How time and memory grow with the matrix size, the sample count, threads and iterations."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+
+import torchriem
+from experiments import workloads
+from experiments.harness import Experiment, panels, peak_mebibytes, random_spd, seconds
+
+
+def tasks(n: int, count: int) -> dict[str, Callable[[], object]]:
+    x = random_spd(count, n, spread=0.6)
+    return {
+        "eigh": lambda: torchriem.linalg.eigh(x),
+        "mean": lambda: torchriem.karcher_mean(x, tol=workloads.TOLERANCE),
+        "training step": workloads.step_case((n, max(2, n // 2)), count, torch.float64).ours,
+    }
+
+
+def backward_memory(n: int, count: int, steps: int) -> list[str]:
+    points = random_spd(count, n, spread=1.5).requires_grad_()
+
+    def peak(mean: Callable[[torch.Tensor], torch.Tensor]) -> str:
+        return f"{peak_mebibytes(lambda: torch.autograd.grad(mean(points).sum(), points)):.0f}"
+
+    history = torchriem.stats.solve_karcher_mean(points, method="flow", tol=1e-12).history
+    ours = functools.partial(
+        torchriem.karcher_mean, method="flow", tol=1.01 * history[steps].item()
+    )
+    return [str(steps), peak(ours), peak(functools.partial(workloads.unrolled_flow, steps=steps))]
+
+
+def main() -> None:
+    experiment = Experiment(__file__, __doc__)
+    config, (figure, axes) = experiment.config, panels(1, 2)
+    n, count = config.n, config.count
+    sweeps = {
+        f"n, for {count} matrices": {size: (size, count) for size in config.sizes},
+        f"matrices of size {n}": {number: (n, number) for number in config.counts},
+    }
+    for (label, shapes), panel in zip(sweeps.items(), axes, strict=True):
+        times = [seconds(*tasks(*shape).values()) for shape in shapes.values()]
+        panel.loglog(list(shapes), 1e3 * torch.tensor(times), ".-", label=list(tasks(2, 2)))
+        panel.set(xlabel=label, ylabel="ms")
+    axes[0].legend()
+    experiment.figure(figure)
+
+    rows = []
+    for name, task in tasks(n, 4 * count).items():
+        times = []
+        for threads in config.threads:
+            torch.set_num_threads(threads)
+            times.append(seconds(task, budget=1.0)[0])
+        rows.append(
+            [name, *(f"{1e3 * t:.1f} ms" for t in times), f"{peak_mebibytes(task):.0f} MiB"]
+        )
+    experiment.table(
+        ["Work", *(f"{k} thread(s)" for k in config.threads), "Peak memory"], rows, "threads"
+    )
+    rows = [backward_memory(n, 4 * count, steps) for steps in config.flow_steps]
+    experiment.table(["Flow steps", "Implicit backward (MiB)", "Unrolled (MiB)"], rows, "memory")
+
+
+if __name__ == "__main__":
+    main()

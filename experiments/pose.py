@@ -1,0 +1,42 @@
+"""The MAP pose on SE(3) from five landmarks."""
+
+import torch
+
+from experiments.harness import Experiment, panels
+from torchriem.manifolds import SpecialEuclidean
+from torchriem.stats import map_pose
+
+
+def main() -> None:
+    experiment = Experiment(__file__, __doc__)
+    config, poses, (figure, (panel,)), rows = (
+        experiment.config,
+        SpecialEuclidean(),
+        panels(1, 1),
+        [],
+    )
+    truth = poses.random(config.scenes, 4, 4, dtype=torch.float64)
+    landmarks = config.landmark_spread * torch.randn(
+        config.scenes, config.landmarks, 3, dtype=truth.dtype
+    )
+    rotation, translation = poses.unpack_tensor(truth)
+    seen = landmarks @ rotation.mT + translation[:, None] + torch.randn_like(landmarks)
+    prior = poses.expmap(truth, poses.tangent_normal(truth, config.prior_error))
+    for method in ("newton", "cg", "gradient"):
+        solution = map_pose(landmarks, seen, prior, prior_std=config.prior_std, method=method)
+        errors = (f"{poses.dist(pose, truth).median():.2f}" for pose in (prior, solution.point))
+        rows.append(
+            [method, f"{solution.iterations.median()} ({solution.iterations.max()})", *errors]
+        )
+        typical = solution.iterations.argsort()[config.scenes // 2]
+        panel.semilogy(
+            solution.history[: solution.iterations[typical] + 1, typical], ".-", label=method
+        )
+    panel.set(xlabel="iteration", ylabel="gradient norm")
+    panel.legend()
+    experiment.table(["Method", "Steps: median (most)", "Prior's error", "Estimate's error"], rows)
+    experiment.figure(figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,150 @@
+"""Speed against torch.linalg, pyRiemann, an unrolled flow and spd_learn, on each back end."""
+
+import functools
+import itertools
+import time
+from collections.abc import Callable, Iterator
+from statistics import geometric_mean, median
+from typing import Any
+
+import torch
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import torchriem
+from experiments import workloads
+from experiments.harness import Experiment, panels, random_spd, seconds
+from experiments.workloads import Case, use_backend
+from torchriem.linalg._kernel import available_backends
+
+DTYPES = (torch.float32, torch.float64)
+
+
+def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
+    def steps(shapes: list[Any], **options: Any) -> Iterator[Case]:
+        return (
+            workloads.step_case(*shape, dtype, **options) for dtype in DTYPES for shape in shapes
+        )
+
+    def means(build: Callable[..., Case]) -> Iterator[Case]:
+        return (build(*shape, spread) for shape in config.mean_shapes for spread in config.spreads)
+
+    one_step = {"steps": 1, "detach_mean": True}
+    eighs = (workloads.eigh_case(*shape, dtype) for dtype in DTYPES for shape in config.eigh_shapes)
+    return {
+        ("`eigh`", "`torch.linalg.eigh`"): eighs,
+        ("Karcher mean", "pyRiemann"): means(workloads.mean_case),
+        ("Mean, forward and backward", "unrolled flow"): means(workloads.mean_backward_case),
+        ("Training step", "spd_learn"): steps(config.networks),
+        ("Step at batch 30", "spd_learn"): steps(config.small_batch_networks),
+        ("Step where ReEig clamps", "spd_learn"): steps(config.networks, clamping=True),
+        ("Step, converged batch norm", "its one step"): steps(config.networks, batch_norm={}),
+        ("Step, one detached step", "its one step"): steps(config.networks, batch_norm=one_step),
+        ("AFEW-sized step", "spd_learn"): steps(config.afew_network),
+    }
+
+
+def on(backend: str, task: Callable[[], object]) -> Callable[[], object]:
+    def run() -> None:
+        use_backend(backend)
+        task()
+
+    return run
+
+
+@functools.cache
+def product_rate(dtype: torch.dtype) -> float:
+    a = torch.randn(1536, 1536, dtype=dtype)
+    return 2 * len(a) ** 3 / seconds(lambda: a @ a)[0]
+
+
+@functools.cache
+def decomposition_time(count: int, n: int, dtype: torch.dtype) -> float:
+    x = random_spd(count, n, spread=1.0, dtype=dtype)
+    return seconds(on(available_backends()[0], lambda: torchriem.linalg.eigh(x)), budget=0.06)[0]
+
+
+def floor(case: Case) -> float:
+    decompositions = sum(decomposition_time(*batch, case.dtype) for batch in case.decompositions)
+    return decompositions + case.flops / product_rate(case.dtype)
+
+
+def worst_eigh(config: Any) -> list[list[str]]:
+    """Small batches are timed in strict alternation, since they differ by microseconds."""
+    rows = []
+    for n in config.small_batch_sizes:
+        results = []
+        for batch, dtype in itertools.product(config.small_batches, DTYPES):
+            case, pairs = workloads.eigh_case(n, batch, dtype), []
+            while len(pairs) < 9 or sum(map(sum, pairs)) < 0.1:
+                start, _, middle = time.perf_counter(), case.ours(), time.perf_counter()
+                case.peer()
+                pairs.append((middle - start, time.perf_counter() - middle))
+            ratio, excess = median(b / a for a, b in pairs), median(a - b for a, b in pairs)
+            results.append((ratio, batch, excess))
+        ratio, batch, excess = min(results)
+        rows.append(
+            [
+                str(n),
+                f"{ratio:.2f}x",
+                str(batch),
+                f"{1e6 * excess:+.0f} µs",
+                f"{max(results)[0]:.1f}x",
+            ]
+        )
+    return rows
+
+
+def main() -> None:
+    experiment = Experiment(__file__, __doc__)
+    config, available = experiment.config, available_backends()
+    torch.set_num_threads(config.threads)
+    threadpool_limits(config.threads, "blas")
+    print({pool["prefix"]: pool.get("architecture") for pool in threadpool_info()})
+    backends = [name for name in available if name in (available[0], "avx2", "torch")]
+    figure, axes = panels(3, 3)
+    summary, details = [], []
+    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=True):
+        sizes, ratios, overheads = [], [], []
+        for case in cases:
+            tasks = [on(backend, case.ours) for backend in backends]
+            *ours, theirs = seconds(*tasks, case.peer, budget=config.seconds_a_task)
+            sizes.append(case.n)
+            ratios.append([theirs / own for own in ours])
+            overheads.append(ours[0] / floor(case))
+            times = [f"{1e3 * value:.2f}" for value in (*ours, theirs)]
+            details.append([work, case.label, str(case.dtype)[6:], *times, f"{overheads[-1]:.1f}"])
+        columns = list(zip(*ratios, strict=True))
+        means = [f"{geometric_mean(column):.1f}x" for column in columns]
+        spread = f"{min(columns[0]):.1f}-{max(columns[0]):.1f}x"
+        summary.append(
+            [
+                work,
+                peer,
+                f"**{means[0]}** ({spread})",
+                *means[1:],
+                f"{geometric_mean(overheads):.1f}",
+            ]
+        )
+        print(summary[-1], flush=True)
+        for backend, column, marker in zip(backends, columns, "o^x", strict=False):
+            panel.scatter(sizes, column, label=backend, marker=marker, alpha=0.7)
+        panel.axhline(1, color="grey", linewidth=0.8)
+        panel.set(
+            title=work, xlabel="input size n", ylabel="times faster", yscale="log", ylim=(0.5, 80)
+        )
+    axes[0].legend(ncols=3, fontsize="small")
+    experiment.table(
+        ["Work", "Case", "Precision", *backends, "Peer (ms)", "Time / floor"], details, "cases"
+    )
+    experiment.table(["Work", "Against", *backends, "Time / floor"], summary)
+    experiment.figure(figure)
+    use_backend(available[0])
+    experiment.table(
+        ["n", "Worst ratio", "At batch", "Extra time", "Best ratio"], worst_eigh(config), "small"
+    )
+    rates = [[str(dtype)[6:], f"{product_rate(dtype) / 1e9:.0f}"] for dtype in DTYPES]
+    experiment.table(["Precision", "Matrix-product rate (GFLOP/s)"], rates, "rate")
+
+
+if __name__ == "__main__":
+    main()
