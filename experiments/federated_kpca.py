@@ -57,7 +57,7 @@ def main() -> None:
         rows.append([algorithm, steps, f"{norms[-1]:.0e}", reached, gap])
         panel.semilogy(range(1, len(norms) + 1), norms, label=f"{algorithm}, {steps} local")
     panel.set(xlabel="round", ylabel="gradient norm")
-    panel.legend()
+    panel.legend(fontsize="x-small", loc=(0.55, 0.62))
     experiment.table(
         [
             "Algorithm",

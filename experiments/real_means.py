@@ -106,14 +106,13 @@ def average_rotations(experiment: Experiment, axes: Any) -> None:
                 f"{newton.iterations} / {flow.iterations}",
             ]
         )
-        axes[min(index, 1)].hist(spread, 40, histtype="step", label=name)
-        axes[2].semilogy(newton.history, f"C{index}o-", label=name)
+        axes[min(index, 1)].hist(spread, 40, histtype="step", label=name, color=f"C{index}")
+        axes[2].semilogy(newton.history, f"C{index}o-")
         axes[2].semilogy(flow.history, f"C{index}.:")
     for panel in axes[:2]:
         panel.set(xlabel="degrees from the mean", ylabel="rotations")
-    axes[2].set(xlabel="iteration (dotted: unit-step flow)", ylabel="gradient norm")
-    for panel in axes:
         panel.legend(fontsize="x-small")
+    axes[2].set(xlabel="iteration (dotted: unit-step flow)", ylabel="gradient norm")
     header = [
         "Rotations",
         "Count",

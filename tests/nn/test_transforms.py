@@ -163,6 +163,7 @@ def test_compiled_under_autocast():
     assert_near(result, model(x), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a compiler")
 def test_inductor():
     model = network(0.8, batch_norm=True)
