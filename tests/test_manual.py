@@ -31,9 +31,15 @@ def test_the_reference_lists_the_public_names_and_real_arguments(name):
     if name.endswith("flower"):
         pytest.importorskip("flwr")
     module = importlib.import_module(name)
-    first_cells = " ".join(line.split(" | ")[0] for line in SECTIONS[name].splitlines() if line[:3] == "| `")
+    first_cells = " ".join(
+        line.split(" | ")[0] for line in SECTIONS[name].splitlines() if line[:3] == "| `"
+    )
     listed = dict(re.findall(r"`(\w+)(?:\((.*?)\))?`", first_cells))
-    public = {key for key in module.__all__ if key[0] != "_" and not inspect.ismodule(getattr(module, key))}
+    public = {
+        key
+        for key in module.__all__
+        if key[0] != "_" and not inspect.ismodule(getattr(module, key))
+    }
     assert listed.keys() == public
     for key, arguments in listed.items():
         if names := set(re.findall(r"\w+", arguments)):
@@ -42,8 +48,15 @@ def test_the_reference_lists_the_public_names_and_real_arguments(name):
 
 def test_every_config_key_is_documented():
     for key in {*_all_keys(Config), *_all_keys(FederatedConfig)}:
-        assert "." not in key or key.startswith("data.") or f"`{key}`" in TEXTS["training.md"] + TEXTS["federated.md"]
-    assert all(f"`{key}`" in TEXTS["data.md"] for key in LoadOptions.model_fields | EarthOptions.model_fields)
+        assert (
+            "." not in key
+            or key.startswith("data.")
+            or f"`{key}`" in TEXTS["training.md"] + TEXTS["federated.md"]
+        )
+    assert all(
+        f"`{key}`" in TEXTS["data.md"]
+        for key in LoadOptions.model_fields | EarthOptions.model_fields
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=list(TEXTS))
@@ -57,4 +70,7 @@ def test_every_experiment_imports_and_has_a_config():
     for extra in ("matplotlib", "pyriemann", "threadpoolctl"):
         pytest.importorskip(extra)
     for config in (ROOT / "configs" / "experiments").glob("*.yaml"):
-        assert yaml.safe_load(config.read_text()) and importlib.import_module(f"experiments.{config.stem}").main
+        assert (
+            yaml.safe_load(config.read_text())
+            and importlib.import_module(f"experiments.{config.stem}").main
+        )

@@ -52,8 +52,12 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
 
 
+def is_abstract(x: Tensor) -> bool:
+    return x.is_meta or (type(x) is not Tensor and isinstance(x, FakeTensor))
+
+
 def has_values(x: Tensor) -> bool:
-    return not (is_recording() or x.is_meta or isinstance(x, FakeTensor))
+    return not (is_recording() or is_abstract(x))
 
 
 def is_differentiated(x: Tensor) -> bool:

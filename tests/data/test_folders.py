@@ -81,6 +81,14 @@ def test_one_bad_file_is_named(tmp_path, content, message):
         load(tmp_path / "set")
 
 
+def test_no_sample_is_dropped_in_silence(tmp_path):
+    write_brooks(tmp_path / "set", X, np.array(["target", "other", "other"])[Y])
+    np.savetxt(tmp_path / "set" / "12_112_other.csv", X[0])
+    data = load(tmp_path / "set")
+    assert data.y.tolist() == ["target", "other", "other"] * 4
+    assert "skipped 1 file(s) unlike the samples, such as 12_112_other.csv" in data.notes
+
+
 def test_an_empty_folder(tmp_path):
     litter(tmp_path)
     with pytest.raises(ValueError, match="holds no .npy"):

@@ -121,6 +121,12 @@ def test_derivatives(kind):
     assert torch.autograd.gradgradcheck(invariants, x)
 
 
+def test_vmap():
+    x = random_spd(4, 3)
+    values = torch.func.vmap(linalg.eigh, in_dims=1)(x.transpose(0, 1)).eigenvalues
+    assert_near(values, torch.linalg.eigvalsh(x), 1e-14)
+
+
 def test_eigenvalue_gradient_is_finite_at_ties():
     x = torch.eye(3, dtype=F64, requires_grad=True)
     linalg.eigh(x).eigenvalues.sum().backward()

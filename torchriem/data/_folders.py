@@ -4,6 +4,7 @@ import os
 import re
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from torchriem.data._text import TEXT_SUFFIXES
 
 SPLITS = {"train": "train", "training": "train", "test": "test"}
 SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
+_MOST_LABEL_FILES = 3
 _STRAY = re.compile(r"\.|~\$|__MACOSX$|\$RECYCLE|@eaDir$|(readme|licen[cs]e|notes?|index)\.", re.I)
 
 
@@ -30,25 +32,32 @@ def is_label_file(path: Path) -> bool:
 def _natural_order(path: Path) -> list[tuple[int, str]]:
     """2 before 10, as a file manager lists them."""
     parts = re.split(r"(\d+)", path.as_posix().lower())
-    return [(int(part), "") if part.isdecimal() else (-1, part) for part in parts]
+    return [(int(part) if part.isdecimal() else -1, part) for part in (*parts, path.as_posix())]
 
 
-def sample_files(root: Path) -> list[Path]:
-    """Relative paths of the commonest depth and suffix; index files and strays are neither."""
+class Listing(NamedTuple):
+    """A folder's readable files, as relative paths."""
+
+    samples: list[Path]  # those of the commonest depth and suffix
+    label_files: list[Path]
+    others: list[Path]
+
+
+def list_folder(root: Path) -> Listing:
     files = []
     for folder, subfolders, names in os.walk(root, followlinks=True):
         place = Path(folder).relative_to(root)
-        subfolders[:] = [
-            name for name in subfolders if not _STRAY.match(name) and len(place.parts) < 3
-        ]
-        for file in (place / name for name in names if not _STRAY.match(name)):
-            if file.suffix.lower() in (*ARRAY_READERS, *TEXT_SUFFIXES) and not is_label_file(file):
-                files.append(file)
+        subfolders[:] = [s for s in subfolders if not _STRAY.match(s) and len(place.parts) < 3]
+        files += [place / name for name in names if not _STRAY.match(name)]
+    files = [file for file in files if file.suffix.lower() in (*ARRAY_READERS, *TEXT_SUFFIXES)]
+    label_files = sorted(file for file in files if len(file.parts) == 1 and is_label_file(file))
+    if len(label_files) > _MOST_LABEL_FILES:  # they are samples, of a class such as "target"
+        label_files = [file for file in label_files if "_" not in file.stem]
+    files = sorted(set(files) - set(label_files), key=_natural_order)
     kinds = Counter((len(file.parts), file.suffix.lower()) for file in files)
     usual = max(kinds, key=lambda kind: (kinds[kind], kind[1] in ARRAY_READERS, kind), default=None)
-    return sorted(
-        (f for f in files if (len(f.parts), f.suffix.lower()) == usual), key=_natural_order
-    )
+    samples = [file for file in files if (len(file.parts), file.suffix.lower()) == usual]
+    return Listing(samples, label_files, sorted(set(files) - set(samples)))
 
 
 def _read_sample(path: Path, options: LoadOptions) -> np.ndarray:
@@ -85,9 +94,14 @@ def _covariances(root: Path, files: list[Path], options: LoadOptions) -> torch.T
     return result
 
 
-def read_folder(root: Path, files: list[Path], options: LoadOptions) -> Dataset:
+def read_folder(root: Path, listing: Listing, options: LoadOptions) -> Dataset:
     """The labels are the class folders or, for .npy files, what follows the last underscore."""
+    files, others = listing.samples, listing.others
     dataset = Dataset(_covariances(root, files, options), names=[file.as_posix() for file in files])
+    if others:
+        dataset.notes.append(
+            f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
+        )
     folders = [file.parts[:-1] for file in files]
     if all(parts and parts[0].lower() in SPLITS for parts in folders):
         dataset.split = np.array([SPLITS[parts[0].lower()] for parts in folders])

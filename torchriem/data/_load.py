@@ -11,7 +11,7 @@ import numpy as np
 from torchriem.data._array_files import ARRAY_READERS, Annotations, data_variable, variables_of
 from torchriem.data._dataset import Dataset
 from torchriem.data._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
-from torchriem.data._folders import is_label_file, read_folder, sample_files
+from torchriem.data._folders import is_label_file, list_folder, read_folder
 from torchriem.data._label_tables import read_label_table
 from torchriem.data._labels import as_labels, lookalikes, role_of
 from torchriem.data._layout import check_header, samples_first, to_covariances
@@ -57,16 +57,14 @@ def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Datase
     return dataset
 
 
-def _side_files(path: Path, is_own_folder: bool) -> list[Path]:
-    """Files of labels or groups in a data folder, or beside a data file; its own come first."""
-    folder, stem = (path, "") if is_own_folder else (path.parent, path.stem.lower())
-    own, general = [], []
-    for file in sorted(folder.iterdir()):
+def _files_beside(path: Path) -> list[Path]:
+    """Files of labels or groups that are named after the data file or, failing that, after none."""
+    stem, own, general = path.stem.lower(), [], []
+    for file in sorted(path.parent.iterdir()):
         if file != path and file.suffix.lower() in (*TEXT_SUFFIXES, ".npy") and file.name[0] != ".":
             prefix = file.stem.lower().rpartition("_")[0]
-            if (file.stem.lower() == stem and file.suffix.lower() in (".csv", ".tsv")) or (
-                is_label_file(file) and prefix and (prefix == stem or is_own_folder)
-            ):
+            is_twin = file.stem.lower() == stem and file.suffix.lower() in (".csv", ".tsv")
+            if is_twin or (is_label_file(file) and prefix == stem):
                 own.append(file)
             elif is_label_file(file) and not prefix:
                 general.append(file)
@@ -88,14 +86,12 @@ def _read_side_file(
 
 
 def _add_side_files(
-    path: Path, dataset: Dataset, options: LoadOptions, roles: Sequence[str]
+    dataset: Dataset, found: list[Path], options: LoadOptions, roles: Sequence[str]
 ) -> None:
     """A named table overrides the data's own labels, and a folder's table its file names."""
     overrides = options.labels is not None or dataset.names is not None
     wanted = [role for role in roles if overrides or getattr(dataset, role) is None]
-    files = (
-        [Path(options.labels)] if options.labels else _side_files(path, dataset.names is not None)
-    )
+    files = [Path(options.labels)] if options.labels else found
     sources: dict[str, Path] = {}
     for file in files if wanted else []:
         if (
@@ -123,22 +119,20 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     if not path.is_dir():
-        dataset = _read_file(path, options, roles)
+        dataset, beside = _read_file(path, options, roles), _files_beside(path)
     elif options.dynamic_earth_net is not None or is_dynamic_earth_net(path):
         settings = (options.dynamic_earth_net or EarthOptions()).model_dump()
         return DynamicEarthNet(path, **settings).load(labelled="y" in roles)
     else:
-        files = sample_files(path)
-        if not files:
+        listing = list_folder(path)
+        if not listing.samples:
             raise DataError(f"{path} holds no .npy, .npz, .mat or .csv files")
-        if (
-            len(files) == 1
-            and len(files[0].parts) == 1
-            and files[0].suffix.lower() in ARRAY_READERS
-        ):
-            return read(path / files[0], options, roles)
-        dataset = read_folder(path, files, options)
-    _add_side_files(path, dataset, options, roles)
+        first, *more = listing.samples
+        if not more and len(first.parts) == 1 and first.suffix.lower() in ARRAY_READERS:
+            return read(path / first, options, roles)
+        dataset = read_folder(path, listing, options)
+        beside = [path / file for file in listing.label_files]
+    _add_side_files(dataset, beside, options, roles)
     if dataset.y is not None and (alike := lookalikes(dataset.y)):
         dataset.notes.append(f"the labels {alike[0]!r} and {alike[1]!r} count as different classes")
     return dataset

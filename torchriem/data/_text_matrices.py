@@ -76,7 +76,7 @@ def _values(path: Path, rows: list[Row], delimiter: str, decimal: str | None) ->
 
 def read_matrix(path: Path, options: LoadOptions) -> np.ndarray:
     # Only headers can be outside ASCII, and they are dropped.
-    text, errors = read_text(path, options.encoding, guess=True), []
+    text, errors = read_text(path, options.encoding, guess=True), list[DataError]()
     for delimiter, rows in tables(path, text):
         body = _body(rows)
         # One stray row that parses another way must not hide the fault in the table.

@@ -55,9 +55,17 @@ class _Congruence(torch.autograd.Function):
         return in_x, in_w
 
 
+def _suits_kernel(x: Tensor, w: Tensor) -> bool:
+    """The kernel shares out whole matrices, so a few large ones are better left to BLAS."""
+    if not _kernel.accepts(x, w):
+        return False
+    n = x.shape[-1]
+    return n <= 128 or x.numel() >= 4 * torch.get_num_threads() * n * n
+
+
 def _of_views(x: Tensor, w: Tensor) -> Tensor | None:
     """Per-example gradients give each example its own view of the one weight."""
-    if w.ndim == 3 and w.stride(0) == 0 and _kernel.accepts(x, w) and not is_transformed():
+    if w.ndim == 3 and w.stride(0) == 0 and _suits_kernel(x, w) and not is_transformed():
         return _Congruence.apply(x, w)[0]
     return None
 
@@ -66,7 +74,7 @@ def congruence(x: Tensor, w: Tensor) -> Tensor:
     """W^H X W for X (..., n, n) and W (..., n, m), whose batch axes broadcast."""
     if is_recording() or w.ndim > 2:
         return _twins.congruence(x, w)
-    if is_transformed() or not _kernel.accepts(x, w):
+    if is_transformed() or not _suits_kernel(x, w):
         result = beneath_vmap(_of_views, x, w)
         return _twins.congruence(x, w) if result is None else result
     if torch.is_grad_enabled() and (x.requires_grad or w.requires_grad):

@@ -86,7 +86,9 @@ def accepts(x: Tensor, *others: Tensor) -> bool:
 
 
 def threads_for(count: int, n: int) -> int:
-    return max(1, min(torch.get_num_threads(), count, count * n * n // _ENTRIES_PER_THREAD))
+    """Four matrices fit even a narrow tile, so splitting fewer gains nothing."""
+    pieces = min((count + 3) // 4, count * n * n // _ENTRIES_PER_THREAD)
+    return max(1, min(torch.get_num_threads(), pieces))
 
 
 def run(

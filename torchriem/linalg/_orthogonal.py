@@ -84,26 +84,33 @@ def rotation_exp(omega: Tensor) -> Tensor:
     return eye_like(omega) + sinc(squared) * omega + sinc(squared / 4) ** 2 / 2 * (omega @ omega)
 
 
-def _hat(axis: Tensor) -> Tensor:
+def hat(axis: Tensor) -> Tensor:
+    """The skew matrix of the cross product with a 3-vector."""
     x, y, z = axis.unbind(-1)
     zero = torch.zeros_like(x)
     return torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
 
 
-def _log_in_space(r: Tensor) -> Tensor:
-    sine, cosine = skew(r), ((trace(r) - 1) / 2)[..., None, None]
+def vee(a: Tensor) -> Tensor:
+    """The vector of a 3 x 3 matrix's skew part."""
+    return torch.stack([a[..., j, k] - a[..., k, j] for j, k in ((2, 1), (0, 2), (1, 0))], -1) / 2
+
+
+def rotation_vector(r: Tensor) -> Tensor:
+    """The axis of a 3 x 3 rotation times its angle, by Rodrigues' formula."""
+    sine, cosine = vee(r), (r[..., 0, :1] + r[..., 1, 1:2] + r[..., 2, 2:] - 1) / 2
     far = cosine < -0.7
-    squared = sine.square().sum((-2, -1), keepdim=True) / 2
+    squared = sine.square().sum(-1, keepdim=True)
     near_log = sine * angle_over_sine(squared, torch.where(far, 1, cosine))
     if not anywhere(far):
         return near_log
     # Towards a half turn the skew part fades, but the symmetric part shows the axis.
-    outer = torch.where(far, sym(r) - cosine * eye_like(r), eye_like(r))
+    outer = torch.where(far[..., None], sym(r) - cosine[..., None] * eye_like(r), eye_like(r))
     pick = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)[..., None, None]
     column = outer.take_along_dim(pick, -1).squeeze(-1)
-    unit = _hat(column / column.norm(dim=-1, keepdim=True))
-    signed_sine = (unit * sine).sum((-2, -1), keepdim=True) / 2
-    return torch.where(far, torch.atan2(signed_sine, torch.where(far, cosine, 1)) * unit, near_log)
+    unit = column / column.norm(dim=-1, keepdim=True)
+    angle = torch.atan2((unit * sine).sum(-1, keepdim=True), torch.where(far, cosine, 1))
+    return torch.where(far, angle * unit, near_log)
 
 
 def _log_by_schur(r: np.ndarray) -> np.ndarray:
@@ -165,7 +172,7 @@ def rotation_log(r: Tensor) -> Tensor:
     """A real skew logarithm of least length, up to and at half turns."""
     n = r.shape[-1]
     if n == 3:
-        return _log_in_space(r)
+        return hat(rotation_vector(r))
     if n == 2:
         angle = torch.atan2(r[..., 1, 0] - r[..., 0, 1], trace(r))[..., None, None]
         return angle * r.new_tensor([[0, -1], [1, 0]])

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchriem._runtime import has_values
+from torchriem._runtime import is_abstract
 from torchriem.linalg import _kernel, _twins
 from torchriem.linalg._kernel import Operation
 from torchriem.linalg._scalar_functions import ScalarFunction
@@ -21,7 +21,7 @@ _LARGEST_IN_LANES = 200
 def suits_lanes(x: Tensor, *others: Tensor) -> bool:
     """A tile costs the same however few lanes are used, and the more so the larger n is."""
     n = x.shape[-1]
-    fills_lanes = n <= 48 or (n <= _LARGEST_IN_LANES and x.numel() >= n**3 // 32)
+    fills_lanes = n <= 40 or (n <= _LARGEST_IN_LANES and x.numel() >= n**3 // 32)
     return fills_lanes and _kernel.accepts(x, *others)
 
 
@@ -33,10 +33,10 @@ def _by_lapack(
     x: Tensor, solve: Callable[[Tensor], tuple[Tensor, Tensor]]
 ) -> tuple[Tensor, Tensor]:
     """Torch visits a batch one matrix at a time, so each thread takes a part of it."""
-    n, threads = x.shape[-1], torch.get_num_threads()
+    n = x.shape[-1]
+    threads = torch.get_num_threads() if n > 128 else 1
     # LAPACK's own threads are worth more than a split that leaves one of ours idle.
-    pays = n > 128 and threads > 1 and x.numel() >= 2 * threads * n * n
-    if not (pays and _kernel.accepts(x)):
+    if threads == 1 or x.numel() < 2 * threads * n * n or not _kernel.accepts(x):
         return solve(x)
     parts = _kernel.map_in_team(solve, x.detach().reshape(-1, n, n).tensor_split(threads))
     values, rows = (torch.cat(part) for part in zip(*parts, strict=True))
@@ -50,7 +50,7 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
     """
     if not suits_lanes(x):
         values, rows = _by_lapack(x, _twins.eigh if as_torch else _twins.decompose)
-        return values, rows, not has_values(values) or math.isfinite(values.sum())
+        return values, rows, is_abstract(values) or math.isfinite(values.sum())
     values, rows = _empty_eigenpairs(x)
     operation = Operation.EIGH if as_torch else Operation.DECOMPOSE
     return values, rows, not _kernel.run(operation, x, x=x, values=values, vectors=rows)

@@ -47,7 +47,6 @@ class Manifold(geoopt.Manifold):
     ndim: int
     reversible = False
     locally_symmetric = True
-    _mean_model: type[MeanModel] = MeanModel
     _a_point = "on the manifold"
 
     @property
@@ -159,6 +158,10 @@ class Manifold(geoopt.Manifold):
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         """The exponential map, with rounding kept from building up over many steps."""
         return self.projx(self.expmap(x, self.proju(x, u)))
+
+    def _mean_model(self, x: Tensor) -> type[MeanModel]:
+        """The kind of local model that serves the mean of points like x."""
+        return MeanModel
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.anchor())

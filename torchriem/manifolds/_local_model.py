@@ -89,16 +89,21 @@ class MeanModel(LocalModel):
     def _hessians(self) -> PointHessians:
         return self.manifold._point_hessians(self.frame.unsqueeze(1), self.logs)
 
+    @functools.cached_property
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        """The least and the largest eigenvalue of each point's Hessian."""
+        return self._hessians.smallest, self._hessians.largest
+
     def hessian(self, u: Tensor) -> Tensor:
         return self.cloud.average(self._hessians.apply(u.unsqueeze(1)))
 
     def lipschitz(self) -> Tensor:
         """An upper bound on the Hessian."""
-        return self.cloud.average(self._hessians.largest)
+        return self.cloud.average(self._bounds[1])
 
     def is_surely_minimum(self) -> Tensor:
         """Whether the Hessian is clearly positive, with no point that may be on the cut locus."""
-        smallest, margin = self._hessians.smallest, torch.finfo(self.cost.dtype).eps ** 0.4
+        smallest, margin = self._bounds[0], torch.finfo(self.cost.dtype).eps ** 0.4
         on_edge = ((smallest.abs() < margin) & (self.cloud.weights > 0)).sum(1)
         return (self.cloud.average(smallest) > margin) & (total(self.cloud.group, on_edge) == 0)
 

@@ -42,8 +42,6 @@ class SPD(PositiveDefinite):
     It needs alpha > 0 and beta > -alpha / n. Geodesics and means are the same for all of them.
     """
 
-    _mean_model = SPDMeanModel
-
     def __init__(self, alpha: float = 1.0, beta: float = 0.0) -> None:
         super().__init__()
         if not (alpha > 0 and alpha + beta > 0):
@@ -153,6 +151,9 @@ class SPD(PositiveDefinite):
             return whitening.from_identity(loewner(whitening.to_identity(u), vectors.mH, weights))
 
         return PointHessians(apply, weights[..., 0, 0], weights[..., 0, -1])
+
+    def _mean_model(self, x: Tensor) -> type[SPDMeanModel]:
+        return SPDMeanModel
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         """The arithmetic mean, scaled to the determinant that the Karcher mean must have."""

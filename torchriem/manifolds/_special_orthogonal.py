@@ -9,6 +9,8 @@ from torchriem.linalg._orthogonal import polar, rotation_exp, rotation_log, skew
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._frames import Frames, symmetric_basis
 from torchriem.manifolds._hessian import PointHessians, jacobi_weight
+from torchriem.manifolds._local_model import MeanModel
+from torchriem.manifolds._rotation_mean_model import RotationMeanModel
 
 
 def bracket(a: Tensor, b: Tensor) -> Tensor:
@@ -18,8 +20,9 @@ def bracket(a: Tensor, b: Tensor) -> Tensor:
 def _determinant(x: Tensor) -> Tensor:
     if x.shape[-1] != 3:
         return torch.linalg.det(x)
-    # A triple product is far quicker than one LU factorisation for each matrix.
-    return (x[..., 0, :] * torch.linalg.cross(x[..., 1, :], x[..., 2, :])).sum(-1)
+    # The expansion is far quicker than one LU factorisation for each matrix.
+    (a, b, c), (d, e, f), (g, h, i) = (row.unbind(-1) for row in x.unbind(-2))
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
 
 
 class SpecialOrthogonal(Frames):
@@ -65,6 +68,9 @@ class SpecialOrthogonal(Frames):
         # An angle and its own negative span no skew direction, so the next pair is the widest.
         smallest = weights[..., -1, 1]
         return PointHessians(apply, smallest, torch.ones_like(smallest))
+
+    def _mean_model(self, x: Tensor) -> type[MeanModel]:
+        return RotationMeanModel if x.shape[-1] == 3 else MeanModel
 
     def _defect(self, x: Tensor) -> Tensor:
         return super()._defect(x) + 2 * (_determinant(x.real) < 0) + x.is_complex()

@@ -38,17 +38,17 @@ class Solved:
 
     def points(self, manifold: Manifold) -> Tensor:
         if self.fused is None:
-            return manifold._mean_model.point_of(self.frame)
+            return manifold._mean_model(self.frame).point_of(self.frame)
         return self.fused.mean.clone()
 
     def local_model(self, manifold: Manifold) -> MeanModel:
         if self.model is None:
-            self.model = manifold._mean_model(manifold, self.cloud, self.frame)
+            self.model = manifold._mean_model(self.frame)(manifold, self.cloud, self.frame)
         return self.model
 
 
 def _descend(cloud: Cloud, start: Tensor, settings: Settings) -> Solved:
-    kind = settings.manifold._mean_model
+    kind = settings.manifold._mean_model(start)
     frame, report, model = descend(
         kind(settings.manifold, cloud, kind.frame_of(start)),
         settings.rule, settings.tol, settings.max_iter,

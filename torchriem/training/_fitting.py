@@ -58,7 +58,7 @@ def resolve_model(config: ModelConfig, n: int) -> ModelConfig:
 
 def _feature_variance(inputs: Inputs) -> float:
     """The mean variance of a log-feature, over a spread of the training samples."""
-    count = len(inputs.pieces()[0])
+    count = min(len(inputs), max(16, len(inputs.pieces()[0])))
     logs = LogEig(1e-6, relative=True)(inputs[np.linspace(0, len(inputs) - 1, count).astype(int)])
     return max(Vectorize()(logs).double().var(0).mean().item(), 1e-8)
 

@@ -93,7 +93,7 @@ def make_split(
         )
     elif len(parts) > 1:
         tested = "test" if "test" in parts else "val"
-        test, description = given == tested, f"the data's own {tested} split"
+        test, description = np.asarray(given) == tested, f"the data's own {tested} split"
     else:
         free = (
             ~in_groups(groups, config.validation_groups)

@@ -10,9 +10,15 @@ template <class T> class Adam {
 
  public:
   explicit Adam(const Job& job)
-      : job(job), point(address<T>(job.out)), gradient(address<T>(job.x)),
-        first(address<T>(job.values)), second(address<T>(job.extra)), keep_first(job.numbers[0]),
-        keep_second(job.numbers[1]), eps(job.numbers[2]), rate(job.numbers[3]) {}
+      : job(job),
+        point(address<T>(job.out)),
+        gradient(address<T>(job.x)),
+        first(address<T>(job.values)),
+        second(address<T>(job.extra)),
+        keep_first(job.numbers[0]),
+        keep_second(job.numbers[1]),
+        eps(job.numbers[2]),
+        rate(job.numbers[3]) {}
 
   bool run() {
     if (job.operation != kAdamPlain) return job.operation == kAdamStiefel ? stiefel() : spd();
@@ -65,10 +71,12 @@ template <class T> class Adam {
     Matrix root, whitener, grow, shrink;
     if (!load(point).symmetric().cholesky(root, whitener)) return false;
     const Matrix g = root.transposed_times(load(gradient) * root).symmetric();
-    const Matrix momentum = whitener.transposed_times(load(first) * whitener).mix(keep_first, 1 - keep_first, g);
+    const Matrix momentum =
+        whitener.transposed_times(load(first) * whitener).mix(keep_first, 1 - keep_first, g);
     const Matrix half_step = momentum.symmetric().scaled(step_factor(g.dot(g)) / 2);
     if (!(half_step.dot(half_step) < 1) || !half_step.exponentials(grow, shrink)) return false;
     const Matrix factor = (root * grow).transposed();
-    return commit(factor.transposed_times(factor).symmetric(), factor.transposed_times(momentum * factor).symmetric());
+    return commit(factor.transposed_times(factor).symmetric(),
+                  factor.transposed_times(momentum * factor).symmetric());
   }
 };

@@ -11,8 +11,14 @@ template <class V> class CongruenceWorker {
 
  public:
   CongruenceWorker(const Job& job, int thread)
-      : job(job), thread(thread), n(job.n), m(job.m), span((m + kLanes<V> - 1) / kLanes<V>),
-        memory(Index(2 * n + m) * span), packed{memory.data(), span}, tall{&packed(n, 0), span},
+      : job(job),
+        thread(thread),
+        n(job.n),
+        m(job.m),
+        span((m + kLanes<V> - 1) / kLanes<V>),
+        memory(Index(2 * n + m) * span),
+        packed{memory.data(), span},
+        tall{&packed(n, 0), span},
         square{&packed(2 * n, 0), span} {}
 
   Index run() {
@@ -52,7 +58,8 @@ template <class V> class CongruenceWorker {
         for (int i = 0; i < n; ++i) std::memcpy(&packed(i, 0), &w(i, 0), m * sizeof(T));
       multiply(tall, matrix(job.x, item, n, n), packed, n, span, n, Write::all);
       multiply(square, w.transposed(), tall, m, span, n, Write::all);
-      for (int e = 0; job.weights && e < m * span; ++e) square.data[e] *= address<T>(job.weights)[item];
+      for (int e = 0; job.weights && e < m * span; ++e)
+        square.data[e] *= address<T>(job.weights)[item];
       unpad(matrix(job.out, item, m, m), square, m);
       if (job.extra) unpad(matrix(job.extra, item, n, m), tall, n);
     }

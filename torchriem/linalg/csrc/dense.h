@@ -13,7 +13,10 @@ template <class T> class Dense {
 
   Dense() = default;
   Dense(int rows, int columns, const T* from = nullptr)
-      : rows(rows), columns(columns), span((columns + kLanes<V> - 1) / kLanes<V>), data(rows * span) {
+      : rows(rows),
+        columns(columns),
+        span((columns + kLanes<V> - 1) / kLanes<V>),
+        data(rows * span) {
     for (int i = 0; from && i < rows; ++i) std::copy_n(from + i * columns, columns, &(*this)(i, 0));
   }
   static Dense identity(int n) {
@@ -55,13 +58,16 @@ template <class T> class Dense {
     for (int i = 0; i < rows; ++i) {  // elimination, on whole rows of both
       for (int k = 0; k < i; ++k) {
         const T factor = upper(k, i);
-        for (int j = i / kLanes<V>; j < span; ++j) upper.data[i * span + j] -= factor * upper.data[k * span + j];
-        for (int j = 0; j <= k / kLanes<V>; ++j) inverse.data[i * span + j] -= factor * inverse.data[k * span + j];
+        for (int j = i / kLanes<V>; j < span; ++j)
+          upper.data[i * span + j] -= factor * upper.data[k * span + j];
+        for (int j = 0; j <= k / kLanes<V>; ++j)
+          inverse.data[i * span + j] -= factor * inverse.data[k * span + j];
       }
       if (!(upper(i, i) > 0)) return false;
       const T scale = 1 / std::sqrt(upper(i, i));
       std::fill_n(&upper(i, 0), i, T(0));
-      for (int j = i * span; j < (i + 1) * span; ++j) upper.data[j] *= scale, inverse.data[j] *= scale;
+      for (int j = i * span; j < (i + 1) * span; ++j)
+        upper.data[j] *= scale, inverse.data[j] *= scale;
     }
     root = upper.transposed(), whitener = inverse.transposed();
     return true;
@@ -89,7 +95,8 @@ template <class T> class Dense {
   View<T> scalars() const { return {reinterpret_cast<T*>(data.data()), span * kLanes<V>}; }
   Dense after(View<T> a, int height) const {
     Dense c(height, columns);
-    multiply(View<V>{c.data.data(), span}, a, View<V>{data.data(), span}, height, span, rows, Write::all);
+    multiply(View<V>{c.data.data(), span}, a, View<V>{data.data(), span}, height, span, rows,
+             Write::all);
     return c;
   }
 };

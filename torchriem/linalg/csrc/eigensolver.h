@@ -16,7 +16,13 @@ template <class V> class Eigensolver {
 
   // Eigenvalues go to `values`, unsorted, and eigenvectors to the rows of `vectors`.
   Eigensolver(int n, V* values, View<V> vectors, V* workspace)
-      : n(n), d(values), e(workspace), tau(e + n), p(tau + n), scale(p + n), rotations(scale + n),
+      : n(n),
+        d(values),
+        e(workspace),
+        tau(e + n),
+        p(tau + n),
+        scale(p + n),
+        rotations(scale + n),
         q(vectors) {}
 
   // Destroys a's lower triangle. A lane that is not finite or does not converge gives NaN values.
@@ -35,7 +41,9 @@ template <class V> class Eigensolver {
   }
 
  private:
-  struct Sweep { int low, high; };
+  struct Sweep {
+    int low, high;
+  };
   const int n;
   V *const d, *const e, *const tau, *const p, *const scale, *const rotations;
   const View<V> q;

@@ -5,10 +5,25 @@
 #include "lanes.h"
 
 enum Operation {
-  kEigh, kDecompose, kLogarithm, kCompose, kLoewner, kLogLoewner, kHessian, kScreen,
-  kRoot, kRootLoewner, kCongruence, kCongruenceGradient,
-  kNewtonMean, kFlowMean, kUnitSteps, kMeanGradient,
-  kAdamPlain, kAdamStiefel, kAdamSpd,
+  kEigh,
+  kDecompose,
+  kLogarithm,
+  kCompose,
+  kLoewner,
+  kLogLoewner,
+  kHessian,
+  kScreen,
+  kRoot,
+  kRootLoewner,
+  kCongruence,
+  kCongruenceGradient,
+  kNewtonMean,
+  kFlowMean,
+  kUnitSteps,
+  kMeanGradient,
+  kAdamPlain,
+  kAdamStiefel,
+  kAdamSpd,
 };
 
 struct Job {

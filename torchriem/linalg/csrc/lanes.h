@@ -122,9 +122,13 @@ enum class Write { all, lower, add };
 template <int Height, int Span, class V, class A>
 inline void multiply_block(View<V> c, View<A> a, View<V> b, int depth, bool add) {
   V sum[Height][Span];
-  UNROLLED(r, Height) UNROLLED(s, Span) sum[r][s] = add ? c(r, s) : V{};
-  for (int k = 0; k < depth; ++k) UNROLLED(r, Height) UNROLLED(s, Span) sum[r][s] += a(r, k) * b(k, s);
-  UNROLLED(r, Height) UNROLLED(s, Span) c(r, s) = sum[r][s];
+  UNROLLED (r, Height)
+    UNROLLED (s, Span) sum[r][s] = add ? c(r, s) : V{};
+  for (int k = 0; k < depth; ++k)
+    UNROLLED (r, Height)
+      UNROLLED (s, Span) sum[r][s] += a(r, k) * b(k, s);
+  UNROLLED (r, Height)
+    UNROLLED (s, Span) c(r, s) = sum[r][s];
 }
 
 // c = a b. Entries of a are vectors (a tile) or scalars (one matrix, b's rows in vectors).
@@ -133,7 +137,8 @@ void multiply(View<V> c, View<A> a, View<V> b, int rows, int columns, int depth,
   if constexpr (!std::is_same_v<A, V>) {  // four sums would each wait for their last addition
     if (columns == 1)
       return in_blocks<8>(rows, [&](auto height, int i) {
-        multiply_block<decltype(height)::value, 1>(c.from(i, 0), a.from(i, 0), b, depth, write == Write::add);
+        multiply_block<decltype(height)::value, 1>(c.from(i, 0), a.from(i, 0), b, depth,
+                                                   write == Write::add);
       });
   }
   in_blocks<4>(rows, [&](auto height, int i) {
@@ -175,11 +180,11 @@ __attribute__((always_inline)) inline void transpose(V (&block)[kLanes<V>]) {
   constexpr int half = kLanes<V> / 2;
   constexpr auto lanes = std::make_integer_sequence<int, kLanes<V>>{};
   V mixed[kLanes<V>];
-  UNROLLED(k, half) {
+  UNROLLED (k, half) {
     mixed[2 * k] = interleave<0>(block[k], block[k + half], lanes);
     mixed[2 * k + 1] = interleave<half>(block[k], block[k + half], lanes);
   }
-  UNROLLED(k, kLanes<V>) block[k] = mixed[k];
+  UNROLLED (k, kLanes<V>) block[k] = mixed[k];
   if constexpr (Rounds > 2) transpose<V, Rounds / 2>(block);
 }
 
@@ -194,9 +199,9 @@ template <class V> void gather(V* tile, const int* slots, Scalar<V>* const* arra
   for (int next = 0; next < length; next += lanes) {
     const int e = std::min(next, length - lanes);
     V block[lanes];
-    UNROLLED(k, lanes) block[k] = load_unaligned<V>(arrays[k] + e);
+    UNROLLED (k, lanes) block[k] = load_unaligned<V>(arrays[k] + e);
     transpose(block);
-    UNROLLED(k, lanes) tile[slots[e + k]] = block[k];
+    UNROLLED (k, lanes) tile[slots[e + k]] = block[k];
   }
 }
 
@@ -212,8 +217,8 @@ void scatter(const V* tile, const int* slots, Scalar<V>* const* arrays, int leng
   for (int next = 0; next < length; next += lanes) {
     const int e = std::min(next, length - lanes);
     V block[lanes];
-    UNROLLED(k, lanes) block[k] = tile[slots[e + k]];
+    UNROLLED (k, lanes) block[k] = tile[slots[e + k]];
     transpose(block);
-    UNROLLED(k, lanes) store_unaligned(arrays[k] + e, block[k]);
+    UNROLLED (k, lanes) store_unaligned(arrays[k] + e, block[k]);
   }
 }

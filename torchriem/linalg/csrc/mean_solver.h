@@ -11,8 +11,13 @@ template <class T> class MeanSolver {
 
  public:
   MeanSolver(const Job& job, Index problem, int threads)
-      : job(job), problem(problem), n(job.n), area(n * n), tolerance(job.numbers[0]),
-        floor_reach(job.numbers[1]), batch(job) {
+      : job(job),
+        problem(problem),
+        n(job.n),
+        area(n * n),
+        tolerance(job.numbers[0]),
+        floor_reach(job.numbers[1]),
+        batch(job) {
     const Index first = problem * job.group * sizeof(T);
     batch.count = job.group, batch.threads = threads;
     batch.x += first * area, batch.vectors += first * area;
@@ -37,7 +42,8 @@ template <class T> class MeanSolver {
       }
       if (job.operation == kFlowMean && k > 0)  // Barzilai and Borwein's step
         rate /= std::max(1 - step.dot(descent) / step.dot(step), 0.05 * rate);
-      const double forcing = std::max({0.005 * std::min(1.0, norm), 0.2 * tolerance / norm, 10 * eps});
+      const double forcing =
+          std::max({0.005 * std::min(1.0, norm), 0.2 * tolerance / norm, 10 * eps});
       step = job.operation == kNewtonMean ? solve_hessian(descent, forcing) : descent;
       if (!step.scaled(rate / 2).exponentials(grow, shrink)) return false;
       root = root * grow, whitener = whitener * shrink;
@@ -135,7 +141,8 @@ template <class T> class MeanSolver {
       for (int j = 0; j < n; ++j) gains[i] += double(whitener(i, j)) * whitener(i, j) / n;
     double variance = 0;
     for (Index i = 0; i < batch.count; ++i) {
-      const T *const x = address<T>(batch.x) + i * area, *const values = address<T>(batch.values) + i * n;
+      const T *const x = address<T>(batch.x) + i * area, *const values =
+                                                             address<T>(batch.values) + i * n;
       double error = *std::max_element(values, values + n), inverses = 0;
       for (int j = 0; j < n; ++j) error += gains[j] * x[j * n + j], inverses += 1 / values[j];
       error *= inverses * address<T>(batch.weights)[i];

@@ -24,10 +24,8 @@ PyObject* run(PyObject*, PyObject* arguments) {
                         &job.numbers[0], &job.numbers[1], &job.numbers[2], &job.numbers[3]))
     return nullptr;
   Index failures;
-  Py_BEGIN_ALLOW_THREADS
-  failures = job.is_double ? run_any<double>(job) : run_any<float>(job);
-  Py_END_ALLOW_THREADS
-  return failures < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(failures);
+  Py_BEGIN_ALLOW_THREADS failures = job.is_double ? run_any<double>(job) : run_any<float>(job);
+  Py_END_ALLOW_THREADS return failures < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(failures);
 }
 
 // Inside the team LAPACK keeps to one thread, so large matrices can be spread over the threads.
@@ -35,16 +33,14 @@ PyObject* call_in_team(PyObject*, PyObject* arguments) {
   PyObject* task;
   int count;
   if (!PyArg_ParseTuple(arguments, "Oi", &task, &count)) return nullptr;
-  Py_BEGIN_ALLOW_THREADS
-  parallel_sum(count, [&](int index) {
+  Py_BEGIN_ALLOW_THREADS parallel_sum(count, [&](int index) {
     const PyGILState_STATE state = PyGILState_Ensure();
     PyObject* result = PyObject_CallFunction(task, "i", index);
     result ? Py_DecRef(result) : PyErr_Clear();
     PyGILState_Release(state);
     return 0;
   });
-  Py_END_ALLOW_THREADS
-  Py_RETURN_NONE;
+  Py_END_ALLOW_THREADS Py_RETURN_NONE;
 }
 
 PyObject* instruction_sets(PyObject*, PyObject*) {

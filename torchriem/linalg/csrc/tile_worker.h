@@ -13,11 +13,20 @@ template <class V> class TileWorker {
 
  public:
   TileWorker(const Job& job, int thread)
-      : job(job), thread(thread), n(job.n), area(n * n), slots(area),
+      : job(job),
+        thread(thread),
+        n(job.n),
+        area(n * n),
+        slots(area),
         sums(job.weights ? n * (n + 1) / 2 : 0),
         memory(new V[4 * n * stride() + 3 * n + Eigensolver<V>::workspace_size(n)]),
-        a{memory.get(), stride()}, basis{&a(n, 0), stride()}, spare{&a(2 * n, 0), stride()},
-        shared{&a(3 * n, 0), stride()}, values(&a(4 * n, 0)), octaves(values + n), rest(octaves + n),
+        a{memory.get(), stride()},
+        basis{&a(n, 0), stride()},
+        spare{&a(2 * n, 0), stride()},
+        shared{&a(3 * n, 0), stride()},
+        values(&a(4 * n, 0)),
+        octaves(values + n),
+        rest(octaves + n),
         solver(n, values, basis, rest + n) {
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < n; ++j) slots[i * n + j] = i * stride() + j;
@@ -60,7 +69,8 @@ template <class V> class TileWorker {
 
   // Idle lanes repeat the last matrix, so they read and write nothing new.
   T* const* locate(std::uintptr_t array, int length) {
-    for (int k = 0; k < lanes; ++k) arrays[k] = address<T>(array) + (start + std::min(k, filled - 1)) * length;
+    for (int k = 0; k < lanes; ++k)
+      arrays[k] = address<T>(array) + (start + std::min(k, filled - 1)) * length;
     return arrays;
   }
   void load(V* tile, std::uintptr_t from, int length) {
@@ -89,7 +99,8 @@ template <class V> class TileWorker {
       const Index group = (start + k) / job.group;
       if (group != group_in_sums) flush_sums(), group_in_sums = group;
       V weight{};
-      for (const Index end = (group + 1) * job.group - start; k < filled && k < end; ++k) weight[k] = weights[k];
+      for (const Index end = (group + 1) * job.group - start; k < filled && k < end; ++k)
+        weight[k] = weights[k];
       Bits<V> own = weight != T(0);  // another group's NaN must not reach this sum
       V* sum = sums.data();
       for (int i = 0; i < n; ++i)
@@ -151,7 +162,8 @@ template <class V> class TileWorker {
   // The square root or, if the job's number is negative, its inverse.
   void root() {
     eigenpairs();
-    for (int i = 0; i < n; ++i) values[i] = job.numbers[0] > 0 ? vsqrt(values[i]) : T(1) / vsqrt(values[i]);
+    for (int i = 0; i < n; ++i)
+      values[i] = job.numbers[0] > 0 ? vsqrt(values[i]) : T(1) / vsqrt(values[i]);
     compose();
   }
 
@@ -226,12 +238,15 @@ template <class V> class TileWorker {
     const V floor = vmax(splat<V>(least), of_trace * trace);
     for (int j = 0; j < n; ++j) {  // Cholesky, a column at a time
       a(j, j) -= diagonal_cap > 0 ? vmin(floor, diagonal_cap * a(j, j)) : floor;
-      in_blocks<4>(n, [&](auto height, int top) {
-        V sum[height] = {};
-        for (int k = 0; k < j; ++k)
-          for (int r = 0; r < height; ++r) sum[r] += a(top + r, k) * a(j, k);
-        for (int r = 0; r < height; ++r) a(top + r, j) -= sum[r];
-      }, j);
+      in_blocks<4>(
+          n,
+          [&](auto height, int top) {
+            V sum[height] = {};
+            for (int k = 0; k < j; ++k)
+              for (int r = 0; r < height; ++r) sum[r] += a(top + r, k) * a(j, k);
+            for (int r = 0; r < height; ++r) a(top + r, j) -= sum[r];
+          },
+          j);
       passed &= a(j, j) > T(0);
       const V inverse_root = T(1) / vsqrt(a(j, j));
       for (int i = j + 1; i < n; ++i) a(i, j) *= inverse_root;

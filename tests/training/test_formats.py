@@ -1,0 +1,46 @@
+"""Files that released versions wrote still open, predict the same, and resume."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from torchriem.privacy import Ledger
+from torchriem.training import _files, load_model
+
+FORMATS = Path(__file__).parent / "formats"
+each_version = pytest.mark.parametrize("version", range(1, _files.FORMAT_VERSION + 1))
+
+
+def write_data(path):
+    """Whole numbers, so that the stored checksum of the data holds on every machine."""
+    y = np.arange(30) % 2
+    signals = (np.arange(30 * 3 * 8).reshape(30, 3, 8) ** 2 % 23 - 11).astype(float)
+    signals[y == 1, 0] *= 2
+    x = signals @ signals.swapaxes(1, 2)
+    np.savez(path, X=x, y=np.array(["rest", "move"])[y], groups=np.arange(30) // 6)
+    return x
+
+
+@each_version
+@pytest.mark.parametrize("kind", ["train", "federate"])
+def test_stored_runs(command, tmp_path, version, kind):
+    run, x = (
+        shutil.copytree(FORMATS / f"v{version}" / kind, tmp_path / "run"),
+        write_data(tmp_path / "data.npz"),
+    )
+    expected = json.loads((run / "probabilities.json").read_text())
+    assert np.allclose(load_model(run / "model.pt").predict_proba(x[:4]), expected, atol=1e-5)
+    (run / "model.pt").unlink()
+    command(kind, "--out", run, "--resume")  # from the middle of the run
+    assert np.allclose(load_model(run / "model.pt").predict_proba(x[:4]), expected, atol=1e-3)
+
+
+@each_version
+def test_stored_ledger(version):
+    pytest.importorskip("dp_accounting")
+    assert Ledger(3.0, 1e-5, FORMATS / f"v{version}" / "ledger.json").spent() == pytest.approx(
+        1.828, abs=1e-3
+    )
