@@ -29,7 +29,7 @@ lint: $(VENV)/all-installed
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/all-installed
 	rm -rf build/sanitize && mkdir -p build/sanitize
-	cp -r torchriem tests setup.py setup.cfg pyproject.toml README.md build/sanitize
+	cp -r torchriem tests setup.py setup.cfg pyproject.toml README.md LICENSE build/sanitize
 	cd build/sanitize && rm -f torchriem/linalg/*.so && \
 	CXXFLAGS="$(SANITIZERS)" CFLAGS="$(SANITIZERS)" $(abspath $(BIN))/python setup.py --quiet build_ext --inplace && \
 	test -e torchriem/linalg/_kernel_baseline.abi3.so && \

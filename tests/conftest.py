@@ -29,7 +29,8 @@ def backend(request, monkeypatch):
 
 
 @pytest.fixture(params=[1, 3], ids=["1 thread", "3 threads"])
-def threads(request):
+def threads(request, monkeypatch):
+    monkeypatch.setattr(_kernel, "_WORK_PER_THREAD", 1)  # so that small batches are shared out too
     before = torch.get_num_threads()
     torch.set_num_threads(request.param)
     yield request.param

@@ -40,8 +40,8 @@ class Operation(enum.IntEnum):
     ADAM_SPD = 18  # the same
 
 
-# A second thread pays from about this many matrix entries.
-_ENTRIES_PER_THREAD = 1500
+# Each thread needs some tens of microseconds of work, counted as n^2 (n + 40) for a matrix.
+_WORK_PER_THREAD = 400_000
 
 
 def _import(name: str) -> ModuleType | None:
@@ -87,7 +87,7 @@ def accepts(x: Tensor, *others: Tensor) -> bool:
 
 def threads_for(count: int, n: int) -> int:
     """Four matrices fit even a narrow tile, so splitting fewer gains nothing."""
-    pieces = min((count + 3) // 4, count * n * n // _ENTRIES_PER_THREAD)
+    pieces = min((count + 3) // 4, count * n * n * (n + 40) // _WORK_PER_THREAD)
     return max(1, min(torch.get_num_threads(), pieces))
 
 
