@@ -26,10 +26,8 @@ OURS = {
 def prepared(path: Path, test_groups: list[int], ridge: float) -> tuple[Any, ...]:
     """The peers get the rescaling and the ridge that they need, fitted on the training groups."""
     data = load(path)
-    x, test = (
-        data.X.double().numpy(),
-        np.isin(data.groups, range(test_groups[0], test_groups[1] + 1)),
-    )
+    x = data.X.double().numpy()
+    test = np.isin(data.groups, range(test_groups[0], test_groups[1] + 1))
     levels = np.trace(x, axis1=1, axis2=2) / x.shape[-1]
     x = (x + ridge * levels[:, None, None] * np.eye(x.shape[-1])) / np.exp(
         np.log(levels[~test]).mean()

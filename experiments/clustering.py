@@ -10,11 +10,9 @@ from torchriem.stats import kmeans, point_cloud
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, axes), rows = (
-        experiment.config,
-        panels(1, 2, subplot_kw={"projection": "3d"}),
-        [],
-    )
+    config = experiment.config
+    (figure, axes) = panels(1, 2, subplot_kw={"projection": "3d"})
+    rows = []
     spaces = {"S^2": (Sphere(), (3,), "xyz"), "SPD(2)": (SPD(), (2, 2), ("X11", "X12", "X22"))}
     truth = torch.arange(config.clouds).repeat(config.points)
     for (name, (manifold, shape, labels)), panel in zip(spaces.items(), axes, strict=True):

@@ -25,10 +25,8 @@ def main() -> None:
     decay = config.decay ** torch.arange(config.n, dtype=torch.float64)
     mixings = random_spd(config.clients, config.n, spread=config.unlikeness) * decay
     clients = [(torch.randn(config.samples, config.n, dtype=decay.dtype) @ mix,) for mix in mixings]
-    pooled, start = (
-        torch.cat([own for (own,) in clients]),
-        Stiefel().random(config.n, config.k, dtype=decay.dtype),
-    )
+    pooled = torch.cat([own for (own,) in clients])
+    start = Stiefel().random(config.n, config.k, dtype=decay.dtype)
     lr = config.step / torch.linalg.eigvalsh(pooled.T @ pooled / len(pooled))[-1].item()
 
     def measure(model: torch.nn.ParameterList) -> dict[str, float]:
@@ -42,10 +40,8 @@ def main() -> None:
         loss(central, pooled).backward()
         optimizer.step()
     for algorithm, steps in config.runs:
-        model, options = (
-            point_on(Stiefel(), start),
-            {"rounds": config.rounds, "lr": lr, "evaluate": measure},
-        )
+        model = point_on(Stiefel(), start)
+        options = {"rounds": config.rounds, "lr": lr, "evaluate": measure}
         norms = [
             r["norm"]
             for r in simulate(

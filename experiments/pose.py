@@ -9,12 +9,10 @@ from torchriem.stats import map_pose
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, poses, (figure, (panel,)), rows = (
-        experiment.config,
-        SpecialEuclidean(),
-        panels(1, 1),
-        [],
-    )
+    config = experiment.config
+    poses = SpecialEuclidean()
+    (figure, (panel,)) = panels(1, 1)
+    rows = []
     truth = poses.random(config.scenes, 4, 4, dtype=torch.float64)
     landmarks = config.landmark_spread * torch.randn(
         config.scenes, config.landmarks, 3, dtype=truth.dtype

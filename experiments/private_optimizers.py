@@ -31,10 +31,8 @@ def eigenvector_problem(size: int, n: int) -> tuple[Manifold, Tensor, Tensor, Te
     rows = torch.randn(size, n, dtype=torch.float64)
     rows[:, 0] *= 4
     rows = torch.nn.functional.normalize(rows)
-    best, start = (
-        torch.linalg.eigh(rows.T @ rows)[1][:, -1],
-        Projective().projx(torch.ones_like(rows[0])),
-    )
+    best = torch.linalg.eigh(rows.T @ rows)[1][:, -1]
+    start = Projective().projx(torch.ones_like(rows[0]))
     return Projective(), rows, start, best, lambda m, x: -(x @ m[0]).square().mean()
 
 

@@ -130,7 +130,11 @@ def main() -> None:
             panel.scatter(sizes, column, label=backend, marker=marker, alpha=0.7)
         panel.axhline(1, color="grey", linewidth=0.8)
         panel.set(
-            title=work.strip("`"), xlabel="input size n", ylabel="times faster", yscale="log", ylim=(0.15, 80)
+            title=work.strip("`"),
+            xlabel="input size n",
+            ylabel="times faster",
+            yscale="log",
+            ylim=(0.15, 80),
         )
     axes[0].legend(ncols=3, fontsize="small")
     experiment.table(

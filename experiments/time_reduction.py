@@ -50,10 +50,8 @@ def compare(
     unit, counts, rows = math.sqrt(2) * math.pi if is_rotation else 1, experiment.config.counts, []
     for colour, (radius, published) in enumerate(table["published"].items()):
         start_radius = unit * (min(radius, 1 - radius) if is_rotation else radius)
-        settings, trials = (
-            (unit * radius, start_radius, table["tol"]),
-            range(experiment.config.trials),
-        )
+        settings = (unit * radius, start_radius, table["tol"])
+        trials = range(experiment.config.trials)
         results = np.array([[trial(manifold, n, *settings) for _ in trials] for n in counts])
         label = f"{radius} pi" if is_rotation else str(radius)
         cells = [

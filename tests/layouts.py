@@ -37,15 +37,11 @@ def write_v73(path, **variables):
                 put(group.file.require_group("#refs#"), f"{name}{k}", v)
                 for k, v in enumerate(value)
             ]
-            node, kind = (
-                group.create_dataset(name, data=[[c.ref for c in cells]], dtype=h5py.ref_dtype),
-                "cell",
-            )
+            node = group.create_dataset(name, data=[[c.ref for c in cells]], dtype=h5py.ref_dtype)
+            kind = "cell"
         elif isinstance(value, str):
-            node, kind = (
-                group.create_dataset(name, data=np.array([[ord(c)] for c in value], "u2")),
-                "char",
-            )
+            node = group.create_dataset(name, data=np.array([[ord(c)] for c in value], "u2"))
+            kind = "char"
         else:
             node, kind = group.create_dataset(name, data=np.atleast_2d(value).T), "double"
         node.attrs["MATLAB_class"] = np.bytes_(kind)

@@ -57,10 +57,8 @@ def check_sharded_means(rank):
         points = point_cloud(
             manifold.random(2, *shape, dtype=F64), 8, 0.5, manifold
         ).requires_grad_()
-        weights, own = (
-            torch.rand(8, dtype=F64, requires_grad=True),
-            (slice(cut), slice(cut, 8))[rank],
-        )
+        weights = torch.rand(8, dtype=F64, requires_grad=True)
+        own = (slice(cut), slice(cut, 8))[rank]
         whole = karcher_mean(points, manifold, weights=weights)
         part = karcher_mean(
             points[own], manifold, weights=weights[own], process_group=dist.group.WORLD

@@ -161,10 +161,8 @@ def test_matches_the_in_process_result(deployment, command, tmp_path):
 def test_a_killed_node(deployment, command, tmp_path, quorum):
     app = write_app(command, tmp_path, federation={"rounds": 2, "quorum": quorum, "timeout": 30})
     deployment.start_all()
-    run, checkpoint = (
-        deployment.submit(app, tmp_path / "deployed"),
-        tmp_path / "deployed" / "checkpoint.pt",
-    )
+    run = deployment.submit(app, tmp_path / "deployed")
+    checkpoint = tmp_path / "deployed" / "checkpoint.pt"
     wait_until(
         lambda: (
             run.poll() is not None

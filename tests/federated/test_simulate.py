@@ -160,10 +160,8 @@ def test_bad_updates_are_rejected_and_reported():
 @pytest.mark.parametrize("algorithm", ["fedavg", "rfedsvrg"])
 def test_a_client_with_bad_data_is_left_out(algorithm):
     clients, model = classification(), nn.SPDNet((4, 3), 2, dtype=F64)
-    without, options = (
-        copy.deepcopy(model),
-        {"algorithm": algorithm, "rounds": 2, "local_steps": 2, "lr": 0.1},
-    )
+    without = copy.deepcopy(model)
+    options = {"algorithm": algorithm, "rounds": 2, "local_steps": 2, "lr": 0.1}
     simulate(without, clients[:2], cross_entropy, **options)
     clients[2][0][0] = torch.nan
     with pytest.warns(UserWarning, match="client 2.*not finite"):
@@ -200,11 +198,9 @@ def test_running_means(buffers):
 
 
 def test_seed_resume_and_random_output(tmp_path):
-    clients, start, iterates = (
-        classification(),
-        nn.SPDNet((4, 3), 2, batch_norm=True, dtype=F64),
-        [],
-    )
+    clients = classification()
+    start = nn.SPDNet((4, 3), 2, batch_norm=True, dtype=F64)
+    iterates = []
     options = {
         "algorithm": "rfedsvrg",
         "local_steps": 2,
@@ -289,10 +285,8 @@ def test_nothing_else_leaves_a_private_client():
     plan = Plan(
         sizes=[6], local_steps=1, lr=0.1, algorithm="prifed", privacy={"noise_multiplier": 5}
     )
-    client, request = (
-        Client(model, data, cross_entropy, plan, 0),
-        Server(model, plan).open_round(None),
-    )
+    client = Client(model, data, cross_entropy, plan, 0)
+    request = Server(model, plan).open_round(None)
     reply = client.answer(request)
     assert reply.loss is None and reply.tensors.keys() == dict(model.named_parameters()).keys()
     assert client.answer(dataclasses.replace(request, task="gradient")).tensors is None

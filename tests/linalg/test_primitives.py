@@ -19,15 +19,11 @@ def strided(x):
 
 @each_shape
 def test_mean_operations(backend, dtype, threads, problems, size, n):
-    points, whitener = (
-        random_spd(problems, size, n, dtype=dtype),
-        random_spd(problems, n, dtype=dtype),
-    )
+    points = random_spd(problems, size, n, dtype=dtype)
+    whitener = random_spd(problems, n, dtype=dtype)
     whitener = whitener @ random_spd(problems, n, dtype=dtype, spread=0.1)
-    weights, direction = (
-        torch.rand(problems, size, dtype=dtype),
-        random_spd(problems, n, dtype=dtype),
-    )
+    weights = torch.rand(problems, size, dtype=dtype)
+    direction = random_spd(problems, n, dtype=dtype)
     total, values, rows = _primitives.whitened_log_sum(*map(strided, (points, whitener, weights)))
     wide = [tensor.double() for tensor in (points, whitener, weights)]
     tolerance = 30 * eps(dtype) * (values.amax(-1) / values.amin(-1)).max()

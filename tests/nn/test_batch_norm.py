@@ -72,10 +72,8 @@ def test_gradients(options, tied):
 
 
 def test_dispersion_and_cumulative_statistics():
-    layer, x = (
-        SPDBatchNorm(3, momentum=None, dispersion=True, dtype=F64),
-        random_spd(10, 3, spread=2),
-    )
+    layer = SPDBatchNorm(3, momentum=None, dispersion=True, dtype=F64)
+    x = random_spd(10, 3, spread=2)
     y = layer(x)
     assert_near(SPD().dist2(torch.eye(3, dtype=F64), y).mean(), 1, 1e-5)
     assert_near(layer.eval()(x), y, 1e-9)

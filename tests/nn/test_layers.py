@@ -112,6 +112,14 @@ def test_bad_arguments():
         nn.SPDNet((4, 3), 2)(random_spd(2, 4, dtype=torch.complex64))
 
 
+def test_tensors_of_the_wrong_size_never_reach_the_kernel():
+    x, layer, norm = random_spd(6, 4), nn.BiMap(4, 2, dtype=F64), nn.SPDBatchNorm(4, dtype=F64)
+    layer.weight, norm.running_mean = nn.BiMap(9, 2, dtype=F64).weight, torch.eye(2, dtype=F64)
+    for call in (layer, norm, lambda x: torch.ops.torchriem.eigh(x[:, :2])):
+        with pytest.raises(RuntimeError):
+            call(x)
+
+
 def two_classes(kind):
     labels = torch.arange(60) % 2
     return random_spd(60, 5, dtype=kind, spread=0.3) + labels[:, None, None] * torch.eye(5)[
@@ -156,9 +164,7 @@ def test_a_plain_optimizer_is_reported_once():
 
 
 def test_spdnet_with_batch_norm_takes_singular_input(dtype):
-    model, x = (
-        nn.SPDNet((5, 4), 2, batch_norm=True, dtype=dtype),
-        singular_covariances("short", 20, dtype),
-    )
+    model = nn.SPDNet((5, 4), 2, batch_norm=True, dtype=dtype)
+    x = singular_covariances("short", 20, dtype)
     model(x).sum().backward()
     assert all(p.grad.isfinite().all() for p in model.parameters())

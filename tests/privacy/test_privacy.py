@@ -89,11 +89,9 @@ def test_clipping_bounds_the_joint_riemannian_norm():
 
 @pytest.mark.parametrize("kind", [torch.float32, F64, torch.complex128])
 def test_a_private_spdnet_step_equals_one_written_as_a_loop(backend, kind):
-    model, x, y = (
-        nn.SPDNet((6, 4, 3), 2, dtype=kind),
-        random_spd(7, 2, 6, dtype=kind),
-        torch.arange(7) % 2,
-    )
+    model = nn.SPDNet((6, 4, 3), 2, dtype=kind)
+    x = random_spd(7, 2, 6, dtype=kind)
+    y = torch.arange(7) % 2
     twin, total = copy.deepcopy(model), [0] * 4
 
     def loss(model, x, y):
@@ -183,10 +181,8 @@ def test_without_noise_svrg_reaches_the_exact_mean_where_sgd_hovers():
 
 
 def test_svrg_is_charged_for_its_snapshots():
-    noise, ledger = (
-        privacy.DPRSVRG.calibrate(0.2, 1.0, 8, 1e-5, epoch_length=4),
-        privacy.Ledger(1.0, 1e-5),
-    )
+    noise = privacy.DPRSVRG.calibrate(0.2, 1.0, 8, 1e-5, epoch_length=4)
+    ledger = privacy.Ledger(1.0, 1e-5)
     options = {"lr": 0.01, "sample_rate": 0.2, "noise_multiplier": noise, "epoch_length": 4}
     optimizer = privacy.DPRSVRG(Mixed(), mixed_loss, (random_spd(50, 3),), ledger=ledger, **options)
     for _ in range(8):

@@ -177,17 +177,13 @@ def test_a_batch_converges_problem_by_problem(method):
 def test_the_kernels_solver_takes_the_steps_of_its_twin(
     backend, dtype, threads, method, shape, monkeypatch
 ):
-    points, weights = (
-        random_spd(*shape, dtype=dtype).requires_grad_(),
-        torch.rand(shape[:2], dtype=dtype),
-    )
+    points = random_spd(*shape, dtype=dtype).requires_grad_()
+    weights = torch.rand(shape[:2], dtype=dtype)
     fused = solve_karcher_mean(points, weights=weights, method=method)
     (fused_gradient,) = torch.autograd.grad(fused.point.square().sum(), points)
     monkeypatch.setattr(_fused_mean, "suits_lanes", lambda *_: False)
-    twin, tolerance = (
-        solve_karcher_mean(points, weights=weights, method=method),
-        1e-9 if dtype == F64 else 1e-4,
-    )
+    twin = solve_karcher_mean(points, weights=weights, method=method)
+    tolerance = 1e-9 if dtype == F64 else 1e-4
     assert_near(fused.point, twin.point, tolerance)
     assert (fused.iterations - twin.iterations).abs().max() <= 1
     assert (fused.history[:2] - twin.history[:2]).abs().max() < tolerance

@@ -12,10 +12,8 @@ POSES = SpecialEuclidean()
 
 
 def scene(*batch, n=3, dtype=F64):
-    truth, landmarks = (
-        POSES.random(*batch, n + 1, n + 1, dtype=dtype),
-        torch.randn(5, n, dtype=dtype),
-    )
+    truth = POSES.random(*batch, n + 1, n + 1, dtype=dtype)
+    landmarks = torch.randn(5, n, dtype=dtype)
     seen = landmarks @ truth[..., :n, :n].mT + truth[..., None, :n, n]
     prior = POSES.expmap(truth, POSES.tangent_normal(truth, 0.3))
     return landmarks, seen + 0.1 * torch.randn_like(seen), prior

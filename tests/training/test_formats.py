@@ -27,10 +27,8 @@ def write_data(path):
 @each_version
 @pytest.mark.parametrize("kind", ["train", "federate"])
 def test_stored_runs(command, tmp_path, version, kind):
-    run, x = (
-        shutil.copytree(FORMATS / f"v{version}" / kind, tmp_path / "run"),
-        write_data(tmp_path / "data.npz"),
-    )
+    run = shutil.copytree(FORMATS / f"v{version}" / kind, tmp_path / "run")
+    x = write_data(tmp_path / "data.npz")
     expected = json.loads((run / "probabilities.json").read_text())
     assert np.allclose(load_model(run / "model.pt").predict_proba(x[:4]), expected, atol=1e-5)
     (run / "model.pt").unlink()

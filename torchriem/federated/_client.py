@@ -47,10 +47,8 @@ class Client:
     ) -> None:
         self.plan, self.index, self.ledger = plan, index, ledger
         self._model, self._data, self._loss = model, data, loss
-        self._count, self._shared = (
-            count_examples(data, f"client {index}"),
-            SharedState(model, plan),
-        )
+        self._count = count_examples(data, f"client {index}")
+        self._shared = SharedState(model, plan)
         self._lr, self._steps = plan._own("lr", index), plan._own("local_steps", index)
         self.local_buffers = self._shared.read(self._shared.local_names)
         if plan.privacy is None:

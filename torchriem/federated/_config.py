@@ -91,10 +91,8 @@ class FederatedConfig(ModelRunConfig):
 
     def initial_model(self) -> Model:
         assert self.public.classes and self.public.scale and self.model.dims
-        dtype, shrinkage = (
-            getattr(torch, self.federation.dtype or "float32"),
-            self.preprocessing.shrinkage,
-        )
+        dtype = getattr(torch, self.federation.dtype or "float32")
+        shrinkage = self.preprocessing.shrinkage
         # "auto" then shrinks each singular sample on its own, which needs no fitting.
         preprocessing = Preprocessing(self.public.scale, 0.0 if shrinkage == "auto" else shrinkage)
         if self.preprocessing.adapt:

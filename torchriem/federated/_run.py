@@ -15,15 +15,10 @@ from torchriem.training import _files, _reports
 from torchriem.training._fitting import class_list, label_names, resolve_model
 from torchriem.training._model import Model, logits_of
 from torchriem.training._preprocessing import count_singular, typical_scale
-from torchriem.training._run import (
-    ADAPT_NOTE,
-    draw_test_results,
-    fingerprint,
-    load_data,
-    open_run,
-    scores_on_test,
-)
+from torchriem.training._resuming import fingerprint, open_run
+from torchriem.training._run import load_data
 from torchriem.training._splits import make_split
+from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scores_on_test
 
 
 class RunFolder:
@@ -92,9 +87,9 @@ def run_federation(
         raise ValueError(
             f"{config.data.path} has no groups to be the clients; name them with --groups"
         )
-    groups, split = (
-        dataset.groups,
-        make_split(label_names(dataset), dataset.groups, dataset.split, config.split, config.seed),
+    groups = dataset.groups
+    split = make_split(
+        label_names(dataset), dataset.groups, dataset.split, config.split, config.seed
     )
     members = {
         str(group): split.train[groups[split.train] == group]

@@ -57,9 +57,9 @@ class _Congruence(torch.autograd.Function):
 
 def _suits_kernel(x: Tensor, w: Tensor) -> bool:
     """The kernel shares out whole matrices, so a few large ones are better left to BLAS."""
-    if not _kernel.accepts(x, w):
-        return False
     n = x.shape[-1]
+    if not (x.shape[-2] == n == w.shape[-2] and w.numel() and _kernel.accepts(x, w)):
+        return False
     return n <= 128 or x.numel() >= 4 * torch.get_num_threads() * n * n
 
 
@@ -72,7 +72,7 @@ def _of_views(x: Tensor, w: Tensor) -> Tensor | None:
 
 def congruence(x: Tensor, w: Tensor) -> Tensor:
     """W^H X W for X (..., n, n) and W (..., n, m), whose batch axes broadcast."""
-    if is_recording() or w.ndim > 2:
+    if is_recording() or w.ndim != 2:
         return _twins.congruence(x, w)
     if is_transformed() or not _suits_kernel(x, w):
         result = beneath_vmap(_of_views, x, w)

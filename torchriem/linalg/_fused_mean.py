@@ -41,6 +41,8 @@ def fused_means(
     if not suits_lanes(points[0], weights, *([] if start is None else [start])):
         return None
     problems, size, n, _ = points.shape
+    if start is not None and start.shape != (problems, n, n):
+        return None
     values, rows = points.new_empty((problems, size, n)), points.new_empty(points.shape)
     out, history = points.new_empty((problems, 3, n, n)), points.new_full((problems, steps + 1), -1)
     given_up = _kernel.run(

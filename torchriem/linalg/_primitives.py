@@ -22,7 +22,7 @@ def suits_lanes(x: Tensor, *others: Tensor) -> bool:
     """A tile costs the same however few lanes are used, and the more so the larger n is."""
     n = x.shape[-1]
     fills_lanes = n <= 40 or (n <= _LARGEST_IN_LANES and x.numel() >= n**3 // 32)
-    return fills_lanes and _kernel.accepts(x, *others)
+    return fills_lanes and x.shape[-2] == n and _kernel.accepts(x, *others)
 
 
 def _empty_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +84,8 @@ def derivative(direction: Tensor, values: Tensor, rows: Tensor, function: Scalar
     """
     one_each, power = direction.shape == rows.shape, function.fused_power
     grouped = not one_each and direction.shape == (*rows.shape[:-3], 1, *rows.shape[-2:])
-    if not ((one_each or grouped) and suits_lanes(rows, direction, values)):
+    matches = (one_each or grouped) and values.shape == rows.shape[:-1]
+    if not (matches and suits_lanes(rows, direction, values)):
         return _twins.loewner(direction, rows, function.loewner_matrix(values))
     fused = Operation.ROOT_LOEWNER if power else Operation.LOG_LOEWNER
     out = rows.new_empty(rows.shape)

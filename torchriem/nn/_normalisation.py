@@ -96,12 +96,10 @@ class Normalisation(ManifoldModule):
             raise ValueError(f"momentum must be between 0 and 1, or None, not {momentum}")
         if method == "newton" and steps is not None and not detach_mean:
             raise ValueError("a truncated Newton mean has no gradient: pass detach_mean=True")
-        self.num_features, self.momentum, self.method, self.steps = (
-            num_features,
-            momentum,
-            method,
-            steps,
-        )
+        self.num_features = num_features
+        self.momentum = momentum
+        self.method = method
+        self.steps = steps
         self.detach_mean, self.dispersion, self.affine = detach_mean, dispersion, affine
         matrix = torch.empty(num_features, num_features, device=device, dtype=dtype)
         scalar = matrix.real.new_empty(())

@@ -40,10 +40,8 @@ class Report:
             return torch.from_numpy(array).to(dtype).to(point.device).view(array.shape[:-1] + batch)
 
         history = shaped(self.history, point.real.dtype)
-        converged, iterations = (
-            shaped(self.converged, torch.bool),
-            shaped(self.iterations, torch.long),
-        )
+        converged = shaped(self.converged, torch.bool)
+        iterations = shaped(self.iterations, torch.long)
         return Solution(point, converged, iterations, history[-1], history)
 
     def warn_unless_converged(self, caller: str, batch: torch.Size) -> None:

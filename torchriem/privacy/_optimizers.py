@@ -53,12 +53,10 @@ class DPRSGD:
             raise ValueError(
                 f"clip, lr and size must be positive, not {clip}, {lr} and {self.size}"
             )
-        self.lr, self.sample_rate, self.noise_multiplier, self.clip = (
-            lr,
-            sample_rate,
-            noise_multiplier,
-            clip,
-        )
+        self.lr = lr
+        self.sample_rate = sample_rate
+        self.noise_multiplier = noise_multiplier
+        self.clip = clip
         self.ledger, self._data, self._entropy = ledger, data, Entropy(noise_seed)
         self._point = ExampleGradients(model, loss)
         self._most = max(

@@ -12,6 +12,7 @@ from torchriem._version import __version__
 
 FORMAT_VERSION = 1
 MODEL, CHECKPOINT, METRICS, CONFIG = "model.pt", "checkpoint.pt", "metrics.json", "config.yaml"
+FOLDS = "folds.json"
 
 
 def save(path: Path, content: dict[str, Any]) -> None:

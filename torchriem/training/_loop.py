@@ -137,10 +137,8 @@ class Loop:
         if not all(tensor.isfinite().all() for tensor in self.network.state_dict().values()):
             raise DivergenceError("the weights are no longer finite")
         if self.validation is not None:
-            logits, targets = (
-                logits_of(self.network, self.validation.inputs),
-                self.validation.targets,
-            )
+            logits = logits_of(self.network, self.validation.inputs)
+            targets = self.validation.targets
             record["validation_loss"] = cross_entropy(
                 logits, targets, self.class_weights.cpu()
             ).item()

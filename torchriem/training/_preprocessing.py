@@ -120,10 +120,8 @@ class Inputs:
     def __getitem__(self, places: np.ndarray) -> Tensor:
         if self.kept is not None:
             return self.kept.index_select(0, torch.from_numpy(places))
-        x, whitener = (
-            self.preprocessing.definite(self.x[self.indices[places]]),
-            self.preprocessing.whitener,
-        )
+        x = self.preprocessing.definite(self.x[self.indices[places]])
+        whitener = self.preprocessing.whitener
         if self.whiteners is not None and self.groups is not None:
             whitener = self.whiteners[self.groups[places]]
         if whitener is not None:

@@ -87,10 +87,8 @@ def make_split(
     """`given` is the data's own split. With no test part, its "val" is tested, as is usual."""
     parts = set() if given is None or config.test_groups else set(given.tolist())
     if config.test_groups:
-        test, description = (
-            in_groups(groups, config.test_groups),
-            f"groups {', '.join(config.test_groups)}",
-        )
+        test = in_groups(groups, config.test_groups)
+        description = f"groups {', '.join(config.test_groups)}"
     elif len(parts) > 1:
         tested = "test" if "test" in parts else "val"
         test, description = np.asarray(given) == tested, f"the data's own {tested} split"
@@ -119,9 +117,11 @@ def cross_validation_splits(
     split: Split, y: np.ndarray, groups: np.ndarray | None, config: SplitConfig, seed: int
 ) -> Iterator[Split]:
     """Folds of all that is not tested: of whole groups if there are groups, else stratified."""
+    if config.folds is None:
+        return
     from sklearn.model_selection import GroupKFold, StratifiedKFold
 
-    pool, folds = np.union1d(split.train, split.validation), config.folds or 0
+    pool, folds = np.union1d(split.train, split.validation), config.folds
     units = (
         len(np.unique(groups[pool]))
         if groups is not None
