@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import inspect
-import sys
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
+from torch._C._dynamo.eval_frame import get_eval_frame_callback
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
@@ -128,12 +128,13 @@ def without_autocast(function: Callable[Arguments, Result]) -> Callable[Argument
 
 
 def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """torch.compiler.disable, without the second it takes to import the compiler."""
+    """torch.compiler.disable, at no cost while nothing is being compiled."""
     disabled = torch._disable_dynamo(function)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        return (disabled if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        watched = torch.compiler.is_compiling() or get_eval_frame_callback() is not None
+        return (disabled if watched else function)(*args, **kwargs)
 
     return call
 

@@ -1,5 +1,6 @@
 """torch.func, compile, export and forked workers on whole networks."""
 
+import copy
 import io
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ from torch.func import functional_call, grad, jvp, vmap
 from tests.helpers import F64, assert_near, random_spd
 from torchriem import nn
 from torchriem.linalg import _primitives, eigh, powm
+from torchriem.optim import RiemannianAdam
 
 each_floor = pytest.mark.parametrize("eps", [1e-4, 0.8], ids=["clear", "clamping"])
 
@@ -114,6 +116,22 @@ def test_training_batch_norm_under_compile():
     model, x = network(1e-4, batch_norm=True).train(), random_spd(9, 6)
     assert_same(model, torch.compile(model, backend="aot_eager"), x)
     assert model.features[2].num_batches_tracked == 3
+
+
+@pytest.mark.filterwarnings("error:Dynamo")
+def test_a_whole_training_step_compiles():
+    x, models = random_spd(9, 6), [network(1e-4, batch_norm=True).train()]
+    models.append(copy.deepcopy(models[0]))
+
+    def step(model, optimizer):
+        optimizer.zero_grad()
+        model(x).sin().sum().backward()
+        optimizer.step()
+
+    for model, call in zip(models, (step, torch.compile(step, backend="aot_eager")), strict=True):
+        optimizer = RiemannianAdam(model.parameters(), 0.05, eps=1e-4)
+        call(model, optimizer), call(model, optimizer)
+    torch.testing.assert_close(*(model.state_dict() for model in models), atol=1e-8, rtol=0)
 
 
 def test_domain_batch_norm_and_karcher_pool_under_compile():

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchriem._runtime import (
     backward_is_differentiated,
     cache_signature,
+    never_compiled,
     refuse_derivative,
     refuse_nested_forward_mode,
     without_autocast,
@@ -44,6 +45,7 @@ class MatrixFunction(torch.autograd.Function):
         ctx.save_for_forward(x, values, rows)
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, None]:
         if gradients[0] is None:
             return None, None
@@ -86,6 +88,7 @@ class Derivative(torch.autograd.Function):
         return refuse_derivative(result, [x], f"{function.name} has no third derivative here")
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         saved = x, _, values, rows = ctx.saved_tensors
         in_x = in_direction = None

@@ -11,6 +11,7 @@ from torchriem._runtime import (
     cache_signature,
     is_recording,
     is_transformed,
+    never_compiled,
     without_autocast,
 )
 from torchriem.linalg import _kernel, _primitives, _twins
@@ -35,6 +36,7 @@ class _Congruence(torch.autograd.Function):
         ctx.save_for_backward(*inputs, output[1])
 
     @staticmethod
+    @never_compiled
     @without_autocast
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor | None]:
         gradient, in_x, in_w = gradients[0], None, None

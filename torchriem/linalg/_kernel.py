@@ -11,7 +11,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchriem._runtime import is_plain_cpu
+from torchriem._runtime import is_plain_cpu, never_compiled
 
 Result = TypeVar("Result")
 
@@ -91,6 +91,8 @@ def threads_for(count: int, n: int) -> int:
     return max(1, min(torch.get_num_threads(), pieces))
 
 
+# A graph break between taking an array's address and using it could free the array.
+@never_compiled
 def run(
     operation: Operation,
     like: Tensor,
