@@ -166,3 +166,4 @@ if __name__ == "__main__":
     ):
         check_twenty_steps(own_rank, settings)
     check_failures(own_rank)
+    dist.destroy_process_group()
