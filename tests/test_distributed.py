@@ -166,4 +166,4 @@ if __name__ == "__main__":
     ):
         check_twenty_steps(own_rank, settings)
     check_failures(own_rank)
-    dist.destroy_process_group()
+    os._exit(0)  # after a lost peer, gloo's threads can abort the interpreter's own shutdown

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import os
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -49,6 +50,8 @@ def joined(init_method: str | None, timeout: float, device: str) -> Iterator[Non
         ) from error
     finally:
         dist.destroy_process_group()
+        # Gloo's threads need the interpreter to free their last tensors, and abort if it is gone.
+        time.sleep(0.25)
 
 
 def from_first_rank(task: Callable[[], Result]) -> Result:
