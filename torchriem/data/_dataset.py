@@ -9,7 +9,7 @@ from torch import Tensor
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, chunks
 from torchriem.linalg import _primitives
-from torchriem.linalg._checks import at_least_float32, require_finite, require_symmetric
+from torchriem.linalg._checks import ASYMMETRY, at_least_float32, require_finite, require_symmetric
 from torchriem.linalg._twins import eye_like, sym, trace
 
 # Negative eigenvalues within this share of the mean one are rounding, which shrinkage absorbs.
@@ -64,7 +64,7 @@ def check_covariances(x: Tensor, source: object, names: list[str] | None = None)
     for chunk in chunks(x.shape):
         part = at_least_float32(x[chunk])
         lifted = part + (NEGATIVE_TOLERANCE / n * trace(part))[:, None, None] * eye_like(part)
-        suspects = _primitives.screen(lifted, 0.0, 0.0, asymmetry=1e-3 / n)
+        suspects = _primitives.screen(lifted, 0.0, 0.0, asymmetry=ASYMMETRY / n)
         for index in [] if suspects is None else suspects.nonzero()[:, 0].tolist():
             if fault := _fault(part[index]):
                 place = chunk.start + index

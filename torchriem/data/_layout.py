@@ -9,7 +9,7 @@ from torchriem.data._dataset import check_covariances
 from torchriem.data._limits import DataError, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._signals import as_tensor, signal_covariances
-from torchriem.linalg._checks import at_least_float32
+from torchriem.linalg._checks import ASYMMETRY, at_least_float32
 
 
 def _looks_symmetric(stack: np.ndarray) -> bool:
@@ -19,7 +19,7 @@ def _looks_symmetric(stack: np.ndarray) -> bool:
     some = np.asarray(stack[:: max(1, len(stack) // 9)], complex)
     with np.errstate(all="ignore"):
         skew = np.abs(some - some.conj().swapaxes(1, 2)).max((1, 2))
-        return bool(np.mean(~(skew > 1e-3 * np.abs(some).max((1, 2)))) >= 0.5)
+        return bool(np.mean(~(skew > ASYMMETRY * np.abs(some).max((1, 2)))) >= 0.5)
 
 
 def check_header(shape: tuple[int, ...], source: object) -> None:
