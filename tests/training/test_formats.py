@@ -14,11 +14,14 @@ FORMATS = Path(__file__).parent / "formats"
 each_version = pytest.mark.parametrize("version", range(1, _files.FORMAT_VERSION + 1))
 
 
-def write_data(path):
+def write_data(path, singular=False):
     """Whole numbers, so that the stored checksum of the data holds on every machine."""
     y = np.arange(30) % 2
     signals = (np.arange(30 * 3 * 8).reshape(30, 3, 8) ** 2 % 23 - 11).astype(float)
     signals[y == 1, 0] *= 2
+    if singular:
+        signals *= np.array([1, 4, 32])[:, None]
+        signals[::7, 1] = 0
     x = signals @ signals.swapaxes(1, 2)
     np.savez(path, X=x, y=np.array(["rest", "move"])[y], groups=np.arange(30) // 6)
     return x
@@ -34,6 +37,16 @@ def test_stored_runs(command, tmp_path, version, kind):
     (run / "model.pt").unlink()
     command(kind, "--out", run, "--resume")  # from the middle of the run
     assert np.allclose(load_model(run / "model.pt").predict_proba(x[:4]), expected, atol=1e-3)
+
+
+def test_a_model_of_singular_data_predicts_as_it_did_and_its_config_repeats_it(command, tmp_path):
+    run = shutil.copytree(FORMATS / "v1" / "singular", tmp_path / "run")
+    x, groups = write_data(tmp_path / "data.npz", singular=True), np.arange(30) // 6
+    expected = json.loads((run / "probabilities.json").read_text())["adapted"]
+    command("train", run / "config.yaml", "--out", tmp_path / "again")
+    for folder in (run, tmp_path / "again"):
+        probabilities = load_model(folder / "model.pt").predict_proba(x, groups, adapt=True)
+        assert np.allclose(probabilities[:8], expected, atol=1e-5)
 
 
 @each_version
