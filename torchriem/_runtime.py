@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -13,6 +13,7 @@ from torch._C._dynamo.eval_frame import get_eval_frame_callback
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch._subclasses.fake_tensor import FakeTensor
 from torch.autograd import forward_ad
+from torch.utils._pytree import tree_map_only
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -125,6 +126,53 @@ def without_autocast(function: Callable[Arguments, Result]) -> Callable[Argument
             return function(*args, **kwargs)
 
     return guarded
+
+
+def is_inference(x: object) -> bool:
+    return isinstance(x, Tensor) and x.is_inference()
+
+
+class _CopyingInferenceTensors(torch.overrides.TorchFunctionMode):
+    """Autograd refuses to save a tensor that was made in inference mode, but takes its copy."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if torch.is_grad_enabled() and not function.__name__.endswith(("set__", "setitem__")):
+            in_place = function.__name__.endswith("_") and not function.__name__.endswith("__")
+            copied = tree_map_only(is_inference, Tensor.clone, (args[in_place:], kwargs))
+            args, kwargs = (*args[:in_place], *copied[0]), copied[1]
+        return function(*args, **(kwargs or {}))
+
+
+def in_any_grad_mode(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a solver or a training run, which needs autograd whatever mode its caller is in."""
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with contextlib.ExitStack() as modes:
+            if torch.is_inference_mode_enabled():
+                modes.enter_context(torch.inference_mode(False))
+                modes.enter_context(_CopyingInferenceTensors())
+            modes.enter_context(torch.enable_grad())
+            return function(*args, **kwargs)
+
+    return call
+
+
+def outside_inference(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Tensors that autograd can save, wherever they were made."""
+    with torch.inference_mode(False), torch._C.DisableTorchFunction():
+        return [x.clone() if x.is_inference() else x for x in tensors]
+
+
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """Random numbers from this seed, with the caller's own left as they were."""
+    others = [] if device is None or device.type in ("cpu", "meta") else [device]
+    with torch.random.fork_rng(others, device_type=others[0].type if others else "cpu"):
+        (torch.manual_seed if others else torch.default_generator.manual_seed)(seed)
+        yield
 
 
 def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -10,10 +10,12 @@ from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, chunks
 from torchriem.linalg import _primitives
 from torchriem.linalg._checks import ASYMMETRY, at_least_float32, require_finite, require_symmetric
-from torchriem.linalg._twins import eye_like, sym, trace
+from torchriem.linalg._twins import sym, trace
+from torchriem.linalg._units import deviations, standardised
 
-# Negative eigenvalues within this share of the mean one are rounding, which shrinkage absorbs.
+# A correlation matrix's eigenvalue this far below zero is rounding, which shrinkage absorbs.
 NEGATIVE_TOLERANCE = 5e-4
+_MOST_DECIMALS = 12
 
 
 @dataclass
@@ -40,8 +42,23 @@ class Dataset:
     sfreq: float | None = None
     notes: list[str] = field(default_factory=list)
 
+    _numbering_is_guessed = False  # the labels count from 0 or 1 against their format's habit
+
     def __len__(self) -> int:
         return len(self.X)
+
+
+def _last_decimal(matrix: Tensor) -> float:
+    """The place to which the entries were rounded, such as 0.001 in a text file, or else 0."""
+    entries, eps = matrix.real.double(), torch.finfo(matrix.dtype).eps
+    for decimals in range(1, _MOST_DECIMALS + 1):
+        steps = entries * 10**decimals
+        if eps * steps.abs().max() > 0.01:
+            break
+        if ((steps - steps.round()).abs() <= 2 * eps * steps.abs()).all():
+            # Whole numbers that small are exact, not rounded.
+            return 10.0**-decimals if steps.abs().max() >= 100 else 0.0
+    return 0.0
 
 
 def _fault(matrix: Tensor) -> str | None:
@@ -52,20 +69,29 @@ def _fault(matrix: Tensor) -> str | None:
         return str(error).removeprefix(": the matrix ")
     if not matrix.any():
         return "is zero; remove it"
-    values = torch.linalg.eigvalsh(sym(matrix))
-    if values[0] < -NEGATIVE_TOLERANCE * values.mean():
-        return f"is not a covariance: it has the negative eigenvalue {values[0].item():.3g}"
+    slack = NEGATIVE_TOLERANCE * deviations(matrix).square()
+    slack += min(len(matrix) ** 0.5 * _last_decimal(matrix), NEGATIVE_TOLERANCE * trace(matrix))
+    smallest = torch.linalg.eigvalsh(standardised(sym(matrix) + slack.diag()))[0]
+    if smallest < 0:
+        own = torch.linalg.eigvalsh(sym(matrix))[0].item()
+        value = f" {own:.3g}" if own < 0 else ""
+        return f"is not a covariance: it has {'the' if value else 'a'} negative eigenvalue{value}"
     return None
 
 
 def check_covariances(x: Tensor, source: object, names: list[str] | None = None) -> None:
-    """Refuse what is not symmetric, finite, non-zero and positive semidefinite."""
-    n = x.shape[-1]
+    """Refuse what is not symmetric, finite, non-zero and positive semidefinite, in any units."""
     for chunk in chunks(x.shape):
         part = at_least_float32(x[chunk])
-        lifted = part + (NEGATIVE_TOLERANCE / n * trace(part))[:, None, None] * eye_like(part)
-        suspects = _primitives.screen(lifted, 0.0, 0.0, asymmetry=ASYMMETRY / n)
-        for index in [] if suspects is None else suspects.nonzero()[:, 0].tolist():
+        suspects = _primitives.screen(part, 0.0, 0.0, asymmetry=ASYMMETRY)
+        if suspects is None:
+            continue
+        # Most suspects are merely singular.
+        places = suspects.nonzero()[:, 0]
+        sizes = deviations(part[places]) * part[places].flatten(1).any(1, keepdim=True)
+        lifted = part[places] + NEGATIVE_TOLERANCE * sizes.square().diag_embed()
+        suspects = _primitives.screen(lifted, 0.0, 0.0, asymmetry=ASYMMETRY)
+        for index in [] if suspects is None else places[suspects].tolist():
             if fault := _fault(part[index]):
                 place = chunk.start + index
                 name = f" ({names[place]})" if names else ""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchriem.data._dataset import check_covariances
 from torchriem.data._limits import DataError, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._signals import as_tensor, signal_covariances
+from torchriem.data._signals import samples_tensor, signal_covariances
 from torchriem.linalg._checks import ASYMMETRY, at_least_float32
 
 
@@ -78,7 +78,7 @@ def to_covariances(
         raise DataError(f"{source} holds covariances, but the bands need raw signals")
     else:
         check_matrix_size(source, samples.shape[-1])
-        x = as_tensor(samples)
+        x = samples_tensor(samples)
         x = x if isinstance(samples, np.memmap) else at_least_float32(x).contiguous()
     check_covariances(x, source, names)
     return x

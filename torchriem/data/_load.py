@@ -149,7 +149,7 @@ def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
         labels: a CSV of labels or groups; by default one beside the data is looked for.
         kind: "covariances" or "signals". sample_axis: "first" or "last".
         channels_last: signals are (time, channels).
-        estimator, df: as in `stats.covariance`.
+        estimator, df, shrinkage_target: as in `stats.covariance`.
         bands, bandwidth, sfreq: a filter bank of centre frequencies or (low, high) pairs, in Hz.
         window, hop: the lags that make channels of a single-channel signal.
         encoding, decimal: for text files that do not show their own.

@@ -16,6 +16,7 @@ class SignalOptions(Schema):
 
     estimator: Estimator = "sample"
     df: PositiveFloat | None = None
+    shrinkage_target: Literal["identity", "diagonal"] = "identity"
     bands: list[PositiveFloat | tuple[PositiveFloat, PositiveFloat]] | None = None
     bandwidth: PositiveFloat = 2.0
     sfreq: PositiveFloat | None = None

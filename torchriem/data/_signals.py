@@ -3,25 +3,29 @@
 import numpy as np
 import scipy  # its subpackages load on first use
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size, chunks
 from torchriem.data._options import SignalOptions, hint
-from torchriem.linalg._checks import working_tensor
+from torchriem.linalg._checks import as_tensor, at_least_float32
 from torchriem.stats import covariance
 
 _FILTER_ORDER = 4
 
 
-def as_tensor(array: np.ndarray) -> Tensor:
-    """A tensor over the same memory where possible, so that a mapped file stays on disk."""
-    if array.dtype.kind in "iu" and array.itemsize > 2:
-        array = array.astype(np.float64)
-    usable = array.dtype.isnative and array.flags.writeable and min(array.strides, default=0) >= 0
-    return torch.from_numpy(
-        array if usable else array.astype(array.dtype.newbyteorder("="), order="C")
-    )
+def samples_array(x: ArrayLike | Tensor) -> np.ndarray:
+    """What a caller passes as samples, in a type that holds its values."""
+    tensor = as_tensor(x)
+    is_numpy_type = tensor.dtype not in (torch.bfloat16, torch.bool)
+    return (tensor if is_numpy_type else tensor.float()).numpy(force=True)
+
+
+def samples_tensor(array: np.ndarray) -> Tensor:
+    """Wide integers get the precision that holds them."""
+    wide = array.dtype.kind in "iu" and array.itemsize > 2
+    return as_tensor(array.astype(np.float64) if wide else array)
 
 
 def _filter_bank(options: SignalOptions, source: object) -> list[np.ndarray]:
@@ -55,7 +59,9 @@ def _covariances(x: Tensor, filters: list[np.ndarray], options: SignalOptions) -
             for sos in filters
         ]
         x = torch.from_numpy(np.concatenate(bands, -2))
-    return covariance(x, options.estimator, df=options.df)
+    return covariance(
+        x, options.estimator, df=options.df, shrinkage_target=options.shrinkage_target
+    )
 
 
 def signal_covariances(
@@ -69,11 +75,11 @@ def signal_covariances(
         raise DataError(f"{source}: signals need {shortest} time points, not {signals.shape[-1]}")
     n = channels * max(1, len(filters))
     check_matrix_size(source, n)
-    dtype = working_tensor(as_tensor(signals[:1])).dtype
+    dtype = at_least_float32(samples_tensor(signals[:1])).dtype
     check_bytes(f"{source}: the array of covariances", count * n * n * dtype.itemsize)
     result = torch.empty(count, n, n, dtype=dtype, device="cpu")
     for chunk in chunks((count, n, max(n, signals.shape[-1]))):
-        part = as_tensor(signals[chunk]).to(torch.promote_types(dtype, torch.float64))
+        part = samples_tensor(signals[chunk]).to(torch.promote_types(dtype, torch.float64))
         bad = ~part.isfinite().flatten(1).all(1)
         if bad.any():
             index = chunk.start + int(bad.nonzero()[0])

@@ -65,6 +65,24 @@ class MatrixFunction(torch.autograd.Function):
         return MatrixFunction.apply(x.movedim(in_dims[0], 0), function), (0, 0, 0)
 
 
+class FunctionOfEigenpairs(MatrixFunction):
+    """The same from eigenpairs that were found more accurately than X itself holds them."""
+
+    @staticmethod
+    def forward(  # type: ignore[override]
+        x: Tensor, function: ScalarFunction, values: Tensor, rows: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return _primitives.compose(function(values), rows), values.clone(), rows.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        MatrixFunction.setup_context(ctx, inputs[:2], output)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Any:
+        return *MatrixFunction.backward(ctx, *gradients), None, None
+
+
 @cache_signature
 class Derivative(torch.autograd.Function):
     """Df(X)[direction], differentiable in X without differentiating its eigenvectors."""

@@ -1,5 +1,6 @@
 """Checks on matrices. Their errors name the sample, the cause and the remedy."""
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -7,12 +8,11 @@ from torch import Tensor
 from torchriem._errors import BadSampleError, first_index, name_sample
 from torchriem._runtime import has_values, peek
 from torchriem.linalg import _primitives
-from torchriem.linalg._twins import sym, trace
+from torchriem.linalg._twins import sym
+from torchriem.linalg._units import standardised
 
-# Asymmetry up to this share of the mean eigenvalue counts as rounding.
+# Asymmetry up to this much of a correlation counts as rounding.
 ASYMMETRY = 1e-3
-# An eigenvalue below this many epsilons of the trace cannot be told from zero.
-_SINGULAR_EPSILONS = 2
 SHRINKAGE_ADVICE = (
     "shrink it towards the identity: covariance(signals, 'ledoit-wolf') or 'oas' estimate the "
     "shrinkage, and ReEig sets a floor"
@@ -26,9 +26,38 @@ def at_least_float32(x: Tensor) -> Tensor:
     return x.to(torch.complex64 if x.is_complex() else torch.float32)
 
 
+def as_tensor(x: ArrayLike | Tensor) -> Tensor:
+    """Any array of numbers, over the same memory where torch can use it, as of a mapped file."""
+    if isinstance(x, Tensor):
+        return x
+    if isinstance(x, list | tuple) and x and all(isinstance(part, Tensor) for part in x):
+        return torch.stack(x)
+    if np.ma.is_masked(x):
+        raise ValueError("the array has masked entries; fill or remove them")
+    array = np.asarray(x)
+    kind, size = array.dtype.kind, array.itemsize
+    if kind == "O":
+        array = np.array(array.tolist())
+    elif (kind == "f" and size > 8) or (kind == "c" and size > 16):
+        array = array.astype(float if kind == "f" else complex)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"expected an array of numbers, not of {array.dtype}")
+    steady = all(step >= 0 and step % array.itemsize == 0 for step in array.strides)
+    if not (steady and array.dtype.isnative and array.flags.writeable and array.flags.aligned):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    return torch.from_numpy(array)
+
+
 def working_tensor(x: ArrayLike | Tensor) -> Tensor:
     """A tensor stays on its device, whatever the default one is; an array becomes a tensor."""
-    return at_least_float32(x if isinstance(x, Tensor) else torch.as_tensor(x))
+    tensor = as_tensor(x)
+    first = x
+    while isinstance(first, list | tuple) and first:
+        first = first[0]
+    if type(first) in (float, complex):  # Python's numbers take torch's default precision
+        default = torch.get_default_dtype()
+        tensor = tensor.to(default.to_complex() if tensor.is_complex() else default)
+    return at_least_float32(tensor)
 
 
 def square_matrices(x: Tensor, caller: str, size: int | None = None) -> Tensor:
@@ -52,30 +81,38 @@ def require_finite(x: Tensor, caller: str, axes: int = 2, noun: str = "matrix") 
 
 
 def require_symmetric(x: Tensor, caller: str, noun: str = "matrix") -> None:
-    scale = torch.maximum(trace(x) / x.shape[-1], x.abs().amax((-2, -1)) / x.shape[-1])
-    skew = (x - x.mH).abs().amax((-2, -1))
-    bad = skew > ASYMMETRY * scale
+    correlations = standardised(x)
+    bad = (correlations - correlations.mH).abs().amax((-2, -1)) > ASYMMETRY
     if bad.any():
-        kind = "Hermitian" if x.is_complex() else "symmetric"
+        kind, first = "Hermitian" if x.is_complex() else "symmetric", x[first_index(bad)]
         raise BadSampleError(
             f"{caller}: {name_sample(bad, noun)} is not {kind}: it differs from its transpose "
-            f"by {skew[first_index(bad)].item():.2g}. Check the order of the axes"
+            f"by {(first - first.mH).abs().max().item():.2g}. Check the order of the axes"
         )
 
 
-def not_definite(bad: Tensor, values: Tensor, caller: str, noun: str = "matrix") -> BadSampleError:
-    """The error for the first bad matrix, whose eigenvalues are `values`."""
-    sample, n = f"{caller}: {name_sample(bad, noun)}", len(values)
-    eps, size = torch.finfo(values.dtype).eps, values.abs().sum().item()
-    smallest = values.min().item()
-    if size == 0:
+def singular_margin(x: Tensor) -> float:
+    """An eigenvalue of the correlation matrix up to this one cannot be told from zero."""
+    return min(2 * x.shape[-1], 16) * torch.finfo(x.dtype).eps
+
+
+def not_definite(x: Tensor, bad: Tensor, caller: str, noun: str = "matrix") -> BadSampleError:
+    """The error for the first bad matrix of x."""
+    sample, matrix = f"{caller}: {name_sample(bad, noun)}", sym(x[first_index(bad)])
+    if not matrix.any():
         return BadSampleError(f"{sample} is zero (rank 0), not positive definite; remove it")
-    if smallest < -(eps**0.5) * size:
+    values, n = torch.linalg.eigvalsh(standardised(matrix)), x.shape[-1]
+    smallest = values[0].item()
+    if not smallest >= -(torch.finfo(x.dtype).eps ** 0.5) * n:
+        own = torch.linalg.eigvalsh(matrix)[0].item()
+        whose = f"it has the eigenvalue {own:.3g}"
+        if own >= 0:
+            whose = f"its correlation matrix has the eigenvalue {smallest:.3g}"
         return BadSampleError(
-            f"{sample} is not positive definite: it has the eigenvalue {smallest:.3g}. "
+            f"{sample} is not positive definite: {whose}. "
             f"If it is a noisy covariance, {SHRINKAGE_ADVICE}"
         )
-    rank = min(n - 1, int((values > max(_SINGULAR_EPSILONS * eps * size, -2 * smallest)).sum()))
+    rank = min(n - 1, int((values > max(2 * n * torch.finfo(x.dtype).eps, -2 * smallest)).sum()))
     return BadSampleError(
         f"{sample} is singular in {str(values.dtype).removeprefix('torch.')} (rank {rank} of {n}), "
         f"not positive definite; {SHRINKAGE_ADVICE}"
@@ -85,10 +122,9 @@ def not_definite(bad: Tensor, values: Tensor, caller: str, noun: str = "matrix")
 def singular_mask(x: Tensor, asymmetry: float = 0.0) -> Tensor | None:
     """Matrices that are not positive definite beyond rounding, or None if there are none.
 
-    A channel in small units is held to its own scale, not to that of the trace.
+    This is the library's one verdict. It is that of the correlation matrix, in any units.
     """
-    margin, n = _SINGULAR_EPSILONS * torch.finfo(x.dtype).eps, x.shape[-1]
-    return _primitives.screen(x, 0.0, margin, margin * n, asymmetry / n)
+    return _primitives.screen(x, 0.0, 0.0, singular_margin(x), asymmetry)
 
 
 def require_spd(x: Tensor, caller: str, noun: str = "matrix") -> None:
@@ -100,4 +136,4 @@ def require_spd(x: Tensor, caller: str, noun: str = "matrix") -> None:
             return
         require_finite(x, caller, noun=noun)
         require_symmetric(x, caller, noun)
-        raise not_definite(bad, torch.linalg.eigvalsh(sym(x[first_index(bad)])), caller, noun)
+        raise not_definite(x, bad, caller, noun)

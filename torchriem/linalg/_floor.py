@@ -3,36 +3,48 @@
 import torch
 from torch import Tensor
 
-from torchriem._runtime import has_values, peek
+from torchriem._runtime import anywhere, has_values, is_transformed, peek
 from torchriem.linalg import _primitives
+from torchriem.linalg._checks import ASYMMETRY, singular_margin, singular_mask
 from torchriem.linalg._functions import apply_function
 from torchriem.linalg._scalar_functions import Clamp, LogClamp
-from torchriem.linalg._twins import eye_like, trace
+from torchriem.linalg._twins import eye_like, sym, trace
+from torchriem.linalg._units import is_graded, smallest_variance
 
 # No floor is lower than this many epsilons of the trace, or rounding would undo it.
 _FLOOR_EPSILONS = 4
 
 
 def _limits(x: Tensor, eps: float, relative: bool) -> tuple[float, float]:
-    """The floor is the larger of the first and of the second times the trace."""
-    info = torch.finfo(x.dtype)
-    rounding = _FLOOR_EPSILONS * info.eps
-    return (info.tiny, max(eps / x.shape[-1], rounding)) if relative else (eps, rounding)
+    """The floor that was asked for is the larger of the first, and the second times the trace."""
+    return (torch.finfo(x.dtype).tiny, eps / x.shape[-1]) if relative else (eps, 0.0)
+
+
+def _rounding(x: Tensor) -> float:
+    return _FLOOR_EPSILONS * torch.finfo(x.dtype).eps
 
 
 def clears_floor(x: Tensor, eps: float, relative: bool) -> bool:
     """True only if every eigenvalue of every matrix is known to be above its floor."""
     if not has_values(x):
         return False
+    absolute, of_trace = _limits(x, eps, relative)
+    limits = absolute, max(of_trace, _rounding(x)), singular_margin(x)
     with peek(x) as values:
-        return _primitives.screen(values, *_limits(x, eps, relative)) is None
+        return _primitives.screen(values, *limits) is None
 
 
 def _floors(x: Tensor, eps: float, relative: bool) -> Tensor:
     absolute, of_trace = _limits(x, eps, relative)
     # The norm stands in for the trace of an indefinite matrix, which may cancel to nothing.
     size = torch.maximum(trace(x), x.detach().abs().amax((-2, -1)) / 2)
-    return (of_trace * size).clamp_min(absolute)[..., None, None]
+    floor = max(of_trace, _rounding(x)) * size
+    if of_trace < _rounding(x) and anywhere(floor > absolute):
+        # The rounding of large channels is no reason to erase small ones.
+        own = _rounding(x) * x.shape[-1] * smallest_variance(x.detach())
+        own = torch.maximum(own, size * max(of_trace, torch.finfo(x.dtype).tiny ** 0.9))
+        floor = torch.where(is_graded(x.detach()), own.minimum(floor), floor)
+    return floor.clamp_min(absolute)[..., None, None]
 
 
 def clamp_eigenvalues(x: Tensor, eps: float, relative: bool) -> Tensor:
@@ -45,8 +57,18 @@ def log_of_clamped(x: Tensor, eps: float, relative: bool) -> Tensor:
     return apply_function(x / floor, LogClamp()) + floor.log() * eye_like(x)
 
 
-def floored(x: Tensor, eps: float, relative: bool) -> Tensor:
-    return x if clears_floor(x, eps, relative) else clamp_eigenvalues(x, eps, relative)
+def made_definite(x: Tensor) -> Tensor:
+    """Valid matrices as they are, and the nearest valid ones to the others."""
+    if has_values(x):
+        with peek(x) as values:
+            bad = singular_mask(values, ASYMMETRY)
+        if bad is None:
+            return x
+    repaired = clamp_eigenvalues(sym(x), 0.0, relative=True)
+    if not has_values(x) or is_transformed():
+        return repaired
+    assert bad is not None
+    return torch.where(bad[..., None, None], repaired, x)
 
 
 def scale_if_all_below(x: Tensor, floor: float) -> float | None:

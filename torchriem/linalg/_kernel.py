@@ -4,6 +4,7 @@ import enum
 import functools
 import importlib
 import os
+import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import TypeVar
@@ -58,15 +59,32 @@ def available_backends() -> list[str]:
     return [*(name for name in supported if _import(name)), "torch"]
 
 
+# Loaded at once, so that each kernel sees any later fork; see csrc/threads.h.
+available_backends()
+
+
 @functools.cache
 def _selection() -> tuple[str, ModuleType | None]:
     available = available_backends()
-    name = os.environ.get("TORCHRIEM_BACKEND", "").strip().lower() or available[0]
-    if name not in available:
+    forced = os.environ.get("TORCHRIEM_BACKEND", "").strip().lower()
+    if forced and forced not in available:
         raise ValueError(
-            f"TORCHRIEM_BACKEND={name} is not available here; choose from {', '.join(available)}"
+            f"TORCHRIEM_BACKEND={forced} is not available here; choose from {', '.join(available)}"
         )
+    if not forced and available == ["torch"]:
+        _report_missing_kernel()
+    name = forced or available[0]
     return name, _import(name)
+
+
+@functools.cache
+def _report_missing_kernel() -> None:
+    warnings.warn(
+        "torchriem was installed without its compiled kernel, and is several times slower on the "
+        "CPU. Install a C++17 compiler (GCC or Clang) and reinstall torchriem with pip's "
+        "--force-reinstall --no-deps --no-cache-dir, or set TORCHRIEM_BACKEND=torch to go without",
+        stacklevel=2,
+    )
 
 
 def backend() -> str:

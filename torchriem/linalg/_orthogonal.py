@@ -60,19 +60,22 @@ def polar(x: Tensor, *, rotation: bool = False) -> Tensor:
 
 def matrix_exp(a: Tensor) -> Tensor:
     """exp of any square matrix. torch's loses five digits on one matrix of norm near 0.05."""
-    squarings = 8
+    # Each matrix has its own number of squarings, so that a large one does not affect the rest.
+    sizes = a.detach().abs().sum(-1, keepdim=True).amax(-2, keepdim=True).nan_to_num(0, 0)
+    own, most = (sizes.log2().floor() + 2).clamp_min(0), 8
     if has_values(a) and a.numel():
-        with peek(a) as values:
-            size = values.abs().sum(-1).nan_to_num(0, 0).max().item()
-        squarings = max(0, math.frexp(size)[1] + 1)
-    a = a / 2**squarings
+        with peek(own) as values:
+            most = int(values.max())
+    else:
+        own = torch.full_like(own, most)
+    a = a * (-own).exp2()
     # Carrying exp(a) - I keeps small matrices accurate beside large ones.
     degree = 14 if torch.finfo(a.dtype).bits == 64 else 8
     change = a / degree
     for k in range(degree - 1, 0, -1):
         change = (a + a @ change) / k
-    for _ in range(squarings):
-        change = 2 * change + change @ change
+    for done in range(most):
+        change = torch.where(own > done, 2 * change + change @ change, change)
     return eye_like(a) + change
 
 

@@ -141,12 +141,12 @@ def hessian_operator(values: Tensor, rows: Tensor, weights: Tensor) -> Callable[
 def screen(
     x: Tensor,
     floor: float,
-    trace_floor: float,
-    diagonal_cap: float = 0.0,
+    of_trace: float,
+    of_diagonal: float = 0.0,
     asymmetry: float = 0.0,
 ) -> Tensor | None:
     """The mask of matrices that fail `_twins.screen`, or None where all pass."""
-    limits = (floor, trace_floor, diagonal_cap, asymmetry)
+    limits = (floor, of_trace, of_diagonal, asymmetry)
     if not suits_lanes(x):
         passed = _twins.screen(x, *limits)
         return None if passed.all() else ~passed

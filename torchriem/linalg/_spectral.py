@@ -1,15 +1,20 @@
 """f(X) = U f(L) U^H and its first two derivatives, as values. Autograd is wired elsewhere."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchriem._errors import BadSampleError, first_index, name_sample
+from torchriem._errors import BadSampleError, name_sample
 from torchriem._runtime import has_values, without_autocast
 from torchriem.linalg import _primitives
-from torchriem.linalg._checks import not_definite, require_finite
-from torchriem.linalg._scalar_functions import Clamp, ScalarFunction
+from torchriem.linalg._checks import not_definite, require_finite, singular_margin, singular_mask
+from torchriem.linalg._scalar_functions import Clamp, Exp, ScalarFunction
 from torchriem.linalg._twins import eye_like, sym
+from torchriem.linalg._units import accurate_eigenpairs, is_graded, variances, widest_plain_ratio
 
+# An eigenvalue within this many epsilons of the largest one has hardly a correct digit.
+_DOUBTFUL_EPSILONS = 256
 # Second derivatives hold about this many divided differences at a time.
 _CHUNK_ENTRIES = 1 << 21
 
@@ -31,33 +36,75 @@ def checked_eigenpairs(x: Tensor, caller: str, *, as_torch: bool = False) -> tup
     return values, rows
 
 
-def _restrict(values: Tensor, function: ScalarFunction) -> Tensor:
-    """Eigenvalues in the function's domain; rounding below zero is forgiven where zero is in it."""
-    if function.domain == "any" or not has_values(values) or not values.numel():
-        return values
-    if values.min().item() > 0:
-        return values
+def _doubtful(x: Tensor, values: Tensor, function: ScalarFunction) -> Tensor:
+    """The matrices whose small eigenvalues need a more careful decomposition."""
+    if isinstance(function, Exp):  # its result is graded where its diagonal is spread
+        spread = variances(x).amax(-1) - variances(x).amin(-1)
+        return spread > math.log(widest_plain_ratio(x.dtype))
+    doubtful = is_graded(x)
     if function.domain == "definite":
-        bad = values.amin(-1) <= 0
-    else:
-        bad = values.amin(-1) < -(torch.finfo(values.dtype).eps ** 0.5) * values.amax(-1)
+        rounding = _DOUBTFUL_EPSILONS * torch.finfo(x.dtype).eps
+        doubtful |= values.amin(-1) <= rounding * values.amax(-1)
+    return doubtful
+
+
+def _refined(
+    x: Tensor, values: Tensor, rows: Tensor, function: ScalarFunction
+) -> tuple[Tensor, Tensor] | None:
+    """Better eigenpairs, if any are in doubt. A matrix outside the domain raises."""
+    doubtful = _doubtful(x, values, function)
+    if not doubtful.any():
+        return None
+    if function.domain == "definite" and (bad := singular_mask(x)) is not None:
+        raise not_definite(x, bad, function.name)
+    values, rows = values.clone(), rows.resolve_conj().clone()
+    values[doubtful], rows[doubtful] = accurate_eigenpairs(x[doubtful])
+    return values, rows
+
+
+def _semidefinite(x: Tensor, values: Tensor, caller: str) -> Tensor:
+    """The eigenvalues, with rounding below zero forgiven."""
+    bad = values.amin(-1) < -(torch.finfo(values.dtype).eps ** 0.5) * values.amax(-1)
     if bad.any():
-        raise not_definite(bad, values[first_index(bad)], function.name)
+        raise not_definite(x, bad, caller)
     return values.clamp_min(0)
+
+
+def _lifted(x: Tensor) -> Tensor:
+    """Where rounding has undone a floor, each variance is raised by a few of its own epsilons."""
+    margin = 1.5 * singular_margin(x)
+    for lift in (2, 8, 32, 128):
+        low = _primitives.screen(x, 0.0, 0.0, margin)
+        if low is None:
+            break
+        x = x + lift * margin * low[..., None, None] * x * eye_like(x)
+    return x
 
 
 def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
     """f of x's symmetric part, and the eigenpairs that its derivatives need."""
-    if fused := _primitives.fused_function(x, function):
+    fused = _primitives.fused_function(x, function)
+    values, rows = fused[1:] if fused else checked_eigenpairs(x, function.name)
+    if not has_values(values) or not values.numel():
+        return _primitives.compose(function(values), rows), values, rows
+    low, high = map(float, values.aminmax())
+    ratio = widest_plain_ratio(x.dtype)
+    is_plain = high - low <= math.log(ratio) if isinstance(function, Exp) else low > high / ratio
+    if not is_plain and (refined := _refined(x, values, rows, function)):
+        fused, (values, rows) = None, refined
+    if fused:
         return fused
-    values, rows = checked_eigenpairs(x, function.name)
-    values = _restrict(values, function)
-    return _primitives.compose(function(values), rows), values, rows
+    if function.domain == "semidefinite" and not is_plain:
+        values = _semidefinite(x, values, function.name)
+    result = _primitives.compose(function(values), rows)
+    if isinstance(function, Clamp) and 4 * singular_margin(x) * high > max(low, 1):
+        result = _lifted(result)
+    return result, values, rows
 
 
 def evaluate_unless_identity(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
     """`evaluate`, but with no decomposition where a clamp changes nothing."""
-    if isinstance(function, Clamp) and _primitives.screen(x, 1.0, 0.0) is None:
+    if isinstance(function, Clamp) and _primitives.screen(x, 1.0, 0.0, singular_margin(x)) is None:
         # Any eigenpairs above the floor give the identity as the derivative.
         return sym(x), x.real.new_full(x.shape[:-1], 2.0), eye_like(x).expand_as(x)
     return evaluate(x, function)

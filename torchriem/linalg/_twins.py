@@ -74,22 +74,23 @@ def hessian_sum(direction: Tensor, rows: Tensor, weighted_factors: Tensor) -> Te
 
 
 def screen(
-    x: Tensor, floor: float, trace_floor: float, diagonal_cap: float, asymmetry: float
+    x: Tensor, floor: float, of_trace: float, of_diagonal: float, asymmetry: float
 ) -> Tensor:
-    """Which matrices stay positive definite with max(floor, trace_floor * trace) taken off.
+    """Which matrices stay positive definite with a floor taken off each diagonal entry.
 
-    If not zero, `diagonal_cap` limits what is taken to that share of each diagonal entry,
-    and `asymmetry` is the largest asymmetry accepted, as a share of the trace.
+    It is the largest of `floor`, and of those shares of the trace and of the entry itself.
+    If not zero, `asymmetry` is the largest one accepted, as a share of sqrt(x_ii x_jj).
     """
     total = trace(x)
-    shift = (trace_floor * total).clamp_min(floor).unsqueeze(-1)
+    shift = (of_trace * total).clamp_min(floor).unsqueeze(-1)
     shifted = sym(x)
     diagonal = shifted.diagonal(dim1=-2, dim2=-1)
-    diagonal -= torch.minimum(shift, diagonal_cap * diagonal.real) if diagonal_cap else shift
+    diagonal -= torch.maximum(shift, of_diagonal * diagonal.real) if of_diagonal else shift
     factor, failed = torch.linalg.cholesky_ex(shifted)
     passed = (failed == 0) & (total + trace(factor)).isfinite()
     if asymmetry and x.numel():
-        passed &= (x - x.mH).abs().amax((-2, -1)) <= asymmetry * total
+        sizes = x.diagonal(dim1=-2, dim2=-1).abs().sqrt().unsqueeze(-1)
+        passed &= ((x - x.mH).abs() / sizes / sizes.mT).amax((-2, -1)) <= asymmetry
     return passed
 
 

@@ -8,16 +8,35 @@ from torchriem.stats._covariance import check_estimator, covariance
 class Covariance(nn.Module):
     """`stats.covariance` as a layer: (..., channels, time) to (..., channels, channels)."""
 
+    shrinkage_target = "identity"  # for layers that were pickled without one
+
     def __init__(
-        self, estimator: str = "sample", *, assume_centered: bool = False, df: float | None = None
+        self,
+        estimator: str = "sample",
+        *,
+        assume_centered: bool = False,
+        df: float | None = None,
+        shrinkage_target: str = "identity",
     ) -> None:
         super().__init__()
-        check_estimator(estimator, df)
-        self.estimator, self.assume_centered, self.df = estimator, assume_centered, df
+        check_estimator(estimator, df, shrinkage_target)
+        self.estimator, self.assume_centered = estimator, assume_centered
+        self.df, self.shrinkage_target = df, shrinkage_target
 
     def extra_repr(self) -> str:
         df = "" if self.df is None else f", df={self.df}"
-        return f"estimator={self.estimator!r}, assume_centered={self.assume_centered}{df}"
+        target = (
+            ""
+            if self.shrinkage_target == "identity"
+            else f", shrinkage_target={self.shrinkage_target!r}"
+        )
+        return f"estimator={self.estimator!r}, assume_centered={self.assume_centered}{df}{target}"
 
     def forward(self, x: Tensor) -> Tensor:
-        return covariance(x, self.estimator, assume_centered=self.assume_centered, df=self.df)
+        return covariance(
+            x,
+            self.estimator,
+            assume_centered=self.assume_centered,
+            df=self.df,
+            shrinkage_target=self.shrinkage_target,
+        )

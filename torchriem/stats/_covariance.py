@@ -6,16 +6,26 @@ import torch
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, ConvergenceWarning, name_sample, require_choice
-from torchriem._runtime import has_values, never_compiled, peek, refuse_recording, without_autocast
+from torchriem._runtime import (
+    has_values,
+    is_transformed,
+    never_compiled,
+    peek,
+    refuse_recording,
+    without_autocast,
+)
 from torchriem.linalg._checks import require_finite, require_spd, working_tensor
 from torchriem.linalg._fixed_point import fixed_point
 from torchriem.linalg._twins import eye_like, sym, trace
+from torchriem.linalg._units import variances
 from torchriem.optim._descent import check_limits, default_tolerance
 
 ESTIMATORS = ("sample", "ledoit-wolf", "oas", "tyler", "student")
+_SWAMPED_SHARE = 1e-3
 
 
-def check_estimator(estimator: str, df: float | None) -> None:
+def check_estimator(estimator: str, df: float | None, shrinkage_target: str = "identity") -> None:
+    require_choice("shrinkage_target", shrinkage_target, ("identity", "diagonal"))
     require_choice("estimator", estimator, ESTIMATORS)
     if (estimator == "student") != (df is not None):
         raise ValueError(
@@ -42,7 +52,20 @@ def _shrunk(x: Tensor, estimator: str) -> Tensor:
         error = (size + (n * level) ** 2) / (length + 1)
     partial = error < spread
     weight = torch.where(partial, error / torch.where(partial, spread, 1), 1).clamp_min(0)
+    if has_values(x) and x.numel() and not is_transformed():
+        _warn_if_swamped(variances(scatter).detach(), (weight * level).detach(), estimator)
     return scatter + weight[..., None, None] * (target - scatter)
+
+
+def _warn_if_swamped(own: Tensor, added: Tensor, estimator: str) -> None:
+    swamped = ((own > 0) & (own < _SWAMPED_SHARE * added.unsqueeze(-1))).reshape(-1, own.shape[-1])
+    if (lost := swamped.all(0)).any():
+        warnings.warn(
+            f"covariance: {estimator!r} shrinks towards the identity, which erases "
+            f"{name_sample(lost, 'channel')}. For channels in different units, set "
+            "shrinkage_target to 'diagonal'",
+            stacklevel=5,
+        )
 
 
 def _reweigh(scatter: Tensor, x: Tensor, df: float) -> Tensor:
@@ -77,8 +100,11 @@ def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -
         typical = _squares(x).sum(-2).median(-1).values.clamp_min(1e-18)[..., None, None]
         scatter = typical * sym(directions @ directions.mH) / length
         change, idle = torch.full_like(trace(scatter), torch.inf), 0
+        done = torch.zeros_like(change, dtype=torch.bool)
         for _ in range(1000 if max_iter is None else max_iter):
-            scatter, before, last = _reweigh(scatter, x, df), scatter, change
+            # Each signal stops on its own, so that its result ignores its batch-mates.
+            before, last = scatter, change
+            scatter = torch.where(done[..., None, None], before, _reweigh(before, x, df))
             change = torch.linalg.matrix_norm(torch.linalg.solve_ex(before, scatter - before)[0])
             if not change.isfinite().all():
                 raise BadSampleError(
@@ -87,7 +113,8 @@ def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -
                 )
             # A contraction's steps stop shrinking only at the rounding floor.
             idle = idle + ((change >= last) & (change < goal**0.5)) * (tol is None)
-            if ((change <= goal) | (idle >= 2)).all():
+            done = (change <= goal) | (idle >= 2)
+            if done.all():
                 break
         else:
             late = name_sample(change > goal, "signal")
@@ -103,6 +130,7 @@ def covariance(
     *,
     assume_centered: bool = False,
     df: float | None = None,
+    shrinkage_target: str = "identity",
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Tensor:
@@ -112,12 +140,14 @@ def covariance(
 
     - "sample": divided by T - 1.
     - "ledoit-wolf", "oas": divided by T and shrunk towards a multiple of I, as in scikit-learn.
+      `shrinkage_target="diagonal"` shrinks the correlations instead, which suits any units.
+      A flat channel then stays flat.
     - "tyler": the shape of any elliptical law, with trace n.
     - "student": the maximum-likelihood scatter of a t law with `df` degrees of freedom.
 
     The last two iterate until the relative change is below `tol`, for at most `max_iter` steps.
     """
-    check_estimator(estimator, df)
+    check_estimator(estimator, df, shrinkage_target)
     check_limits(tol, max_iter)
     x = working_tensor(signals)
     if x.ndim < 2 or x.shape[-1] < 2:
@@ -131,9 +161,20 @@ def covariance(
     if estimator == "sample":
         return sym(x @ x.mH) / (x.shape[-1] - 1)
     # The other estimators take fourth powers, which small or large units would not survive.
-    unit = x.detach().abs().amax((-2, -1), keepdim=True)
-    unit = torch.where(unit > 0, unit, 1)
-    if estimator in ("ledoit-wolf", "oas"):
-        return _shrunk(x / unit, estimator) * unit.square()
+    unit = x.detach().abs().amax(-1, keepdim=True)
+    largest = unit.amax(-2, keepdim=True)
+    largest = torch.where(largest > 0, largest, 1)
+    is_shrunk = estimator in ("ledoit-wolf", "oas")
+    if is_shrunk and shrinkage_target == "identity":
+        return _shrunk(x / largest, estimator) * largest.square()
+    is_live = unit > 0
+    unit = torch.where(is_live, unit, 1)
+    if is_shrunk:
+        unit = unit * torch.where(is_live, _squares(x / unit).mean(-1, keepdim=True), 1).sqrt()
+        sizes = unit * is_live  # a flat channel has no unit to give it a variance in
+        return _shrunk(x / unit, estimator) * (sizes * sizes.mT)
     scatter = _elliptical(x / unit, df or 0.0, tol, max_iter)
-    return scatter if estimator == "tyler" else scatter * unit.square()
+    if estimator == "student":
+        return scatter * (unit * unit.mT)
+    scatter = scatter * (unit / largest * (unit / largest).mT)
+    return scatter * (x.shape[-2] / trace(scatter))[..., None, None]

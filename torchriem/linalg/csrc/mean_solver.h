@@ -62,9 +62,11 @@ template <class T> class MeanSolver {
     const Matrix gradient(n, n, address<T>(job.shared) + problem * area);
     const Matrix target = root.transposed_times(gradient * root).symmetric();
     T size = std::numeric_limits<T>::min();  // at unit size no square underflows or overflows
-    for (int e = 0; e < area; ++e) size = std::max(size, std::abs(target(e / n, e % n)));
+    T poison = 0;                            // the solver would take a NaN for convergence
+    for (int e = 0; e < area; ++e)
+      size = std::max(size, std::abs(target(e / n, e % n))), poison += 0 * target(e / n, e % n);
     std::vector<T> packed(area);
-    solve_hessian(target.scaled(1 / size), tolerance).scaled(size).store(packed.data());
+    solve_hessian(target.scaled(1 / size), tolerance).scaled(size + poison).store(packed.data());
 
     Job each = batch;
     each.operation = kLogLoewner, each.weights = each.extra = 0, each.m = n;

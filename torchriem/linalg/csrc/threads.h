@@ -5,6 +5,8 @@
 #include <pthread.h>
 
 #include <atomic>
+#include <cstdio>
+#include <cstring>
 #include <new>
 #include <system_error>
 #include <thread>
@@ -16,7 +18,21 @@ using OpenMPParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
 // the cores. Where that runtime is loaded we borrow it, except after a fork, which kills its pool.
 inline OpenMPParallel borrowed_openmp = nullptr;
 
+// A child that loads the kernel only after its fork has missed the handler below.
+inline bool is_forked_child() {
+  constexpr unsigned kForkedWithoutExec = 0x40;  // among the flags of Linux's proc_pid_stat(5)
+  char line[1024] = {};
+  unsigned flags = 0;
+  if (std::FILE* const file = std::fopen("/proc/self/stat", "r")) {
+    const char* const name_end = std::fgets(line, sizeof line, file) ? std::strrchr(line, ')') : 0;
+    if (name_end) std::sscanf(name_end, ") %*c %*d %*d %*d %*d %*d %u", &flags);
+    std::fclose(file);
+  }
+  return flags & kForkedWithoutExec;
+}
+
 inline void find_openmp() {
+  if (is_forked_child()) return;
   borrowed_openmp = reinterpret_cast<OpenMPParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
   pthread_atfork(nullptr, nullptr, [] { borrowed_openmp = nullptr; });
 }

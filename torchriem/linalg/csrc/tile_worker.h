@@ -224,20 +224,21 @@ template <class V> class TileWorker {
   void screen() {
     load(a.data, job.x, area);
     const T least = job.numbers[0], of_trace = job.numbers[1];
-    const T diagonal_cap = job.numbers[2], asymmetry = job.numbers[3];
-    V trace{}, skew{};
+    const T of_diagonal = job.numbers[2], asymmetry = job.numbers[3];
+    V trace{}, excess_skew{};
+    V* const deviations = rest;
     for (int i = 0; i < n; ++i) {
       trace += a(i, i);
-      for (int j = 0; j < i; ++j) {
-        skew = vmax(skew, vabs(a(i, j) - a(j, i)));
-        a(i, j) = T(0.5) * a(i, j) + T(0.5) * a(j, i);
-      }
+      if (asymmetry > 0) deviations[i] = vsqrt(vabs(a(i, i)));
+      for (int j = 0; asymmetry > 0 && j < i; ++j)
+        excess_skew = vmax(excess_skew,
+                           vabs(a(i, j) - a(j, i)) - asymmetry * deviations[i] * deviations[j]);
+      for (int j = 0; j < i; ++j) a(i, j) = T(0.5) * a(i, j) + T(0.5) * a(j, i);
     }
-    Bits<V> passed = trace < Limits<V>::infinity();
-    if (asymmetry > 0) passed &= skew <= asymmetry * trace;
+    Bits<V> passed = (trace < Limits<V>::infinity()) & (excess_skew <= T(0));
     const V floor = vmax(splat<V>(least), of_trace * trace);
     for (int j = 0; j < n; ++j) {  // Cholesky, a column at a time
-      a(j, j) -= diagonal_cap > 0 ? vmin(floor, diagonal_cap * a(j, j)) : floor;
+      a(j, j) -= vmax(floor, of_diagonal * a(j, j));
       in_blocks<4>(
           n,
           [&](auto height, int top) {
