@@ -9,18 +9,26 @@ import torch
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, first_index, name_sample
+from torchriem._runtime import has_values
 from torchriem.linalg import eigh
-from torchriem.linalg._checks import require_finite
+from torchriem.linalg._checks import at_least_float32, require_finite, working_tensor
 from torchriem.linalg._smooth import root
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
 from torchriem.manifolds._local_model import MeanModel
+from torchriem.manifolds._verdict import check_points_in
 
 # How far a point may be from its manifold: enough for float32 data and four-digit text files.
 POINT_TOLERANCE = 1e-3
 # A source of noise shaped like its argument, with unit variance in each real coordinate.
 Gaussian = Callable[[Tensor], Tensor]
+
+
+def point_tolerance(dtype: torch.dtype) -> float:
+    """Half precision cannot come as close as the others."""
+    is_exact = not (dtype.is_floating_point or dtype.is_complex)
+    return POINT_TOLERANCE if is_exact else max(POINT_TOLERANCE, 4 * torch.finfo(dtype).eps)
 
 
 def gaussian_like(x: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -36,18 +44,25 @@ def ambient_basis(x: Tensor, ndim: int) -> Tensor:
     return torch.cat([units, 1j * units]) if x.is_complex() else units
 
 
+@check_points_in
 class Manifold(geoopt.Manifold):
     """A Riemannian manifold whose points fill the last `ndim` axes of a tensor.
 
     A locally symmetric space needs `ndim`, `projx`, `proju`, `expmap`, `logmap` and `curvature`,
     and `inner` unless it inherits the ambient one. All must broadcast over batch axes.
     It then has distances, geodesics, Hessians, and the Newton mean with its backward.
+
+    A point that is not on the manifold raises, except in `projx` and in an optimizer's steps.
     """
 
     ndim: int
     reversible = False
     locally_symmetric = True
     _a_point = "on the manifold"
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        check_points_in(cls)
 
     @property
     def name(self) -> str:
@@ -90,6 +105,13 @@ class Manifold(geoopt.Manifold):
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """Vector transport by projection. Spaces that have parallel transport override it."""
         return self.proju(y, v)
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        y = self.retr(x, u)
+        return y, self.transp(x, y, v)
+
+    def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
+        return self.inner(x, u, v, keepdim=True)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         if type(self).inner is Manifold.inner:
@@ -155,6 +177,10 @@ class Manifold(geoopt.Manifold):
     def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:
         return _hessian.from_curvature(self, x, logs)
 
+    def _nearby_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        """A tangent of a point close to x, as one of x."""
+        return self.proju(x, u)
+
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         """The exponential map, with rounding kept from building up over many steps."""
         return self.projx(self.expmap(x, self.proju(x, u)))
@@ -174,13 +200,24 @@ class Manifold(geoopt.Manifold):
         """How far each point is from the manifold, relative to its size."""
         return self._largest(self.projx(x) - x) / self._largest(x).clamp_min(1e-30)
 
+    def _working_points(self, points: Any) -> Tensor:
+        """Any array in a working precision, in which valid half-precision points stay valid."""
+        x = working_tensor(points)
+        tolerance = point_tolerance(points.dtype) if isinstance(points, Tensor) else 0
+        if tolerance <= POINT_TOLERANCE or not has_values(x):
+            return x
+        if not (self._check_shape(x.shape, "point")[0] and x.isfinite().all()):
+            return x
+        valid = self._per_point(self._defect(x.detach()) <= tolerance)
+        return torch.where(valid, self.projx(x), x)
+
     def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
         ok, reason = self._check_shape(x.shape, noun)
         if not ok:
             raise ValueError(f"{caller}: {reason}")
         require_finite(x, caller, self.ndim, noun)
-        defect = self._defect(x.detach())
-        bad = ~(defect <= POINT_TOLERANCE)
+        defect = self._defect(at_least_float32(x.detach()))
+        bad = ~(defect <= point_tolerance(x.dtype))
         if bad.any():
             raise BadSampleError(
                 f"{caller}: {name_sample(bad, noun)} is not {self._a_point} (off by "
@@ -197,7 +234,8 @@ class Manifold(geoopt.Manifold):
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
-        ok = bool(x.isfinite().all()) and bool((self._defect(x) <= atol + rtol).all())
+        ok = bool(x.isfinite().all())
+        ok = ok and bool((self._defect(at_least_float32(x)) <= atol + rtol).all())
         return ok, None if ok else f"`x` is not {self._a_point} to within {atol + rtol:g}"
 
     def _check_vector_on_tangent(

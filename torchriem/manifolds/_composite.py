@@ -98,6 +98,9 @@ class Composite(Manifold):
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self.pack_point(*self._each("_from_noise", noise))
 
+    def _nearby_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._pack_tangent(*self._each("_nearby_tangent", x, u))
+
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         return self.pack_point(*self._each("_moved", x, u))
 

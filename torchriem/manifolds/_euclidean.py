@@ -34,6 +34,16 @@ class Euclidean(Manifold):
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         return y - x
 
+    def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
+        """At unit size, since squares in very small or large units leave float32's range."""
+        size = self._largest(u.detach())
+        size = self._per_point(torch.where(size > 0, size, 1))
+        length = size * super().norm(x, u / size, keepdim=True)
+        return length if keepdim else self._sum(length)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self.norm(x, y - x, keepdim=keepdim)
+
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return broadcast(v, x, y)
 

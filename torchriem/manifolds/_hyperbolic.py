@@ -1,17 +1,42 @@
 """Hyperbolic space."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
+from torchriem._runtime import has_values, peek
 from torchriem.linalg._smooth import asinhc, sinhc
 from torchriem.manifolds import _hessian
-from torchriem.manifolds._base import Gaussian, Manifold, ambient_basis, broadcast
+from torchriem.manifolds._base import Gaussian, Manifold, ambient_basis
 from torchriem.manifolds._cloud import Cloud
+
+# Far from the origin, rounding moves a point by about epsilon times its time coordinate.
+_LARGEST_QUIET_ERROR = 2e-3
+
+
+def _dot(u: Tensor, v: Tensor) -> Tensor:
+    return (u * v).sum(-1, keepdim=True)
 
 
 def _minkowski(u: Tensor, v: Tensor) -> Tensor:
     products = u * v
     return products[..., 1:].sum(-1, keepdim=True) - products[..., :1]
+
+
+def _warn_if_rounded_away(reach: Tensor) -> None:
+    if not has_values(reach) or not reach.numel() or not reach.is_floating_point():
+        return
+    with peek(reach) as values:
+        farthest = values.max().item()
+    error = torch.finfo(torch.promote_types(reach.dtype, torch.float32)).eps * farthest
+    if error > _LARGEST_QUIET_ERROR:
+        remedy = "" if reach.dtype == torch.float64 else "use float64, or "
+        warnings.warn(
+            "Hyperbolic: this far from the origin, rounding alone moves points by over "
+            f"{_LARGEST_QUIET_ERROR}; {remedy}move the data towards the origin",
+            stacklevel=2,
+        )
 
 
 def _from_origin(x: Tensor, spatial: Tensor) -> Tensor:
@@ -21,9 +46,18 @@ def _from_origin(x: Tensor, spatial: Tensor) -> Tensor:
 
 
 def _half_chord_squared(x: Tensor, y: Tensor) -> Tensor:
-    """sinh(d / 2)^2, from the difference for near points and from the product for far ones."""
-    from_product = (-_minkowski(x, y) - 1) / 2
-    return torch.where(from_product > 1, from_product, _minkowski(y - x, y - x) / 4)
+    """sinh(d / 2)^2. Minkowski's product would cancel far from the origin, unless x and y face
+    apart; so elsewhere it is (|b - a|^2 + |a ^ b|^2) / (2 + 2 x_0 y_0 + 2 a.b), in space parts."""
+    a, b = x[..., 1:], y[..., 1:]
+    squares, along = (_dot(a, a), _dot(b, b)), _dot(a, b)
+    times = (1 + squares[0]).sqrt() * (1 + squares[1]).sqrt()
+    nearer, least = torch.where(squares[0] <= squares[1], a, b), torch.minimum(*squares)
+    chord = b - a
+    across = chord - nearer * (_dot(nearer, chord) / (1 + least))
+    wedge = least * _dot(across, across) - _dot(nearer, across).square()
+    apart = along < -1
+    near = (_dot(chord, chord) + wedge) / (2 + 2 * times + 2 * torch.where(apart, 0, along))
+    return torch.where(apart, (times - along - 1) / 2, near)
 
 
 class Hyperbolic(Manifold):
@@ -46,17 +80,21 @@ class Hyperbolic(Manifold):
 
     def projx(self, x: Tensor) -> Tensor:
         space = x[..., 1:]
-        return torch.cat([(1 + space.square().sum(-1, keepdim=True)).sqrt(), space], -1)
+        return torch.cat([(1 + _dot(space, space)).sqrt() + 0 * x[..., :1], space], -1)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return u + _minkowski(x, u) * x
+        # The projection magnifies rounding by |x|^2, so what is tangent to rounding stays as it is.
+        product = _minkowski(x, u)
+        rounding = 8 * torch.finfo(product.dtype).eps * _dot(x.abs(), u.abs())
+        return u + (product - torch.where(product.abs() <= rounding, product.detach(), 0)) * x
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return self.proju(x, torch.cat([-u[..., :1], u[..., 1:]], -1))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        squared = self.inner(x, u, keepdim=True)
-        return x + (sinhc(squared) * u + squared / 2 * sinhc(squared / 4) ** 2 * x)
+        # Geodesics diverge, and take the rounding of their start with them.
+        _warn_if_rounded_away((x[..., 0] - 1) * self.norm(x, u).detach().cosh())
+        return self._moved(x, u)
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         squared = _half_chord_squared(x, y)
@@ -69,10 +107,12 @@ class Hyperbolic(Manifold):
         return result if keepdim else result.squeeze(-1)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return v + _minkowski(y - x, v) / (2 + 2 * _half_chord_squared(x, y)) * (x + y)
+        squared = _half_chord_squared(x, y)
+        along = self.inner(x, self.logmap(x, y), v, keepdim=True)
+        return v + along / (2 * asinhc(squared) * (1 + squared).sqrt()) * (x + y)
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        return broadcast(_minkowski(u, w) * v - _minkowski(v, w) * u, x)
+        return self.inner(x, u, w, keepdim=True) * v - self.inner(x, v, w, keepdim=True) * u
 
     def tangent_basis(self, x: Tensor) -> Tensor:
         return _from_origin(x.unsqueeze(-2), ambient_basis(x[..., 1:], 1))
@@ -80,12 +120,24 @@ class Hyperbolic(Manifold):
     def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
         return _from_origin(x, draw(x[..., 1:]))
 
+    def _nearby_tangent(self, x: Tensor, u: Tensor) -> Tensor:
+        space = u[..., 1:]
+        return torch.cat([_dot(x[..., 1:], space) / x[..., :1], space], -1)
+
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.projx(self.expmap(x, u))
+        squared = self.inner(x, u, keepdim=True)
+        return self.projx(x + (sinhc(squared) * u + squared / 2 * sinhc(squared / 4) ** 2 * x))
+
+    def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
+        super()._require_points(x, caller, noun)
+        _warn_if_rounded_away(x[..., 0])
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
         return _hessian.of_constant_curvature(self, x, logs, -1.0)
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
+        """The projected average; far out, where its Minkowski norm cancels, a data point."""
         centre = cloud.average(cloud.points)
-        return self.projx(centre * (-_minkowski(centre, centre)).clamp_min(1).rsqrt())
+        squared, time = -_minkowski(centre, centre), centre[..., :1]
+        is_resolved = squared > 100 * torch.finfo(time.dtype).eps * time.square()
+        return self.projx(torch.where(is_resolved, centre * squared.rsqrt(), cloud.anchor()))

@@ -11,6 +11,7 @@ from torch.func import vjp
 from torchriem._distributed import total, totals
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
+from torchriem.manifolds._verdict import trusting
 
 if TYPE_CHECKING:
     from torchriem.manifolds._base import Manifold
@@ -25,6 +26,7 @@ class LocalModel(abc.ABC):
     frame: Tensor
     cost: Tensor
     descent: Tensor  # minus the gradient
+    factor: Tensor | None = None  # by which each cost was multiplied, to keep it in range
     is_mean = False  # then the Hessian is near the identity, and the problems can be subset
 
     @abc.abstractmethod
@@ -83,7 +85,7 @@ class MeanModel(LocalModel):
         return self.manifold.inner(self.frame, u, v)
 
     def carry(self, u: Tensor) -> Tensor:
-        return self.manifold.proju(self.frame, u)
+        return self.manifold._nearby_tangent(self.frame, u)
 
     @functools.cached_property
     def _hessians(self) -> PointHessians:
@@ -113,6 +115,7 @@ class MeanModel(LocalModel):
     def riemannian(self, gradient: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(self.frame, gradient)
 
+    @trusting
     def pull_back(self, u: Tensor, need_weights: bool) -> tuple[Tensor, Tensor | None]:
         """The gradient of <u, descent> in the points and in the weights."""
         x, u = self.frame.unsqueeze(1), u.unsqueeze(1)

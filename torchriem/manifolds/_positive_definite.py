@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg import expm
-from torchriem.linalg._checks import require_spd, singular_mask
-from torchriem.linalg._floor import floored
+from torchriem.linalg._checks import at_least_float32, require_spd, singular_mask
+from torchriem.linalg._floor import made_definite
 from torchriem.linalg._twins import sym
+from torchriem.linalg._units import standardised
 from torchriem.manifolds._base import Manifold, broadcast
 
 
@@ -18,8 +19,7 @@ class PositiveDefinite(Manifold):
 
     def projx(self, x: Tensor) -> Tensor:
         """The symmetric part, with eigenvalues raised to just above rounding where need be."""
-        x = sym(x)
-        return floored(x, 0.0, relative=True)
+        return made_definite(sym(at_least_float32(x)))
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return broadcast(sym(u), x)
@@ -31,14 +31,15 @@ class PositiveDefinite(Manifold):
         return expm(noise / noise.shape[-1] ** 0.5)
 
     def _defect(self, x: Tensor) -> Tensor:
-        asymmetry, singular = self._largest(x - x.mH) / self._largest(x), singular_mask(x.detach())
+        correlations, singular = standardised(x), singular_mask(x.detach())
+        asymmetry = self._largest(correlations - correlations.mH)
         return asymmetry if singular is None else torch.where(singular, 1, asymmetry)
 
     def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
         ok, reason = self._check_shape(x.shape, noun)
         if not ok:
             raise ValueError(f"{caller}: {reason}")
-        require_spd(x, caller, "matrix" if noun == "point" else noun)
+        require_spd(at_least_float32(x), caller, "matrix" if noun == "point" else noun)
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
         ok = len(shape) >= 2 and shape[-2] == shape[-1]

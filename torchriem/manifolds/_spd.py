@@ -1,12 +1,17 @@
 """Positive definite matrices with the affine-invariant metrics."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchriem._runtime import anywhere, without_autocast
-from torchriem.linalg import eigh, expm, logm, powm, sqrtm
+from torchriem.linalg import eigh, expm
 from torchriem.linalg._checks import require_spd
+from torchriem.linalg._scalar_functions import Log, Power, ScalarFunction
 from torchriem.linalg._twins import eye_like, loewner, sym, trace
+from torchriem.linalg._units import widened
+from torchriem.linalg._whitened import is_well_resolved, whitened_function
 from torchriem.manifolds._base import Gaussian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._frames import symmetric_basis
@@ -17,21 +22,45 @@ from torchriem.manifolds._special_orthogonal import bracket
 
 
 class _Whitening:
-    """The isometry between the tangent spaces at X = L L^H and at I."""
+    """The isometry between the tangent spaces at X = L L^H and at I.
+
+    Where X is ill-conditioned it works in double precision, and `from_identity` returns to X's.
+    """
 
     def __init__(self, x: Tensor) -> None:
-        self.root, failed = torch.linalg.cholesky_ex(sym(x))
+        self.like = x
+        wide = x if torch.finfo(x.dtype).bits == 64 or is_well_resolved(x) else widened(x)
+        self.root, failed = torch.linalg.cholesky_ex(sym(wide))
         if anywhere(failed):
             require_spd(x, "SPD")
-        self.inverse = torch.linalg.solve_triangular(self.root, eye_like(x), upper=False)
+        self.inverse = torch.linalg.solve_triangular(self.root, eye_like(wide), upper=False)
+
+    def _working(self, u: Tensor) -> Tensor:
+        return u if self.root.dtype == self.like.dtype else widened(u)
+
+    def narrowed(self, u: Tensor) -> Tensor:
+        dtype = self.like.dtype if u.is_complex() else self.like.dtype.to_real()
+        return u.to(dtype).to(self.like.device)
 
     @without_autocast
     def to_identity(self, u: Tensor) -> Tensor:
-        return self.inverse @ u @ self.inverse.mH
+        return self.inverse @ self._working(u) @ self.inverse.mH
+
+    def function_of(self, y: Tensor, function: ScalarFunction) -> Tensor:
+        """Of the point y, carried to I."""
+        if y.dtype != self.like.dtype:
+            raise ValueError(f"SPD got points of two precisions, {self.like.dtype} and {y.dtype}")
+        return whitened_function(self._working(y), self.inverse.mH, function)
 
     @without_autocast
-    def from_identity(self, u: Tensor) -> Tensor:
-        return sym(self.root @ u @ self.root.mH)
+    def from_identity(self, u: Tensor | None, after: Tensor | None = None) -> Tensor:
+        """L u L^H, or with a factor in between, (L after) u (L after)^H. None stands for I."""
+        factor = self.root
+        if after is not None:
+            factor = factor.to(after) @ after
+        elif u is not None:
+            factor = factor.to(u)
+        return self.narrowed(sym((factor if u is None else factor @ u.to(factor)) @ factor.mH))
 
 
 class SPD(PositiveDefinite):
@@ -82,7 +111,8 @@ class SPD(PositiveDefinite):
     ) -> Tensor:
         whitening = _Whitening(x)
         u = whitening.to_identity(u)
-        result = self._inner_at_identity(u, u if v is None else whitening.to_identity(v))
+        v = u if v is None else whitening.to_identity(v)
+        result = whitening.narrowed(self._inner_at_identity(u, v))
         return self._per_point(result) if keepdim else result
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
@@ -102,30 +132,39 @@ class SPD(PositiveDefinite):
 
     @staticmethod
     def _whitened_log(whitening: _Whitening, x: Tensor, y: Tensor) -> Tensor:
-        log = logm(whitening.to_identity(y))
+        log = whitening.function_of(y, Log())
         # Equal points are exactly zero apart, whatever the whitening rounded.
-        equal = (x == y).flatten(-2).all(-1)[..., None, None]
+        equal = (x == y).flatten(-2).all(-1)[..., None, None].to(log.device)
         return log - torch.where(equal, log.detach(), 0) if anywhere(equal) else log
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        log = self._whitened_log(_Whitening(x), x, y)
-        result = self._inner_at_identity(log, log)
+        whitening = _Whitening(x)
+        log = self._whitened_log(whitening, x, y)
+        result = whitening.narrowed(self._inner_at_identity(log, log))
         return self._per_point(result) if keepdim else result
 
     def geodesic(self, x: Tensor, y: Tensor, t: float | Tensor) -> Tensor:
         whitening = _Whitening(x)
-        return whitening.from_identity(powm(whitening.to_identity(y), t))
+        # Half of the power has half of the condition number's digits.
+        if isinstance(t, Tensor):
+            log = whitening.function_of(y, Log())
+            half = expm(self._per_point(t.to(log.real)) / 2 * log)
+        elif math.isfinite(t):
+            half = whitening.function_of(y, Power(t / 2))
+        else:
+            raise ValueError(f"geodesic needs a finite t, not {t}")
+        return whitening.from_identity(None, after=half)
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         whitening = _Whitening(x)
-        half = sqrtm(whitening.to_identity(y))
-        return whitening.from_identity(half @ whitening.to_identity(v) @ half)
+        half = whitening.function_of(y, Power(0.5))
+        return whitening.from_identity(whitening.to_identity(v), after=half)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         whitening = _Whitening(x)
-        root = whitening.root @ expm(whitening.to_identity(u) / 2)
-        carry = root @ whitening.inverse
-        return sym(root @ root.mH), sym(carry @ v @ carry.mH)
+        half = expm(whitening.to_identity(u) / 2)
+        carried = whitening.from_identity(whitening.to_identity(v), after=half)
+        return whitening.from_identity(None, after=half), carried
 
     retr_transp = expmap_transp
 
@@ -150,7 +189,8 @@ class SPD(PositiveDefinite):
         def apply(u: Tensor) -> Tensor:
             return whitening.from_identity(loewner(whitening.to_identity(u), vectors.mH, weights))
 
-        return PointHessians(apply, weights[..., 0, 0], weights[..., 0, -1])
+        bounds = whitening.narrowed(weights[..., 0, :])
+        return PointHessians(apply, bounds[..., 0], bounds[..., -1])
 
     def _mean_model(self, x: Tensor) -> type[SPDMeanModel]:
         return SPDMeanModel

@@ -18,6 +18,11 @@ if TYPE_CHECKING:
     from torchriem.manifolds._spd import SPD
 
 
+def _root_of(whitener: Tensor) -> Tensor:
+    """T^-H. Pivoting is blind to the channels' units only where they scale the columns."""
+    return torch.linalg.inv_ex(whitener.mH)[0]
+
+
 class SPDMeanModel(MeanModel):
     """The frame is a whitener T with T^H X T = I, and tangents are written at I as T^H U T.
 
@@ -41,8 +46,8 @@ class SPDMeanModel(MeanModel):
 
     @staticmethod
     def point_of(frame: Tensor) -> Tensor:
-        root = torch.linalg.inv_ex(frame)[0]
-        return sym(root.mH @ root)
+        root = _root_of(frame)
+        return sym(root @ root.mH)
 
     def moved(self, frame: Tensor, step: Tensor) -> Tensor:
         values, rows, _ = _primitives.eigenpairs(step)
@@ -75,8 +80,8 @@ class SPDMeanModel(MeanModel):
 
     def riemannian(self, gradient: Tensor) -> Tensor:
         # The mean is the same for every (alpha, beta), so the backward pass uses (1, 0).
-        root = torch.linalg.inv_ex(self.frame)[0]
-        return sym(root @ gradient @ root.mH)
+        root = _root_of(self.frame)
+        return sym(root.mH @ gradient @ root)
 
     def pull_back(self, u: Tensor, need_weights: bool) -> tuple[Tensor, Tensor | None]:
         u, in_weights = u.unsqueeze(1), None

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError, name_sample
 from torchriem.linalg import eigh
+from torchriem.linalg._checks import at_least_float32
 from torchriem.linalg._orthogonal import polar, rotation_exp, rotation_log, skew
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._frames import Frames, symmetric_basis
@@ -77,7 +78,7 @@ class SpecialOrthogonal(Frames):
 
     def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
         if self._check_shape(x.shape, noun)[0]:
-            reflected = (_determinant(x.real) + 1).abs() < 0.01
+            reflected = (_determinant(at_least_float32(x).real) + 1).abs() < 0.01
             if reflected.any():
                 raise BadSampleError(
                     f"{caller}: {name_sample(reflected, noun)} is a reflection (determinant -1), "

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.linalg._checks import require_spd, square_matrices
+from torchriem.linalg._checks import require_spd, square_matrices, working_tensor
 from torchriem.stats._random import as_generator
 
 
@@ -25,7 +25,7 @@ def sample_elliptical(
     They are Gaussian or, given `df`, Student's t: a Gaussian over sqrt(chi-squared(df) / df).
     """
     _check_df(df)
-    scatter = square_matrices(scatter, "sample_elliptical")
+    scatter = square_matrices(working_tensor(scatter), "sample_elliptical")
     require_spd(scatter, "sample_elliptical")
     generator = as_generator(seed)
     device = scatter.device if generator is None else generator.device

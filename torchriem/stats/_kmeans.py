@@ -1,15 +1,16 @@
 """Lloyd's algorithm with Karcher means."""
 
+import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchriem._errors import ConvergenceWarning
-from torchriem.linalg._checks import working_tensor
-from torchriem.manifolds import Manifold
+from torchriem.manifolds import Euclidean, Manifold
 from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._verdict import trusting
 from torchriem.stats._mean import choose_rule, manifold_or_default
 from torchriem.stats._mean_solver import Settings, solve
 from torchriem.stats._random import as_generator
@@ -25,6 +26,7 @@ class Clustering:
     converged: bool
 
 
+@trusting
 def _plus_plus(
     points: Tensor, k: int, manifold: Manifold, generator: torch.Generator | None
 ) -> Tensor:
@@ -55,6 +57,7 @@ def _centroids(points: Tensor, labels: Tensor, settings: Settings) -> Tensor:
     return solved.points(settings.manifold).to(points.dtype)
 
 
+@trusting
 def _lloyd(points: Tensor, centroids: Tensor, settings: Settings, max_iter: int) -> Clustering:
     labels, squared = _assign(points, centroids, settings.manifold)
     inertia = None
@@ -79,7 +82,8 @@ def kmeans(
     max_iter: int = 300,
 ) -> Clustering:
     """Cluster points (N, *point shape): the best of `restarts` runs from k-means++ starts."""
-    manifold, points = manifold_or_default(manifold), working_tensor(points)
+    manifold = manifold_or_default(manifold)
+    points = manifold._working_points(points)
     if points.ndim != manifold.ndim + 1:
         raise ValueError(
             f"kmeans takes one axis of points on {manifold}, not {tuple(points.shape)}"
@@ -90,6 +94,10 @@ def kmeans(
         raise ValueError(f"restarts and max_iter must be positive, not {restarts} and {max_iter}")
     manifold._require_points(points, "kmeans")
     generator, settings = as_generator(seed), Settings(manifold, choose_rule(manifold, "auto"))
+    unit = 1.0
+    if type(manifold) is Euclidean and points.any():  # squares must stay within range
+        unit = 2.0 ** math.frexp(points.abs().max().item())[1] / 2
+        points = points / unit
     runs = (
         _lloyd(points, _plus_plus(points, k, manifold, generator), settings, max_iter)
         for _ in range(restarts)
@@ -98,4 +106,4 @@ def kmeans(
     if not best.converged:
         message = f"kmeans: labels still changed after {max_iter} rounds; raise max_iter"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return best
+    return replace(best, centroids=best.centroids * unit, inertia=best.inertia * unit * unit)

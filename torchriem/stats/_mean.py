@@ -9,7 +9,7 @@ from torch import Tensor
 from torchriem._distributed import total
 from torchriem._errors import name_sample, require_choice
 from torchriem._runtime import has_values, never_compiled
-from torchriem.linalg._checks import working_tensor
+from torchriem.linalg._checks import as_tensor
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.optim._descent import Rule, check_limits
@@ -52,7 +52,7 @@ def sample_axis(points: Tensor, manifold: Manifold, dim: int) -> int:
 
 
 def _checked_weights(weights: Any, points: Tensor, batch: torch.Size, axis: int) -> Tensor:
-    weights = torch.as_tensor(weights, dtype=points.real.dtype, device=points.device)
+    weights = as_tensor(weights).to(points.real.dtype).to(points.device)
     if weights.shape == (batch[axis],):
         weights = weights.view([-1 if k == axis else 1 for k in range(len(batch))])
     if weights.ndim != len(batch) or any(
@@ -83,7 +83,7 @@ def _solve(
     points: Tensor, settings: Settings, weights: Any, dim: int, init: Tensor | None, group: Any
 ) -> tuple[Tensor, Report, torch.Size]:
     check_limits(settings.tol, settings.max_iter)
-    manifold, given = settings.manifold, working_tensor(points)
+    manifold, given = settings.manifold, settings.manifold._working_points(points)
     axis, axes = sample_axis(given, manifold, dim), given.ndim - manifold.ndim
     points, batch, shape = given, given.shape[:axes], given.shape[axes:]
     if weights is not None:
@@ -130,7 +130,7 @@ def _shares(points: Tensor, weights: Tensor, axis: int, manifold: Manifold, grou
 
 
 def _checked_start(init: Tensor, points: Tensor, manifold: Manifold, shape: torch.Size) -> Tensor:
-    init = torch.as_tensor(init, device=points.device).detach().to(points.dtype)
+    init = manifold._working_points(init).detach().to(points.dtype).to(points.device)
     ends = shape[len(shape) - init.ndim :]
     axes = init.ndim - manifold.ndim
     if not 0 <= axes <= len(shape) - manifold.ndim or any(

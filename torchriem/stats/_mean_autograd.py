@@ -21,6 +21,7 @@ from torchriem._runtime import (
 from torchriem.linalg._fixed_point import fixed_point
 from torchriem.linalg._fused_mean import fused_gradient
 from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._verdict import trusting
 from torchriem.optim._conjugate_gradient import solve_hessian
 from torchriem.optim._descent import default_tolerance
 from torchriem.optim._solution import Report
@@ -55,6 +56,7 @@ class KarcherMean(torch.autograd.Function):
 class _MeanGradient(torch.autograd.Function):
     @staticmethod
     @never_compiled
+    @trusting
     @without_autocast
     def forward(
         gradient: Tensor,

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg._fused_mean import FusedMeans, fused_means
-from torchriem.manifolds import SPD, Manifold
+from torchriem.manifolds import SPD, Euclidean, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import combine, coordinates
 from torchriem.manifolds._local_model import MeanModel
+from torchriem.manifolds._verdict import trusting
 from torchriem.optim._descent import FLOOR_REACH, Rule, default_tolerance, descend
 from torchriem.optim._per_problem import choose, fetch, scaled
 from torchriem.optim._solution import Report
@@ -151,11 +152,14 @@ def _in_kernel(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved
     return solved
 
 
+@trusting
 def solve(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
     manifold, solved = settings.manifold, _in_kernel(cloud, start, settings)
     if solved is not None and solved.fused is not None:
         return solved
-    start = manifold._mean_guess(cloud) if start is None else start
+    # Flat space has no unit for a tolerance to refer to, but its guess is exact.
+    is_exact = type(manifold) is Euclidean and settings.max_iter != 0
+    start = manifold._mean_guess(cloud) if start is None or is_exact else start
     solved = solved or _descend(cloud, start, settings)
     if not isinstance(manifold, SPD):
         if manifold.locally_symmetric:
@@ -163,7 +167,8 @@ def solve(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
         return solved
     # Whitening can take a valid float32 matrix past what float32 resolves.
     report = solved.report
-    failed = ~report.converged & ~report.at_floor
+    is_coarse = report.history[-1] > FLOOR_REACH * default_tolerance(torch.float32)
+    failed = np.where(report.at_floor, is_coarse, ~report.converged)
     if settings.max_iter is not None:
         failed &= report.iterations < settings.max_iter
     if failed.any() and cloud.weights.dtype == torch.float32 and start.device.type != "mps":

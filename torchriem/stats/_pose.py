@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchriem._runtime import in_any_grad_mode
 from torchriem.linalg import invsqrtm
-from torchriem.linalg._checks import require_finite, require_spd
+from torchriem.linalg._checks import require_finite, require_spd, working_tensor
 from torchriem.manifolds import SpecialEuclidean
 from torchriem.optim._descent import Rule
 from torchriem.optim._minimize import Cost, CostModel, run_to_solution
@@ -23,14 +24,15 @@ class _Posterior(CostModel):
     def _evaluate(self, frame: Tensor) -> None:
         super()._evaluate(frame)
         log = self.manifold.logmap(frame, self.prior)
-        self.cost = self.cost + self.precision * self.inner(log, log) / 2
-        self.descent = self.descent + self.precision * log
+        self.cost = self.cost + self._scaled(self.precision * self.inner(log, log) / 2)
+        self.descent = self.descent + self._scaled(self.precision * log)
         self.prior_hessian = self.manifold._point_hessians(frame, log).apply
 
     def hessian(self, u: Tensor) -> Tensor:
-        return super().hessian(u) + self.precision * self.prior_hessian(u)
+        return super().hessian(u) + self._scaled(self.precision * self.prior_hessian(u))
 
 
+@in_any_grad_mode
 @torch.no_grad()
 def map_pose(
     landmarks: Tensor,
@@ -54,6 +56,8 @@ def map_pose(
     `prior`. Batch axes are independent problems; the other arguments are those of `minimize`.
     """
     manifold = SpecialEuclidean(translation_weight)
+    landmarks, observations = working_tensor(landmarks), working_tensor(observations)
+    prior = manifold._working_points(prior).clone()
     manifold._require_points(prior, "map_pose", "prior")
     n = prior.shape[-1] - 1
     if (
@@ -72,11 +76,13 @@ def map_pose(
     landmarks, observations = landmarks.to(prior), observations.to(prior)
     whitener = torch.eye(n, dtype=prior.dtype, device=prior.device)
     if sensor_covariance is not None:
+        sensor_covariance = working_tensor(sensor_covariance)
         if sensor_covariance.shape[-2:] != (n, n):
             raise ValueError(f"sensor_covariance must be (..., {n}, {n})")
         require_spd(sensor_covariance, "map_pose", "sensor covariance")
         whitener = invsqrtm(sensor_covariance.to(prior))
     if init is not None:
+        init = manifold._working_points(init)
         manifold._require_points(init, "map_pose", "init")
     start = manifold.projx(prior if init is None else init.to(prior))
 

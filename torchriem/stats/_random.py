@@ -32,6 +32,7 @@ def point_cloud(
     """
     if size < 1 or not radius >= 0:
         raise ValueError(f"point_cloud needs size >= 1 and radius >= 0, not {size} and {radius}")
+    centre = manifold._working_points(centre)
     manifold._require_points(centre, "point_cloud", "centre")
     generator = as_generator(seed)
     tangents = manifold.tangent_normal(centre.expand(size, *centre.shape), generator=generator)
