@@ -85,3 +85,45 @@ def test_bad_costs_and_starts():
         minimize(lambda x: x.log().sum(), -torch.ones(3), Euclidean())
     with pytest.raises(ValueError, match="x0 is not a real unit vector"):
         minimize(torch.sum, torch.ones(3), Sphere())
+
+
+@each_method
+@pytest.mark.parametrize("unit", [1e-26, 1e-10, 1e22])
+def test_the_unit_of_the_cost_does_not_matter(dtype, method, unit):
+    a, start = with_spectrum(torch.arange(6.0), dtype), Grassmann().random(6, 2, dtype=dtype)
+    solution = minimize(
+        lambda x: -(x.mT @ (unit * a) @ x).trace(), start, Grassmann(), method=method
+    )
+    assert solution.converged
+    assert_near((solution.point.mT @ a @ solution.point).trace(), 9, 1e-5)
+    first = Grassmann().norm(start, Grassmann().proju(start, 2 * a @ start))
+    assert_near(solution.history[0] / unit, first, 1e-4)
+    again = minimize(
+        lambda x: -(x.mT @ (unit * a) @ x).trace(), solution.point, Grassmann(), method=method
+    )
+    assert again.converged
+
+
+@each_method
+def test_the_unit_of_the_point_does_not_matter(dtype, method):
+    target, weights = 1e-12 * torch.randn(3, dtype=dtype), torch.tensor([1.0, 3, 9])
+    solution = minimize(
+        lambda x: (weights * (x - target) ** 2).sum(), 0 * target, Euclidean(), method=method
+    )
+    assert_near(solution.point, target, 1e-3)
+
+
+def test_each_problem_of_a_batch_has_its_own_unit():
+    a = with_spectrum([1.0, 2, 3], torch.float32) * torch.tensor([1e-25, 1, 1e20])[:, None, None]
+    point = minimize(
+        lambda x: torch.einsum("ki,kij,kj->k", x, a, x), Sphere().random(3, 3), Sphere()
+    ).point
+    assert_near((point * (point @ a[1])).sum(1), torch.ones(3), 1e-5)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_any_grad_mode_and_a_numpy_start(mode):
+    with mode():
+        a, start = torch.arange(1.0, 4, dtype=F64).diag(), Sphere().random(3, dtype=F64)
+        point = minimize(lambda x: x @ a @ x, start.numpy()[::-1], Sphere()).point
+    assert_near(point.abs(), [1, 0, 0], 1e-9)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchriem._errors import LinAlgError
 from torchriem.manifolds._local_model import LocalModel, MeanModel
+from torchriem.manifolds._verdict import trusting
 from torchriem.optim._conjugate_gradient import solve_hessian
 from torchriem.optim._per_problem import add_scaled, choose, fetch, scaled
 from torchriem.optim._solution import Report
@@ -54,6 +55,7 @@ class _State:
     curvature: np.ndarray  # last seen along a line; its inverse is the Barzilai-Borwein step
     cost_noise: np.ndarray
     best_norm: np.ndarray
+    goal: np.ndarray  # the gradient norm that counts as converged
     iterations: np.ndarray
     backtracks: np.ndarray
     idle: np.ndarray  # passes without progress
@@ -75,6 +77,10 @@ class _Descent:
         self.subset: Tensor | None = None
         cost, norm = self._measure(model)
         count = len(cost)
+        self.factor = np.ones(count) if model.factor is None else fetch(model.factor)
+        # Another cost has a unit of its own, so its default goal also follows its own slopes.
+        self.is_relative = tol is None and not model.is_mean
+        self.first_norm = norm
         self.state = _State(
             problem=np.arange(count),
             frame=model.frame,
@@ -87,6 +93,7 @@ class _Descent:
             curvature=np.ones(count) if model.is_mean else norm,
             cost_noise=100 * self.eps * np.abs(cost),
             best_norm=norm,
+            goal=self.tol * self.factor,
             iterations=np.zeros(count, int),
             backtracks=np.zeros(count, int),
             idle=np.zeros(count, int),
@@ -117,9 +124,11 @@ class _Descent:
 
     def _unfinished(self, fresh: np.ndarray) -> np.ndarray:
         s = self.state
-        active = (s.norm > self.tol) & (s.iterations < self.max_iter) & ~s.at_floor
+        if self.is_relative:
+            s.goal = self.tol * np.fmin(np.minimum(self.factor, self.first_norm), s.curvature)
+        active = (s.norm > s.goal) & (s.iterations < self.max_iter) & ~s.at_floor
         active &= s.backtracks < _MAX_BACKTRACKS
-        close = active & fresh & (s.norm < FLOOR_REACH * self.tol)
+        close = active & fresh & (s.norm < FLOOR_REACH * s.goal)
         if self.floor_suffices and close.any():
             s.at_floor = s.at_floor | (close & (s.norm <= fetch(self.model.rounding_floor())))
         stuck = active & (s.idle >= self.patience)
@@ -135,6 +144,8 @@ class _Descent:
         probe = self.model.at(s.frame + s.frame * jitter)
         change = probe.carry(probe.descent - s.descent)
         noise = np.sqrt(fetch(probe.inner(change, change))) + fetch(probe.rounding_floor())
+        if self.is_relative:  # a start at the solution has no slope to be small against
+            noise = np.fmax(noise, self.tol * np.minimum(self.factor, s.curvature) / _NOISE_FACTOR)
         s.at_floor = s.at_floor | (stuck & (s.norm <= _NOISE_FACTOR * noise))
         cost_noise = np.abs(fetch(probe.cost) - s.cost)
         if self.model.is_mean:
@@ -161,8 +172,8 @@ class _Descent:
     def _newton_line(self, which: np.ndarray) -> tuple[Tensor, np.ndarray, np.ndarray]:
         s, model = self.state, self.model
         # A residual of the order of the squared norm keeps convergence quadratic.
-        size = s.norm if model.is_mean else s.norm / self.log[0][2]
-        forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * self.tol / s.norm)
+        size = s.norm if model.is_mean else s.norm / self.first_norm
+        forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * s.goal / s.norm)
         forcing = np.where(which, np.maximum(forcing, 10 * self.eps), 1)
         direction, indefinite = solve_hessian(model, model.descent, forcing)
         slope, step = -fetch(model.inner(model.descent, direction)), np.ones_like(s.step)
@@ -213,7 +224,7 @@ class _Descent:
         change = np.where(flat, s.step * (s.slope + slope) / 2, change)
         accepted = active & np.isfinite(cost + norm)
         if self.rule not in ("unit", "lipschitz"):
-            accepted &= (change <= _ARMIJO * s.step * s.slope) | (flat & (norm <= self.tol))
+            accepted &= (change <= _ARMIJO * s.step * s.slope) | (flat & (norm <= s.goal))
 
         bend = (slope - s.slope) / s.step
         if self.rule == "cg":  # conjugacy needs the line's minimum, so a rough first try is redone
@@ -248,17 +259,19 @@ class _Descent:
         frame = self.state.frame
         if self.retired:
             frame = torch.cat([part.frame for part in parts])[torch.from_numpy(order)]
-        norm, iterations, at_floor = (
+        norm, iterations, at_floor, goal = (
             np.concatenate([getattr(part, name) for part in parts])[order]
-            for name in ("norm", "iterations", "at_floor")
+            for name in ("norm", "iterations", "at_floor", "goal")
         )
         history = np.tile(norm, (iterations.max() + 1, 1))
         for problems, steps, norms in self.log:
             history[steps, problems] = norms
-        converged = (norm <= self.tol) | (at_floor & self.floor_suffices)
-        return frame, Report(converged, iterations, at_floor, history, self.tol)
+        converged = (norm <= goal) | (at_floor & self.floor_suffices)
+        history, goal = history / self.factor, goal / self.factor
+        return frame, Report(converged, iterations, at_floor, history, goal)
 
 
+@trusting
 @np.errstate(all="ignore")
 def descend(
     model: Model, rule: Rule, tol: float | None, max_iter: int | None

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchriem._errors import require_choice
-from torchriem._runtime import never_compiled
+from torchriem._runtime import in_any_grad_mode, never_compiled
 from torchriem.manifolds import Manifold
 from torchriem.manifolds._local_model import LocalModel
 from torchriem.optim._descent import Rule, check_limits, descend
@@ -30,7 +31,7 @@ class CostModel(LocalModel):
     def __init__(self, cost: Cost, manifold: Manifold, x0: Tensor) -> None:
         self.function, self.manifold, self.shape = cost, manifold, x0.shape
         with torch.enable_grad():
-            value = cost(x0.detach().requires_grad_())
+            value = cost(x0.detach().clone().requires_grad_())
         batch = x0.shape[: x0.ndim - manifold.ndim]
         if not isinstance(value, Tensor) or not value.requires_grad:
             raise ValueError("the cost must return a tensor that torch can differentiate in x")
@@ -41,9 +42,33 @@ class CostModel(LocalModel):
             )
         self.batch = value.shape
         self._evaluate(x0.detach().reshape(value.numel(), -1, *x0.shape[len(batch) :]))
+        self.factor = self._factor_into_range()
+        if self.factor is not None:
+            self._evaluate(self.frame)
+
+    def _factor_into_range(self) -> Tensor | None:
+        """Powers of two for costs in units so small or large that squared slopes would not fit."""
+        reach = math.log2(torch.finfo(self.cost.dtype).max) // 3
+        exponents = torch.full_like(self.cost, torch.nan)
+        for shift in (0, reach, -reach, 2 * reach, -2 * reach):
+            descent = self.descent * 2**shift
+            size = self.inner(descent, descent).log2() / 2
+            exponents = torch.where(exponents.isfinite(), exponents, shift - size.round())
+            if exponents.isfinite().all():
+                break
+        exponents = exponents.nan_to_num(0, 0, 0).clamp(-2.5 * reach, 2.5 * reach)
+        needed = exponents.abs() > reach / 3
+        return torch.where(needed, exponents, 0).exp2() if needed.any() else None
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        """Of each problem, along axis 0."""
+        if self.factor is None:
+            return values
+        return values * self.factor.view(-1, *[1] * (values.ndim - 1))
 
     def _costs(self, frame: Tensor) -> Tensor:
-        return self.function(frame.reshape(self.shape)).reshape(-1).to(frame.real.dtype)
+        costs = self.function(frame.reshape(self.shape))
+        return self._scaled(costs.reshape(-1).to(frame.real.dtype))
 
     def _evaluate(self, frame: Tensor) -> None:
         with torch.enable_grad():
@@ -68,7 +93,7 @@ class CostModel(LocalModel):
         return self.manifold.inner(self.frame, u, v).sum(1)
 
     def carry(self, u: Tensor) -> Tensor:
-        return self.manifold.proju(self.frame, u)
+        return self.manifold._nearby_tangent(self.frame, u)
 
     @functools.cached_property
     def _pulled_back_gradient(self) -> tuple[Tensor, Tensor]:
@@ -99,6 +124,7 @@ def run_to_solution(
 
 
 @never_compiled
+@in_any_grad_mode
 @torch.no_grad()
 def minimize(
     cost: Cost,
@@ -114,10 +140,13 @@ def minimize(
     `cost` maps a tensor like x0 to one value, or to one value for each point of a batch,
     which is then a batch of independent problems. `method` is "newton" (second derivatives by
     autograd), "cg" (Hestenes-Stiefel) or "gradient"; each has an Armijo line search.
-    `tol` bounds the Riemannian gradient norm, with the default of `karcher_mean`.
+    `tol` bounds the Riemannian gradient norm. By default it is that of `karcher_mean`, times
+    the first gradient norm or the cost's curvature where these are below 1, so that the unit
+    of the cost does not matter.
     """
     if not isinstance(manifold, Manifold):
         raise TypeError(f"minimize takes a torchriem manifold, not {type(manifold).__name__}")
+    x0 = manifold._working_points(x0).clone()
     manifold._require_points(x0, "minimize", "x0")
     model = CostModel(cost, manifold, manifold.projx(x0.detach()))
     return run_to_solution(model, method, tol, max_iter, "minimize")

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchriem.manifolds._verdict import trusting
 from torchriem.optim._optimizers import curved_manifold
 
 Tensors = dict[str, Tensor]
@@ -18,6 +19,12 @@ class ModelPoint:
         if not self.parameters:
             raise ValueError("the model has no trainable parameters")
         self.manifolds: dict[str, Any] = {k: curved_manifold(p) for k, p in self.parameters.items()}
+        for name, parameter in self.parameters.items():
+            if self.manifolds[name] is not None and torch.finfo(parameter.dtype).bits < 32:
+                raise ValueError(
+                    f"{name} is {parameter.dtype}, which cannot stay on its manifold; "
+                    "keep the model in float32, and use autocast for speed"
+                )
 
     def values(self) -> Tensors:
         return {name: parameter.detach().clone() for name, parameter in self.parameters.items()}
@@ -32,6 +39,7 @@ class ModelPoint:
         }
 
     @torch.no_grad()
+    @trusting
     def carried_here(self, origin: Tensors, tangent: Tensors) -> Tensors:
         here = self.parameters
         return {
@@ -42,10 +50,13 @@ class ModelPoint:
         }
 
     @torch.no_grad()
-    def project(self) -> None:
+    def project_strays(self) -> None:
+        """Bring back what is off its manifold by more than rounding."""
         for name, manifold in self.manifolds.items():
-            if manifold is not None:
-                self.parameters[name].copy_(manifold.projx(self.parameters[name]))
+            point = self.parameters[name]
+            rounding = 8 * torch.finfo(point.dtype).eps
+            if manifold is not None and not (manifold._defect(point) <= rounding).all():
+                point.copy_(manifold.projx(point))
 
     @torch.no_grad()
     def descend(self, gradient: Tensors, lr: float) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import never_compiled, without_autocast
+from torchriem.linalg._checks import at_least_float32
 from torchriem.linalg._kernel import Operation, update_in_place
 from torchriem.manifolds import SPD, Euclidean, Stiefel
 
@@ -25,8 +26,20 @@ def curved_manifold(parameter: Tensor) -> geoopt.Manifold | None:
 class _Stepping(torch.optim.Optimizer):
     """The loop over parameters. Weight decay spares curved ones: it would shrink SPD to zero."""
 
-    def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
+    def _update(
+        self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
+    ) -> None:
         raise NotImplementedError
+
+    def _update_half(
+        self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
+    ) -> None:
+        """Geometry needs float32, so the step is taken there and then rounded."""
+        for key, value in state.items():
+            state[key] = at_least_float32(value) if isinstance(value, Tensor) else value
+        wide = manifold.projx(at_least_float32(point.detach()))
+        self._update(wide, at_least_float32(gradient), state, manifold, group)
+        point.copy_(wide)
 
     @never_compiled
     @without_autocast
@@ -47,9 +60,12 @@ class _Stepping(torch.optim.Optimizer):
                     gradient = gradient.add(point, alpha=decay)
                 state = self.state[point]
                 state["step"] = int(state.get("step", 0)) + 1
-                self._update(point, gradient, manifold, group)
+                if manifold is not None and torch.finfo(point.dtype).bits < 32:
+                    self._update_half(point, gradient, state, manifold, group)
+                else:
+                    self._update(point, gradient, state, manifold, group)
                 if manifold is not None and state["step"] % (group["stabilize"] or math.inf) == 0:
-                    point.copy_(manifold.projx(point))
+                    point.copy_(manifold.projx(at_least_float32(point)))
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
@@ -96,8 +112,10 @@ class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
         for group in self.param_groups:
             group.setdefault("maximize", maximize)
 
-    def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
-        state, momentum, buffer = self.state[point], group["momentum"], None
+    def _update(
+        self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
+    ) -> None:
+        momentum, buffer = group["momentum"], None
         if manifold is not None:
             gradient = manifold.egrad2rgrad(point, gradient)
         if momentum:
@@ -152,8 +170,10 @@ class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
             stabilize=stabilize, maximize=maximize, decoupled_weight_decay=decoupled_weight_decay,
         )  # fmt: skip
 
-    def _update(self, point: Tensor, gradient: Tensor, manifold: Any, group: Group) -> None:
-        state, (beta1, beta2) = self.state[point], group["betas"]
+    def _update(
+        self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
+    ) -> None:
+        beta1, beta2 = group["betas"]
         if "exp_avg" not in state:
             state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(point), torch.zeros_like(point)
         if group["amsgrad"] and "max_exp_avg_sq" not in state:

@@ -33,7 +33,7 @@ class Report:
     iterations: np.ndarray
     at_floor: np.ndarray
     history: np.ndarray  # (steps + 1, P)
-    tol: float
+    tol: float | np.ndarray
 
     def as_solution(self, point: Tensor, batch: torch.Size) -> Solution:
         def shaped(array: np.ndarray, dtype: torch.dtype) -> Tensor:
@@ -48,6 +48,7 @@ class Report:
         if self.converged.all():
             return
         first = np.argmin(self.converged)
+        tol = np.broadcast_to(self.tol, self.converged.shape)[first]
         remedy = (
             "Rounding allows no less here: raise tol or use float64"
             if self.at_floor[first]
@@ -56,7 +57,7 @@ class Report:
         warnings.warn(
             f"{caller}: {name_sample(torch.from_numpy(~self.converged).view(batch), 'problem')} "
             f"did not converge in {self.iterations[first]} iterations: the gradient norm is "
-            f"{self.history[-1, first]:.2g}, and tol is {self.tol:.2g}. {remedy}",
+            f"{self.history[-1, first]:.2g}, and tol is {tol:.2g}. {remedy}",
             ConvergenceWarning,
             stacklevel=4,
         )
