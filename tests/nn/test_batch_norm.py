@@ -24,8 +24,10 @@ def test_the_output_is_centred_on_the_bias(dtype, method, scale):
     x = random_spd(5, 3, 4, dtype=dtype).requires_grad_()
     y, tolerance = layer(scale * x), 1e-9 if dtype == F64 else 1e-4
     assert_near(karcher_mean(y.flatten(0, 1)), layer.bias, tolerance)
-    expected = SPD().geodesic(torch.eye(4, dtype=dtype), scale * karcher_mean(x.flatten(0, 1)), 0.1)
-    assert_near(layer.running_mean, expected, tolerance)
+    first, other = scale * karcher_mean(x.flatten(0, 1)), scale * random_spd(6, 4, dtype=dtype)
+    assert_near(layer.running_mean, first, tolerance)
+    layer(other)
+    assert_near(layer.running_mean, SPD().geodesic(first, karcher_mean(other), 0.1), tolerance)
     assert_near(*(torch.autograd.grad(z.square().sum(), x)[0] for z in (y, layer(x))), tolerance)
 
 

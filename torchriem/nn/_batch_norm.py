@@ -7,11 +7,9 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
-from torchriem.linalg import logm
 from torchriem.linalg._checks import require_spd
-from torchriem.linalg._congruence import congruence
 from torchriem.manifolds._cloud import Cloud
-from torchriem.nn._normalisation import Normalisation, inverse_root, squared_norms
+from torchriem.nn._normalisation import Normalisation, centred_logs, inverse_root, squared_norms
 from torchriem.stats._mean import checked_total
 
 
@@ -22,8 +20,8 @@ class SPDBatchNorm(Normalisation):
 
     Args:
         num_features: n.
-        momentum: the running mean moves this far along the geodesic to each new barycentre;
-            None gives a cumulative average.
+        momentum: the running mean starts at the first barycentre, and moves this far along
+            the geodesic to each new one; None gives a cumulative average.
         method: "flow" or "newton". Both converge to the same mean, with the same gradient.
         steps: stop after this many unit steps from the arithmetic mean, and unroll them
             backwards. `steps=1, detach_mean=True` is the recipe of most papers.
@@ -39,10 +37,11 @@ class SPDBatchNorm(Normalisation):
         x = self._input(x)
         if self.training:
             return self._normalise_batch(x)
+        require_spd(x, type(self).__name__)
         whitener = inverse_root(self.running_mean.to(x.dtype))
         if self.running_var is None:
             return self._rebias(x, whitener)
-        return self._rescale(logm(congruence(x, whitener)), self.running_var)
+        return self._rescale(centred_logs(x, whitener), self.running_var)
 
     def _cloud(self, x: Tensor) -> Cloud | None:
         """The checked batch, or None if it is empty on all ranks."""
@@ -75,19 +74,21 @@ def _training_pass(x: Tensor, layer: SPDBatchNorm) -> Tensor:
         return layer._rebias(x)
     mean = layer._barycentres(cloud)[0]
     if layer.dispersion:
-        logs = logm(congruence(x, inverse_root(mean)))
+        logs = centred_logs(x, inverse_root(mean))
         variance = cloud.average(squared_norms(logs).reshape(1, -1))[0]
         result = layer._rescale(logs, variance)
     else:
         result = layer._rebias(x, inverse_root(mean))
     if has_values(x):
         count = layer.num_batches_tracked.add_(1)
-        mean, variance = layer._tracked(
-            layer.running_mean, mean, layer.running_var, variance, count
-        )
-        layer.running_mean.copy_(mean)
+        # The first batch replaces the initial statistics, which know nothing of the data's units.
+        if int(count) > 1 or layer.momentum == 0:
+            mean, variance = layer._tracked(
+                layer.running_mean, mean, layer.running_var, variance, count
+            )
+        layer.running_mean.copy_(mean.detach())
         if layer.running_var is not None and variance is not None:
-            layer.running_var.copy_(variance)
+            layer.running_var.copy_(variance.detach())
     return result
 
 

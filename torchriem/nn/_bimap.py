@@ -7,15 +7,19 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from torchriem._errors import name_sample
 from torchriem._runtime import has_values, is_transformed, without_autocast
 from torchriem.linalg._checks import at_least_float32, square_matrices
 from torchriem.linalg._congruence import congruence
 from torchriem.linalg._orthogonal import orthonormalise
+from torchriem.linalg._units import variances
 from torchriem.manifolds import Manifold, Stiefel
-from torchriem.manifolds._base import POINT_TOLERANCE
+from torchriem.manifolds._base import point_tolerance
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 
 _DRIFT_CHECK_INTERVAL = 256
+# A channel with this share of the largest variance is lost under the usual floors.
+_LOST_SHARE = 1e-7
 
 
 @dataclass
@@ -81,7 +85,7 @@ class BiMap(ManifoldModule):
     def forward(self, x: Tensor) -> Tensor:
         x, weight = square_matrices(x, "BiMap", self.in_features), self.weight
         if self.training and has_values(weight) and not is_transformed():
-            self._watch_drift(weight)
+            self._look_over(x, weight)
         if self.depthwise and x.shape[-3:-2] != (self.filters,):
             raise ValueError(
                 f"this BiMap takes {self.filters} matrices a sample, not {tuple(x.shape)}"
@@ -92,14 +96,18 @@ class BiMap(ManifoldModule):
             x, weight = x.to(working_dtype(x, weight)), weight.to(working_dtype(x, weight))
         return congruence(x, weight)
 
-    def _watch_drift(self, weight: Tensor) -> None:
+    def _look_over(self, x: Tensor, weight: Tensor) -> None:
         """Looks at calls 1, 2, 4, ... and then at intervals, so the cost fades to nothing."""
         calls = self._calls = self._calls + 1
+        if calls == 1:
+            _warn_of_mixed_units(x)
         due = calls & (calls - 1) == 0 or calls % _DRIFT_CHECK_INTERVAL == 0
-        if not due or self._watch.warned or not isinstance(weight, nn.Parameter):
+        # Without gradients no optimizer is at work, and averaged weights are rightly off it.
+        is_trained = isinstance(weight, nn.Parameter) and torch.is_grad_enabled()
+        if not due or self._watch.warned or not is_trained:
             return
         drift = _drift(at_least_float32(weight.detach()))
-        if drift > max(POINT_TOLERANCE, 4 * torch.finfo(weight.dtype).eps):
+        if drift > point_tolerance(weight.dtype):
             self._watch.warned = True
             warnings.warn(
                 "a BiMap weight has left the Stiefel manifold (W^T W is no longer I), as it does "
@@ -107,6 +115,20 @@ class BiMap(ManifoldModule):
                 "RiemannianSGD, which treat the other parameters as torch does",
                 stacklevel=2,
             )
+
+
+def _warn_of_mixed_units(x: Tensor) -> None:
+    if not has_values(x) or x.shape[:-2].numel() < 2:
+        return
+    own = variances(x.detach()).flatten(0, -2)
+    shares = (own / own.amax(-1, keepdim=True)).amax(0)
+    if (lost := (shares < _LOST_SHARE) & (own > 0).all(0)).any():
+        warnings.warn(
+            f"BiMap mixes the channels, and {name_sample(lost, 'channel')} has only "
+            f"{shares[lost][0]:.0e} of the largest variance, so it will be lost. Bring the "
+            "channels to one scale first, or put an SPDBatchNorm in front",
+            stacklevel=2,
+        )
 
 
 @without_autocast

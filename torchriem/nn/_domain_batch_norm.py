@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
-from torchriem.linalg import logm
-from torchriem.linalg._checks import require_spd
-from torchriem.linalg._congruence import congruence
+from torchriem.linalg._checks import as_tensor, require_spd
 from torchriem.manifolds._cloud import Cloud
-from torchriem.nn._normalisation import SPACE, Normalisation, inverse_root, squared_norms
+from torchriem.nn._normalisation import (
+    SPACE,
+    Normalisation,
+    centred_logs,
+    inverse_root,
+    squared_norms,
+)
 from torchriem.stats._mean_autograd import mean_of_cloud
 from torchriem.stats._mean_solver import Settings
 
@@ -36,6 +40,15 @@ class DomainSPDBatchNorm(Normalisation):
         self.num_batches_tracked = self.num_batches_tracked.new_empty(0)
         self.register_buffer("domains", self.num_batches_tracked.clone())
 
+    def _take_domains_of(self, source: "DomainSPDBatchNorm") -> None:
+        """Hold the domains of `source`, with its statistics for those that are new here."""
+        labels = source.domains.to(self.domains.device)
+        rows, known = self._rows(labels)
+        for name in _TABLES:
+            if (table := getattr(self, name)) is not None:
+                theirs = getattr(source, name).to(table)
+                setattr(self, name, theirs.index_put((known,), table[rows[known]]))
+
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name in _TABLES:  # the stored number of domains wins
             table, stored = getattr(self, name), state_dict.get(prefix + name)
@@ -44,7 +57,10 @@ class DomainSPDBatchNorm(Normalisation):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _flatten(self, x: Tensor, domains: Tensor | int) -> tuple[Tensor, Tensor]:
-        x, labels = self._input(x), torch.as_tensor(domains, device=x.device)
+        x = self._input(x)
+        require_spd(x, "DomainSPDBatchNorm")
+        given = domains if isinstance(domains, int) else as_tensor(domains)
+        labels = torch.as_tensor(given, device=x.device)
         if labels.is_floating_point() or labels.shape not in ((), x.shape[:-2][:1]):
             raise ValueError(
                 f"domains must be one integer, or one for each of the {len(x)} samples, "
@@ -73,7 +89,6 @@ class DomainSPDBatchNorm(Normalisation):
     def fit(self, x: Tensor, domains: Tensor | int) -> None:
         """Set these domains' statistics to the exact ones of the unlabelled samples x."""
         x, labels = self._flatten(x, domains)
-        require_spd(x, "DomainSPDBatchNorm.fit")
         for label in labels.unique():
             cloud = Cloud.of_clusters(x[labels == label], torch.zeros_like(labels[labels == label]))
             mean = mean_of_cloud(cloud, None, Settings(SPACE, "newton"), torch.Size(), "fit")[0]
@@ -95,10 +110,10 @@ class DomainSPDBatchNorm(Normalisation):
             return self._rebias(flat).view(x.shape)
         # A captured graph cannot raise, so there an unknown domain gives NaN.
         whiteners = inverse_root(self.running_mean.to(flat.dtype))[rows]
-        centred = congruence(flat, torch.where(known[:, None, None], whiteners, torch.nan))
+        whiteners = torch.where(known[:, None, None], whiteners, torch.nan)
         if self.running_var is None:
-            return self._rebias(centred).view(x.shape)
-        return self._rescale(logm(centred), self.running_var[rows]).view(x.shape)
+            return self._rebias(flat, whiteners).view(x.shape)
+        return self._rescale(centred_logs(flat, whiteners), self.running_var[rows]).view(x.shape)
 
     @never_compiled
     def _normalise_batch(self, x: Tensor, labels: Tensor) -> Tensor:
@@ -108,7 +123,6 @@ class DomainSPDBatchNorm(Normalisation):
 
 @without_autocast
 def _training_pass(x: Tensor, labels: Tensor, layer: DomainSPDBatchNorm) -> Tensor:
-    require_spd(x, "DomainSPDBatchNorm")
     if len(x) == 1:
         raise ValueError(
             f"Expected more than 1 matrix when training, got input size {tuple(x.shape)}"
@@ -124,11 +138,11 @@ def _training_pass(x: Tensor, labels: Tensor, layer: DomainSPDBatchNorm) -> Tens
     mean = layer._barycentres(Cloud.of_clusters(x, cluster))
     old_mean = running(layer.running_mean, mean)
     mean = torch.where(lone[:, None, None], old_mean, mean)
-    centred, variance, old_var = congruence(x, inverse_root(mean)[cluster]), None, None
+    whiteners, variance, old_var = inverse_root(mean)[cluster], None, None
     if layer.running_var is None:
-        result = layer._rebias(centred)
+        result = layer._rebias(x, whiteners)
     else:
-        logs = logm(centred)
+        logs = centred_logs(x, whiteners)
         variance = (
             logs.real.new_zeros(len(present)).index_add(0, cluster, squared_norms(logs)) / sizes
         )

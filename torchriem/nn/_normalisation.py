@@ -1,20 +1,26 @@
 """What the batch norms share: barycentres, and the map from a barycentre to the bias."""
 
-from typing import ClassVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchriem._errors import require_choice
-from torchriem._runtime import has_values, without_autocast
-from torchriem.linalg import expm, invsqrtm, logm, sqrtm
-from torchriem.linalg._checks import square_matrices
+from torchriem._runtime import anywhere, has_values, without_autocast
+from torchriem.linalg import expm, invsqrtm, sqrtm
+from torchriem.linalg._checks import at_least_float32, square_matrices
 from torchriem.linalg._congruence import congruence
+from torchriem.linalg._floor import made_definite
 from torchriem.linalg._fused_mean import fused_means
+from torchriem.linalg._scalar_functions import Log
 from torchriem.linalg._twins import eye_like, trace
+from torchriem.linalg._units import widened
+from torchriem.linalg._whitened import whitened_function
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._spd_mean_model import SPDMeanModel
+from torchriem.nn._averaging import StatisticsHandle
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 from torchriem.stats._mean import choose_rule
 from torchriem.stats._mean_autograd import mean_of_cloud
@@ -32,8 +38,17 @@ def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
     frame = SPDMeanModel.frame_of(cloud.average(cloud.points))
     for _ in range(steps):
         model = SPDMeanModel(SPACE, cloud, frame)
+        is_single = cloud.weights.dtype == torch.float32 and has_values(frame)
+        if is_single and anywhere(~model.cost.isfinite()):
+            # Whitening can take a valid float32 matrix past what float32 resolves.
+            wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
+            return _detached_flow(wide, steps).to(cloud.points)
         frame = model.moved(frame, model.descent)
     return SPDMeanModel.point_of(frame)
+
+
+def centred_logs(x: Tensor, whitener: Tensor) -> Tensor:
+    return whitened_function(x, whitener, Log()).to(x)
 
 
 def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:
@@ -41,7 +56,7 @@ def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:
     for _ in range(steps):
         whitener = inverse_root(mean)
         root = mean @ whitener
-        logs = logm(congruence(cloud.points, whitener.unsqueeze(1)))
+        logs = centred_logs(cloud.points, whitener.unsqueeze(1))
         mean = root @ expm(cloud.average(logs)) @ root.mH
     return mean
 
@@ -105,10 +120,34 @@ class Normalisation(ManifoldModule):
         scalar = matrix.real.new_empty(())
         self.register_parameter("bias", nn.Parameter(matrix) if affine else None)
         self.register_parameter("weight", nn.Parameter(scalar) if affine and dispersion else None)
-        self.register_buffer("running_mean", matrix.clone())
-        self.register_buffer("running_var", scalar.clone() if dispersion else None)
+        self.register_buffer("running_mean", at_least_float32(matrix).clone())
+        self.register_buffer(
+            "running_var", at_least_float32(scalar).clone() if dispersion else None
+        )
         self.register_buffer("num_batches_tracked", scalar.new_empty((), dtype=torch.long))
         self.reset_parameters()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Statistics stay in float32 or better: half precision holds neither units nor spread."""
+        before = dict(self._buffers)
+        super()._apply(fn, recurse)
+        for name, new in self._buffers.items():
+            old = before[name]
+            if new is not None and old is not None and new.dtype in (torch.half, torch.bfloat16):
+                self._buffers[name] = (new if old.is_meta else old).to(new.device, torch.float32)
+        return self
+
+    @property
+    def _statistics(self) -> StatisticsHandle:
+        return StatisticsHandle(self)
+
+    def named_modules(
+        self, memo: Any = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        is_new = memo is None or self not in memo
+        yield from super().named_modules(memo, prefix, remove_duplicate)
+        if is_new and not torch.compiler.is_compiling():
+            yield f"{prefix}{'.' * bool(prefix)}_statistics", self._statistics
 
     def reset_running_stats(self) -> None:
         self.running_mean.copy_(eye_like(self.running_mean))
@@ -170,7 +209,11 @@ class Normalisation(ManifoldModule):
         if self.bias is not None:
             root = sqrtm(self.bias.to(x.dtype))
             whitener = root if whitener is None else whitener @ root
-        return x if whitener is None else congruence(x, whitener)
+        if whitener is None:
+            return x
+        # A sample far from the barycentre can come out too ill-conditioned for its precision.
+        result = congruence(x, whitener)
+        return made_definite(result) if has_values(result) else result
 
     def _rescale(self, logs: Tensor, variance: Tensor) -> Tensor:
         factor = (variance.to(logs.real.dtype) + _VARIANCE_EPS).rsqrt()

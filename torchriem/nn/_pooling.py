@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from torchriem.linalg import expm, logm
+from torchriem.linalg._checks import require_spd, square_matrices
 from torchriem.manifolds import SPD
 from torchriem.stats._mean import choose_rule, karcher_mean, sample_axis
 
@@ -20,6 +21,7 @@ class LogEuclideanPool(nn.Module):
         return f"dim={self.dim}"
 
     def forward(self, x: Tensor) -> Tensor:
+        require_spd(square_matrices(x, "LogEuclideanPool"), "LogEuclideanPool")
         return expm(logm(x).mean(sample_axis(x, _SPD, self.dim)))
 
 
