@@ -3,11 +3,13 @@
 import contextlib
 import copy
 import datetime
+import gc
 import json
 import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import torch
@@ -17,6 +19,7 @@ import yaml
 from tests.helpers import F64, ROOT, assert_near, random_spd
 from tests.layouts import write_npz
 from torchriem import karcher_mean, manifolds, nn
+from torchriem.cli import main
 from torchriem.optim import RiemannianAdam
 from torchriem.stats import point_cloud
 
@@ -45,6 +48,11 @@ def outputs_of(ranks):
     printed = [process.communicate(timeout=200) for process in ranks]
     assert [process.returncode for process in ranks] == [0, 0], printed
     return printed
+
+
+def gloo_threads():
+    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
+    return [name for name in names if "gloo" in name]
 
 
 def check_sharded_means(rank):
@@ -101,7 +109,7 @@ def check_failures(rank):
     with pytest.raises(ValueError, match="more than 1"):
         layer(x[:rank])
     if rank:
-        os._exit(0)
+        return  # and so leaves the other rank alone
     with pytest.raises(RuntimeError, match="[Cc]onnection"):
         layer(x)
 
@@ -111,7 +119,7 @@ def test_layers_and_means_equal_one_process(tmp_path):
         outputs_of(ranks)
 
 
-def training(tmp_path, epochs):
+def training(tmp_path, epochs, *flags):
     settings = {"data": str(write_npz(tmp_path / "d.npz")), "model": {"batch_norm": True}}
     settings["training"] = {
         "epochs": epochs,
@@ -122,13 +130,14 @@ def training(tmp_path, epochs):
     (tmp_path / "c.yaml").write_text(yaml.safe_dump(settings))
     rendezvous = f"file://{tmp_path}/rendezvous"
     return two_ranks(
-        "torchriem",
+        "tests.test_distributed",
         "train",
         tmp_path / "c.yaml",
         "--out",
         tmp_path / "two",
         "--init-method",
         rendezvous,
+        *flags,
     )
 
 
@@ -145,14 +154,30 @@ def test_training_equals_one_process(command, tmp_path):
     assert two["history"][-1] == pytest.approx(one["history"][-1])
 
 
-def test_a_dead_rank_gives_an_error(tmp_path):
-    with training(tmp_path, epochs=100_000) as (first, second):
+def test_a_dead_rank_gives_an_error_and_the_same_commands_resume(tmp_path):
+    with training(tmp_path, 20) as (first, second):
         while not (tmp_path / "two" / "checkpoint.pt").exists() and first.poll() is None:
-            time.sleep(0.05)
+            time.sleep(0.01)
         second.kill()
         assert "another rank died" in first.communicate(timeout=100)[1] and first.returncode == 1
+    assert (tmp_path / "rendezvous").exists()
+    (tmp_path / ".rendezvous.rank1").touch()  # as a rank leaves it that is killed while it waits
+    with training(tmp_path, 20, "--resume") as ranks:
+        outputs_of(ranks)
 
 
+@pytest.mark.parametrize("rank", "01")
+def test_a_rank_that_nobody_joins_gives_an_error(command, tmp_path, monkeypatch, rank):
+    for name, value in {"RANK": rank, "WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": "lo"}.items():
+        monkeypatch.setenv(name, value)
+    flags = "--timeout", 0.5, "--init-method", f"file://{tmp_path}/rendezvous"
+    printed = command("train", "d.npz", "--out", tmp_path, *flags, fails=True)
+    assert "did not all meet" in printed.err
+
+
+if __name__ == "__main__" and sys.argv[1] == "train":
+    status = main(sys.argv[1:])
+    sys.exit(3 if gloo_threads() else status)
 if __name__ == "__main__":
     own_rank = int(os.environ["RANK"])
     dist.init_process_group("gloo", sys.argv[1], datetime.timedelta(seconds=100), 2, own_rank)
@@ -166,4 +191,6 @@ if __name__ == "__main__":
     ):
         check_twenty_steps(own_rank, settings)
     check_failures(own_rank)
-    os._exit(0)  # after a lost peer, gloo's threads can abort the interpreter's own shutdown
+    gc.collect()
+    dist.destroy_process_group()
+    assert not gloo_threads()

@@ -6,6 +6,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+if dist.is_available():
+    # Torch imports this on first need. If a group exists by then, the module's default arguments
+    # hold on to it for good, and its threads outlive `destroy_process_group`.
+    import torch.distributed.nn
+
 
 class _AllReduce(torch.autograd.Function):
     @staticmethod

@@ -2,13 +2,16 @@
 
 import contextlib
 import datetime
+import gc
 import os
-import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+
+from torchriem.training._rendezvous import fresh_rendezvous
 
 Result = TypeVar("Result")
 
@@ -33,25 +36,37 @@ def joined(init_method: str | None, timeout: float, device: str) -> Iterator[Non
     on_cuda = device.startswith("cuda") and torch.cuda.is_available()
     if on_cuda:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
-    dist.init_process_group(
-        "nccl" if on_cuda else "gloo",
-        init_method or "env://",
-        datetime.timedelta(seconds=timeout),
-        size,
-        int(os.environ.get("RANK", 0)),
-    )
+    rank, method = int(os.environ.get("RANK", 0)), init_method or "env://"
+    try:
+        with fresh_rendezvous(method, rank, size, timeout):
+            waiting = datetime.timedelta(seconds=timeout)
+            dist.init_process_group("nccl" if on_cuda else "gloo", method, waiting, size, rank)
+    except (RuntimeError, TimeoutError) as error:
+        raise ConnectionError(
+            f"the {size} ranks did not all meet at {method} within {timeout:g} s "
+            f"({str(error).splitlines()[0]:.150})"
+        ) from error
     try:
         yield
-    except RuntimeError as error:
-        if "gloo" not in str(error) and not isinstance(error, dist.DistError):
-            raise
-        raise ConnectionError(
-            f"another rank died, or did not answer within {timeout:g} s; continue with --resume"
-        ) from error
+    except BaseException as error:
+        _release_frames(error)
+        is_lost = isinstance(error, RuntimeError) and "gloo" in str(error).lower()
+        if is_lost or isinstance(error, dist.DistError):
+            raise ConnectionError(
+                f"another rank died, or did not answer within {timeout:g} s; continue with --resume"
+            ) from error
+        raise
     finally:
+        # The group joins its threads only once nothing refers to it. Left to the interpreter's
+        # exit, they abort the process.
+        gc.collect()
         dist.destroy_process_group()
-        # Gloo's threads need the interpreter to free their last tensors, and abort if it is gone.
-        time.sleep(0.25)
+
+
+def _release_frames(error: BaseException | None) -> None:
+    while error is not None:
+        traceback.clear_frames(error.__traceback__)
+        error = error.__cause__ or error.__context__
 
 
 def from_first_rank(task: Callable[[], Result]) -> Result:
@@ -62,7 +77,7 @@ def from_first_rank(task: Callable[[], Result]) -> Result:
     if is_first_rank():
         try:
             outcome[0] = task()
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, MemoryError) as error:
             outcome[0] = error
     dist.broadcast_object_list(outcome)
     if isinstance(outcome[0], Exception):
