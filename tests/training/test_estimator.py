@@ -2,12 +2,14 @@ import pickle
 
 import numpy as np
 import pytest
+import sklearn
 import torch
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
+from tests.laws.test_matrix_laws import numpy_forms
 from tests.layouts import covariances, signals, write_npz
 from torchriem import SPDNetClassifier
 from torchriem.training import load_model, train
@@ -75,3 +77,72 @@ def test_bad_input():
     x[9, 0, 0] = np.nan
     with pytest.raises(ValueError, match="sample 9 is not finite"):
         classifier().fit(x, Y)
+
+
+UNITS = np.array([2.0**-40, 2.0**-16, 2.0**-40, 2.0**-16])[:, None]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"whiten": False}, {"adapt": True}, {"estimator": "oas"}, {"shrinkage": 0.1}],
+    ids=str,
+)
+@pytest.mark.parametrize("flaw", ["none", "flat trial", "average reference"])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+@pytest.mark.filterwarnings("ignore:.*singular")
+def test_each_channels_unit_does_not_matter(options, flaw, kind):
+    x = signals(CODES).astype(kind)
+    if flaw == "flat trial":
+        x[5, 3] = 0
+    elif flaw == "average reference":
+        x[:, 1::2] -= x[:, 1::2].mean(1, keepdims=True)
+    plain, mixed = (
+        classifier(epochs=8, **options).fit(z, Y, GROUPS).predict_proba(z, GROUPS)
+        for z in (x, x * UNITS.astype(kind))
+    )
+    assert np.allclose(mixed, plain, atol=1e-3) and (plain.argmax(1) == CODES).mean() > 0.9
+
+
+def test_a_channel_in_another_unit_at_prediction_warns():
+    model = classifier(epochs=1).fit(signals(CODES), Y)
+    with pytest.warns(UserWarning, match="channel 2's scale is .*e-12 times"):
+        model.predict(signals(CODES) * np.array([1, 1, 1e-6, 1])[:, None])
+
+
+def test_cross_validation_adapts_to_each_routed_group():
+    x, folds = covariances(CODES) * 100.0 ** GROUPS[:, None, None], GroupKFold(2)
+    x = x * np.random.default_rng(0).lognormal(0, 2, (6, 4))[GROUPS, None]
+    x = x * np.random.default_rng(0).lognormal(0, 2, (6, 4))[GROUPS, :, None]
+    with sklearn.config_context(enable_metadata_routing=True):
+        scores = cross_val_score(classifier(adapt=True), x, Y, cv=folds, params={"groups": GROUPS})
+    assert scores.min() == 1
+    with pytest.warns(UserWarning, match="fit got no groups"):
+        cross_val_score(classifier(adapt=True, epochs=1), x, Y, groups=GROUPS, cv=folds)
+    with pytest.warns(UserWarning, match="prediction got no groups"):
+        classifier(adapt=True, epochs=1).fit(x, Y, GROUPS).score(x, Y)
+
+
+@pytest.mark.parametrize("kind", [float, bool, np.uint8, str])
+def test_class_weights_name_labels_as_scikit_learn_does(kind):
+    x, y = covariances(CODES), CODES % 2
+    expected = classifier(epochs=3, class_weight={1: 5}).fit(x, y).predict_proba(x)
+    assert not np.allclose(classifier(epochs=3).fit(x, y).predict_proba(x), expected, atol=1e-3)
+    model = classifier(epochs=3, class_weight={0: 1, 1: 5, 7: 2}).fit(x, y.astype(kind))
+    assert (
+        np.allclose(model.predict_proba(x), expected)
+        and model.predict(x).dtype.type == y.astype(kind).dtype.type
+    )
+    with pytest.raises(ValueError, match="class_weights names '7'"):
+        classifier(class_weight={7: 2}).fit(x, y.astype(kind))
+
+
+def test_any_array_and_any_grad_mode():
+    x = signals(CODES)
+    expected = classifier(epochs=2).fit(x, CODES).predict_proba(x)
+    for form in (*numpy_forms(x), torch.tensor(x, requires_grad=True), list(torch.tensor(x))):
+        model = classifier(epochs=2).fit(form, torch.tensor(CODES))
+        assert np.allclose(model.predict_proba(form), expected, atol=1e-5)
+    for mode in (torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")):
+        with mode():
+            model = classifier(epochs=2).fit(torch.tensor(x), CODES)
+            assert np.allclose(model.predict_proba(x), expected, atol=1e-5)

@@ -49,9 +49,8 @@ def test_a_model_of_singular_data_predicts_as_it_did_and_its_config_repeats_it(c
         assert np.allclose(probabilities[:8], expected, atol=1e-5)
 
 
-@each_version
-def test_stored_ledger(version):
+def test_stored_ledger():
     pytest.importorskip("dp_accounting")
-    assert Ledger(3.0, 1e-5, FORMATS / f"v{version}" / "ledger.json").spent() == pytest.approx(
+    assert Ledger(3.0, 1e-5, FORMATS / "v1" / "ledger.json").spent() == pytest.approx(
         1.828, abs=1e-3
     )

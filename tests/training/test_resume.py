@@ -1,14 +1,16 @@
 """Runs that are really killed."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
 
+import numpy as np
 import torch
 import yaml
 
-from tests.layouts import write_npz
+from tests.layouts import signals, write_npz
 
 # Dies by SIGKILL at the n-th write, with half of that file on disk.
 KILLED_WHILE_WRITING = """
@@ -57,3 +59,19 @@ def test_resuming_ends_with_the_weights_of_an_unbroken_run(command, tmp_path):
         json.loads((tmp_path / name / "metrics.json").read_text()) for name in ("whole", "broken")
     )
     assert whole | {"seconds": 0} == broken | {"seconds": 0}
+
+
+def test_folds_score_the_same_when_resumed_and_from_the_written_config(command, tmp_path):
+    y = np.arange(120) % 3
+    np.savez(tmp_path / "d.npz", X=signals(y, n=8, length=3), y=y)
+    command("train", tmp_path / "d.npz", "--out", tmp_path / "a", "--folds", 2, "--epochs", 5)
+    (tmp_path / "b").mkdir()
+    for name in ("config.yaml", "checkpoint.pt"):
+        shutil.copy(tmp_path / "a" / name, tmp_path / "b")
+    command("train", "--out", tmp_path / "b", "--resume")
+    command("train", tmp_path / "a" / "config.yaml", "--out", tmp_path / "c")
+    a, b, c = (
+        json.loads((tmp_path / name / "metrics.json").read_text()) | {"seconds": 0}
+        for name in "abc"
+    )
+    assert a == b == c

@@ -116,3 +116,4 @@ class Annotations:
         from_one = low >= 1 and (high == len(names) or self.path.suffix.lower() == ".mat")
         if low >= 0 and high < len(names) + from_one and len(set(names)) == len(names):
             dataset.classes = np.concatenate([[""], names]) if from_one else names
+            dataset._numbering_is_guessed = from_one != (self.path.suffix.lower() == ".mat")

@@ -1,7 +1,7 @@
 """Validated settings, whose errors fit on a line."""
 
 import difflib
-from typing import Any, Self, get_args
+from typing import Any, ClassVar, Self, get_args
 
 import pydantic
 
@@ -10,6 +10,15 @@ class Schema(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(
         extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
     )
+
+    # What a key stood for in settings that were stored before it existed, if not its default.
+    earlier_defaults: ClassVar[dict[str, Any]] = {}
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        fields = type(self).model_fields
+        defaults = {key: field.default for key, field in fields.items() if not field.is_required()}
+        values = defaults | self.earlier_defaults | state["__dict__"]
+        super().__setstate__(state | {"__dict__": values})
 
     @classmethod
     def parse(cls, values: dict[str, Any], source: object) -> Self:

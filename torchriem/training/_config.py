@@ -1,6 +1,6 @@
 """The settings of a run. Their keys are stored in users' files, so they only ever grow."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
     Field,
@@ -18,10 +18,14 @@ from torchriem.data._schema import Schema
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Size = Annotated[int, Field(ge=1, le=MAX_MATRIX_SIZE)]
 Seed = Annotated[int, Field(ge=0, lt=2**63)]
+_DATA_KEYS_OF_0_1 = {"estimator", "bandwidth", "hop", "sample_axis", "decimal", "dynamic_earth_net"}
 
 
 class DataConfig(LoadOptions):
+    earlier_defaults: ClassVar = {"shrinkage_target": "identity"}
+
     path: str | None = None
+    shrinkage_target: Literal["identity", "diagonal"] = "diagonal"
 
 
 class SplitConfig(Schema):
@@ -40,9 +44,12 @@ class SplitConfig(Schema):
 
 
 class PreprocessingConfig(Schema):
+    earlier_defaults: ClassVar = {"units": "shared"}
+
     whiten: bool = True
     shrinkage: Literal["auto"] | Fraction = "auto"
     adapt: bool = False
+    units: Literal["channel", "shared"] = "channel"
 
 
 class ModelConfig(Schema):
@@ -83,6 +90,23 @@ class ModelRunConfig(Schema):
     data: DataConfig = DataConfig()
     preprocessing: PreprocessingConfig = PreprocessingConfig()
     model: ModelConfig = ModelConfig()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_its_release_meant_it(cls, values: Any) -> Any:
+        """A run writes every key, so a full config that lacks the later ones is from 0.1."""
+        data, steps = (
+            values.get(key) if isinstance(values, dict) else None
+            for key in ("data", "preprocessing")
+        )
+        if not (isinstance(data, dict) and isinstance(steps, dict)):
+            return values
+        if "shrinkage_target" in data or not data.keys() >= _DATA_KEYS_OF_0_1:
+            return values
+        return values | {
+            "data": DataConfig.earlier_defaults | data,
+            "preprocessing": PreprocessingConfig.earlier_defaults | steps,
+        }
 
     @field_validator("data", mode="before")
     @classmethod

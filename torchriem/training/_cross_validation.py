@@ -1,4 +1,4 @@
-"""Cross-validation within a run. Each fold fits its own preprocessing and default settings."""
+"""Cross-validation within a run. Each fold has the run's settings, and its own preprocessing."""
 
 import json
 from pathlib import Path

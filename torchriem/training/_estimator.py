@@ -2,19 +2,22 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data._layout import to_covariances
 from torchriem.data._options import LoadOptions
+from torchriem.data._signals import samples_array
 from torchriem.training._config import Config
 from torchriem.training._fitting import Fit
 from torchriem.training._splits import make_split
@@ -26,15 +29,32 @@ _SECTIONS = {
     "split": ("validation_fraction",),
     "training": ("epochs", "batch_size", "lr", "weight_decay", "patience", "dtype", "device"),
 }
+_NO_GROUPS = (
+    "adapt centres each group on its own mean, but {} got no groups, so all samples are taken "
+    "as one recording. Pass groups; in cross-validation, enable scikit-learn's metadata routing, "
+    "pass params={{'groups': groups}} and leave `scoring` unset"
+)
 
 
 def _covariances(x: ArrayLike, options: LoadOptions) -> Tensor:
-    array = x.numpy(force=True) if isinstance(x, Tensor) else np.asarray(x)
+    array = samples_array(x)
     if array.ndim != 3 or not array.size:
         raise ValueError(
             f"X must be covariances (N, n, n) or signals (N, channels, time), not {array.shape}"
         )
     return to_covariances(array, options, "X")
+
+
+def _vector(values: ArrayLike | Tensor, warn: bool = False) -> np.ndarray:
+    return column_or_1d(
+        values.numpy(force=True) if isinstance(values, Tensor) else values, warn=warn
+    )
+
+
+def _weights_by_text(weights: dict[Any, float], classes: np.ndarray) -> dict[str, float]:
+    """A key names the class that it equals, so 1 names 1.0 and True."""
+    texts = {label: str(label) for label in classes.tolist()}
+    return {texts.get(key, str(key)): weight for key, weight in weights.items()}
 
 
 class SPDNetClassifier(ClassifierMixin, BaseEstimator):
@@ -49,6 +69,12 @@ class SPDNetClassifier(ClassifierMixin, BaseEstimator):
         model_: the trained `Model`; its `save` writes a file for `torchriem predict`.
         history_: the losses of each epoch.
     """
+
+    # With metadata routing on, groups reach every method unless they are turned away.
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
 
     def __init__(
         self,
@@ -102,14 +128,14 @@ class SPDNetClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    def _config(self) -> Config:
+    def _config(self, classes: np.ndarray) -> Config:
         values: dict[str, Any] = {
             section: {key: getattr(self, key) for key in keys}
             for section, keys in _SECTIONS.items()
         }
         weights = self.class_weight
         if isinstance(weights, dict):
-            weights = {str(label): weight for label, weight in weights.items()}
+            weights = _weights_by_text(weights, classes)
         values["training"]["class_weights"], values["split"]["test_fraction"] = weights, 0
         seed = self.random_state
         values["seed"] = (
@@ -117,18 +143,23 @@ class SPDNetClassifier(ClassifierMixin, BaseEstimator):
         )
         return Config.parse(values, "SPDNetClassifier")
 
+    @in_any_grad_mode
+    @without_autocast
     def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """`groups` keeps a subject out of both training and validation, and serves `adapt`."""
-        config, labels = self._config(), column_or_1d(y, warn=True)
+        labels = _vector(y, warn=True)
         check_consistent_length(X, labels, groups)
         check_classification_targets(labels)
         if len(np.unique(labels)) < 2:
             raise ValueError("y must hold at least two classes")
+        config = self._config(np.unique(labels))
         if groups is None and self.adapt:
+            warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)
             groups = np.zeros(len(labels))
         dataset = Dataset(
-            _covariances(X, config.data), labels, None if groups is None else np.asarray(groups)
+            _covariances(X, config.data), labels, None if groups is None else _vector(groups)
         )
+        self._has_groups = dataset.groups is not None and len(np.unique(dataset.groups)) > 1
         split = make_split(
             labels, dataset.groups, None, config.split, config.seed, self.patience is not None
         )
@@ -143,6 +174,9 @@ class SPDNetClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
         check_is_fitted(self, "model_")
         config = self.model_._config
+        if groups is None and config.preprocessing.adapt and getattr(self, "_has_groups", True):
+            warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=2)
+        groups = None if groups is None else _vector(groups)
         own = self.model_.predict_proba(
             _covariances(X, config.data), groups, adapt=config.preprocessing.adapt
         )
@@ -154,3 +188,16 @@ class SPDNetClassifier(ClassifierMixin, BaseEstimator):
     def predict(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
         best = self.predict_proba(X, groups).argmax(1)
         return self.classes_[best]
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: ArrayLike | None = None,
+    ) -> float:
+        """The accuracy. With `adapt`, each of the `groups` is centred on its own mean."""
+        return float(
+            accuracy_score(_vector(y), self.predict(X, groups), sample_weight=sample_weight)
+        )

@@ -10,7 +10,8 @@ import torch
 from torchriem._atomic import write_atomically
 from torchriem._version import __version__
 
-FORMAT_VERSION = 1
+# 2 adds a scale for each channel, and what a private run has spent.
+FORMAT_VERSION = 2
 MODEL, CHECKPOINT, METRICS, CONFIG = "model.pt", "checkpoint.pt", "metrics.json", "config.yaml"
 FOLDS = "folds.json"
 
@@ -22,7 +23,7 @@ def save(path: Path, content: dict[str, Any]) -> None:
 
 
 def restore(path: Path) -> dict[str, Any]:
-    """A stored dict in today's format. A new format version adds its migration here."""
+    """A stored dict. Each version only adds to the one before, so readers default what is new."""
     with path.open("rb") as stream:
         try:
             # Torch does not check its archives' checksums, and would load damaged weights.

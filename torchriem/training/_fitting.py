@@ -96,17 +96,20 @@ def usable_device(name: str) -> torch.device:
         ) from None
 
 
-def _class_weights(config: TrainingConfig, targets: Tensor, classes: list) -> Tensor:
+def _class_weights(
+    config: TrainingConfig, targets: Tensor, classes: list, all_labels: list
+) -> Tensor:
     counts = targets.bincount(minlength=len(classes)).double()
     weights = 1 / counts if config.class_weights == "balanced" else torch.ones_like(counts)
     if isinstance(config.class_weights, dict):
-        names = [str(label) for label in classes]
-        for name, weight in config.class_weights.items():
-            if name not in names:
-                raise ValueError(
-                    f"class_weights names {name!r}, but the classes are {', '.join(names)}"
-                )
-            weights[names.index(name)] = weight
+        names, given = [str(label) for label in classes], config.class_weights
+        unknown = [name for name in given if name not in {*names, *map(str, all_labels)}]
+        # As in scikit-learn, a spare name is a mistake only if some class is left without one.
+        if unknown and not given.keys() >= set(names):
+            raise ValueError(
+                f"class_weights names {unknown[0]!r}, but the classes are {', '.join(names)}"
+            )
+        weights = weights.new_tensor([given.get(name, 1.0) for name in names])
     if not weights.any():
         raise ValueError("class_weights are all zero")
     return weights * len(targets) / (weights * counts).sum()
@@ -146,7 +149,9 @@ class Fit:
         training = _resolve_training(config.training, network, train.inputs)
         model._config = config = config.model_copy(update={"training": training})
         scored = split.validation[np.isin(labels[split.validation], classes)]
-        weights = _class_weights(config.training, train.targets, classes)
+        weights = _class_weights(
+            config.training, train.targets, classes, np.unique(labels).tolist()
+        )
         validation = examples(scored) if len(scored) else None
         loop = Loop(network, train, validation, weights, config.training, config.seed, distributed)
         return cls(model, config, loop, notes, dataset, adapt_to)

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,21 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torchriem._runtime import seeded, without_autocast
 from torchriem.data._dataset import check_covariances
-from torchriem.data._signals import as_tensor
+from torchriem.data._signals import samples_array, samples_tensor
 from torchriem.nn import SPDNet
 from torchriem.training import _files
 from torchriem.training._config import ModelConfig, ModelRunConfig
-from torchriem.training._preprocessing import Inputs, Preprocessing, typical_scale
+from torchriem.training._preprocessing import (
+    Inputs,
+    Preprocessing,
+    typical_scale,
+    typical_variances,
+)
 
 # A scale this many times the training data's, or this many times less, suggests other units.
-_SUSPICIOUS_SCALE = 100
+_SUSPICIOUS_SCALE, _SUSPICIOUS_CHANNEL_SCALE = 100.0, 1e5
 
 
 def build_network(config: ModelConfig, classes: int, dtype: torch.dtype, seed: int) -> SPDNet:
@@ -29,12 +35,12 @@ def build_network(config: ModelConfig, classes: int, dtype: torch.dtype, seed: i
     options = config.model_dump(exclude={"dims"})
     if not config.batch_norm:
         options = {"eps": config.eps, "relative": config.relative}
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed):
         return SPDNet(config.dims, classes, device="cpu", dtype=dtype, **options)
 
 
 @torch.no_grad()
+@without_autocast
 def logits_of(network: SPDNet, inputs: Inputs) -> Tensor:
     device = network.classifier.weight.device
     network.eval()
@@ -64,7 +70,7 @@ class Model:
 
         With `adapt`, each of the `groups`, or all of x as one, is centred on its own mean.
         """
-        x = x.detach().cpu() if isinstance(x, Tensor) else as_tensor(np.asarray(x))
+        x = samples_tensor(samples_array(x))
         n, everything = self.network.dims[0], np.arange(len(x))
         if x.shape[1:] != (n, n) or not len(x):
             raise ValueError(
@@ -86,9 +92,7 @@ class Model:
 
     def _centred_on(self, x: Tensor, indices: np.ndarray) -> "Model":
         """The model adapted once and for all to these samples."""
-        centred = replace(
-            self._preprocessing, whitener=self._preprocessing.fit_whitener(x, indices)
-        )
+        centred = self._preprocessing.centred_on(x, indices)
         settings = self._config.preprocessing.model_copy(update={"adapt": False})
         return Model(
             self.network,
@@ -116,13 +120,30 @@ class Model:
                 "predict with adapt (--adapt) too",
                 stacklevel=3,
             )
-        ratio = typical_scale(x, np.arange(len(x))) / self._preprocessing.scale
-        if abs(math.log(ratio)) > math.log(_SUSPICIOUS_SCALE):
-            warnings.warn(
-                f"the input's scale is {ratio:.1e} times the training data's, so the predictions "
-                "may be meaningless; check the units, or use adapt (--adapt)",
-                stacklevel=3,
+        scale, everything = self._preprocessing.scale, np.arange(len(x))
+        if isinstance(scale, Tensor):
+            logs = (typical_variances(x, everything) / scale).log()
+            ratio, channel = (
+                logs.nanquantile(0.5).exp().item(),
+                int(logs.nan_to_num().abs().argmax()),
             )
+            findings = [
+                (
+                    f"channel {channel}'s scale",
+                    logs[channel].exp().item(),
+                    _SUSPICIOUS_CHANNEL_SCALE,
+                )
+            ]
+        else:
+            ratio, findings = typical_scale(x, everything) / scale, []
+        findings.insert(0, ("the input's scale", ratio, _SUSPICIOUS_SCALE))
+        for what, ratio, limit in findings:
+            if abs(math.log(ratio)) > math.log(limit):
+                return warnings.warn(
+                    f"{what} is {ratio:.1e} times the training data's, so the predictions "
+                    "may be meaningless; check the units, or use adapt (--adapt)",
+                    stacklevel=3,
+                )
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -156,4 +177,10 @@ def model_from_state(state: dict[str, Any], source: object) -> Model:
 
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Open the model.pt or checkpoint.pt of a run, on the CPU. Nothing is unpickled."""
-    return model_from_state(_files.restore(Path(path)), path)
+    state = _files.restore(Path(path))
+    progress = state.get("loop", state.get("server"))
+    if progress is not None and not progress["history"]:
+        warnings.warn(
+            f"{path} was written before any training: its weights are random", stacklevel=2
+        )
+    return model_from_state(state, path)

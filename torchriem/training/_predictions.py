@@ -13,7 +13,6 @@ from torchriem._atomic import write_atomically
 from torchriem.data._load import read
 from torchriem.data._options import LoadOptions, SignalOptions
 from torchriem.training._model import load_model
-from torchriem.training._preprocessing import count_singular
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -54,7 +53,7 @@ def predict_file(
     except ValueError as error:
         raise ValueError(f"{data}: {error}") from error
     if not model._preprocessing.shrinkage and (
-        singular := count_singular(dataset.X, np.arange(len(dataset)))
+        singular := model._preprocessing.count_singular(dataset.X, np.arange(len(dataset)))
     ):
         warnings.warn(
             f"{singular} covariances are singular, unlike the training data's, and were shrunk",

@@ -1,7 +1,7 @@
 """What happens to covariances before the network: units, shrinkage and re-centring."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,36 +12,72 @@ from torchriem.data import _limits
 from torchriem.linalg import invsqrtm
 from torchriem.linalg._checks import at_least_float32, singular_mask
 from torchriem.linalg._congruence import congruence
-from torchriem.linalg._twins import eye_like, sym, trace
+from torchriem.linalg._floor import clamp_eigenvalues
+from torchriem.linalg._primitives import screen
+from torchriem.linalg._twins import sym, trace
+from torchriem.linalg._units import divide_channels, variances, widened
 from torchriem.stats import karcher_mean
 from torchriem.training._config import PreprocessingConfig
 
-# The share of a singular matrix's mean eigenvalue that is added to its diagonal.
+# The share of each channel's usual variance that is added to a singular matrix's diagonal.
 DEFAULT_SHRINKAGE = 1e-3
 # A mean is fitted on an even spread of samples that hold at most this many entries.
 _ENTRIES_IN_A_MEAN = 1 << 24
+# With one scale for all channels, those this far below the mean variance are lost.
+_LOST_SHARE = 1e-4
+_FLAT_SHARE = 1e-7
+_QUIET = 30
+_SAMPLES_IN_A_SCALE = 1 << 14
 
 
 def _pieces(x: Tensor, indices: np.ndarray) -> list[np.ndarray]:
     return [indices[chunk] for chunk in _limits.chunks((len(indices), *x.shape[1:]))]
 
 
-def count_singular(x: Tensor, indices: np.ndarray) -> int:
-    masks = (singular_mask(at_least_float32(x[piece])) for piece in _pieces(x, indices))
-    return sum(int(mask.sum()) for mask in masks if mask is not None)
+def _spread(indices: np.ndarray, most: int) -> np.ndarray:
+    return indices[np.linspace(0, len(indices) - 1, min(most, len(indices))).astype(int)]
+
+
+def _variances(x: Tensor, indices: np.ndarray) -> Tensor:
+    return torch.cat([variances(x[piece]).double() for piece in _pieces(x, indices)])
 
 
 def typical_scale(x: Tensor, indices: np.ndarray) -> float:
     """The geometric mean of the samples' mean eigenvalues."""
-    diagonals = (x[piece].diagonal(dim1=1, dim2=2).real.double() for piece in _pieces(x, indices))
-    return math.exp(sum(d.mean(1).log().sum().item() for d in diagonals) / len(indices))
+    return math.exp(_variances(x, indices).mean(1).log().mean().item())
+
+
+def _median_of_live(values: Tensor, axis: int) -> Tensor:
+    return torch.where(values > 0, values, torch.nan).nanmedian(axis).values
+
+
+def typical_variances(x: Tensor, indices: np.ndarray) -> Tensor:
+    """Each channel's mean variance, with artefacts capped; NaN for one that is always flat."""
+    own = _variances(x, _spread(indices, _SAMPLES_IN_A_SCALE))
+    own = torch.where(own > 0, own, torch.nan)
+    return own.minimum(3 * own.nanquantile(0.9, 0, interpolation="lower")).nanmean(0)
+
+
+def channel_scales(x: Tensor, indices: np.ndarray) -> Tensor:
+    scales = typical_variances(x, indices)
+    return torch.where(scales.isnan(), scales.nanmedian(), scales)
+
+
+def _singular_in_shared_units(x: Tensor) -> Tensor | None:
+    """The test that models with one scale for all channels were trained with."""
+    margin = 2 * torch.finfo(x.dtype).eps
+    shifts = (margin * trace(x)).unsqueeze(-1).minimum(margin * x.shape[-1] * variances(x))
+    return screen(x - shifts.diag_embed(), 0.0, 0.0)
 
 
 @dataclass
 class Preprocessing:
-    """X -> W shrink(X / scale) W. W whitens the training mean, or is absent."""
+    """X -> W shrink(X in units of the scale) W. W whitens the training mean, or is absent.
 
-    scale: float
+    The scale is a variance for each channel, or one for all of them.
+    """
+
+    scale: float | Tensor
     shrinkage: float
     whitener: Tensor | None = None
 
@@ -49,46 +85,103 @@ class Preprocessing:
     def fit(
         cls, x: Tensor, indices: np.ndarray, config: PreprocessingConfig
     ) -> tuple["Preprocessing", list[str]]:
-        singular, notes = count_singular(x, indices), []
+        is_shared = config.units == "shared"
+        fitted = cls(typical_scale(x, indices) if is_shared else channel_scales(x, indices), 0.0)
+        if config.whiten or config.adapt:
+            fitted.whitener = torch.empty(0)
+        singular, notes = fitted.count_singular(x, indices), []
         automatic = DEFAULT_SHRINKAGE if singular else 0.0
-        shrinkage = automatic if config.shrinkage == "auto" else config.shrinkage
+        fitted.shrinkage = automatic if config.shrinkage == "auto" else config.shrinkage
         if singular:
             notes.append(
                 f"{singular} of {len(indices)} training covariances are singular; applying a "
-                f"shrinkage of {shrinkage or DEFAULT_SHRINKAGE:g} towards the identity"
+                f"shrinkage of {fitted.shrinkage or DEFAULT_SHRINKAGE:g} towards the "
+                + ("identity" if is_shared else "diagonal")
             )
-        fitted = cls(typical_scale(x, indices), shrinkage)
-        if config.whiten or config.adapt:
+        if fitted.whitener is None or fitted.shrinkage:
+            notes += fitted.notes_on_lost_channels(x, indices, "preprocessing.units: channel")
+        if fitted.whitener is not None:
             fitted.whitener = fitted.fit_whitener(x, indices)
         return fitted, notes
 
     def state(self) -> dict[str, Any]:
         return dict(vars(self))
 
+    def notes_on_lost_channels(self, x: Tensor, indices: np.ndarray, remedy: str) -> list[str]:
+        sizes = typical_variances(x, indices) / self.scale
+        lost = (sizes < _LOST_SHARE * sizes.nanmean()).nonzero()[:, 0].tolist()
+        listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
+        return [
+            f"the channels {listed} are in far smaller units than the rest, and are lost under "
+            f"one scale for all; set {remedy}"
+        ] * bool(lost)
+
+    def _singular(self, x: Tensor) -> Tensor | None:
+        """Of samples as they were stored, since their precision decides what is rounding."""
+        x = at_least_float32(x)
+        if not isinstance(self.scale, Tensor):
+            return _singular_in_shared_units(x)
+        rescaled = self._rescaled(x)
+        # With no whitening, what float32 cannot resolve lies under the network's floor anyway.
+        single = torch.complex64 if x.is_complex() else torch.float32
+        rescaled = rescaled.to(single if self.whitener is None else x.dtype)
+        own = variances(rescaled)
+        # A channel that has all but vanished from a sample is flat, even if not exactly zero.
+        flat = (own < _FLAT_SHARE * _median_of_live(own, 1).unsqueeze(1)).any(1)
+        mask = singular_mask(rescaled)
+        return (flat if flat.any() else None) if mask is None else mask | flat
+
+    def count_singular(self, x: Tensor, indices: np.ndarray) -> int:
+        masks = (self._singular(x[piece]) for piece in _pieces(x, indices))
+        return sum(int(mask.sum()) for mask in masks if mask is not None)
+
+    def _rescaled(self, x: Tensor) -> Tensor:
+        if isinstance(self.scale, Tensor):
+            return divide_channels(widened(x), self.scale.sqrt())
+        return widened(x) / self.scale
+
     def definite(self, x: Tensor) -> Tensor:
         """Rescaled and shrunk, in double precision. A singular sample is shrunk in any case."""
-        x = at_least_float32(x)
-        singular = singular_mask(x) if self.shrinkage < DEFAULT_SHRINKAGE else None
-        x = sym(x.to(torch.promote_types(x.dtype, torch.float64)) / self.scale)
-        amounts = x.real.new_full((len(x),), self.shrinkage)
+        singular = self._singular(x) if self.shrinkage < DEFAULT_SHRINKAGE else None
+        x = sym(self._rescaled(x))
+        if singular is None and not self.shrinkage:
+            return x
+        amounts = x.real.new_full((len(x), 1), self.shrinkage)
         if singular is not None:
             amounts[singular] = DEFAULT_SHRINKAGE
-        amounts = amounts[:, None, None]
-        return (1 - amounts) * x + amounts * (trace(x) / x.shape[-1])[:, None, None] * eye_like(x)
+        own = variances(x)
+        if isinstance(self.scale, Tensor):
+            # Towards the usual variances, which would swamp only a sample that is far quieter.
+            target = own.maximum((_QUIET * own.mean(1, keepdim=True)).clamp_max(1))
+        else:
+            target = own.mean(1, keepdim=True).expand_as(own)
+        x = (1 - amounts.unsqueeze(-1)) * x + (amounts * target).diag_embed()
+        if (indefinite := singular_mask(x)) is not None:  # entries were rounded to a few decimals
+            x[indefinite] = clamp_eigenvalues(x[indefinite], DEFAULT_SHRINKAGE, relative=True)
+        return x
 
     def fit_whitener(self, x: Tensor, indices: np.ndarray) -> Tensor:
         most = max(100, _ENTRIES_IN_A_MEAN // x.shape[-1] ** 2)
-        spread = indices[np.linspace(0, len(indices) - 1, min(most, len(indices))).astype(int)]
-        return invsqrtm(karcher_mean(self.definite(x[spread])))
+        return invsqrtm(karcher_mean(self.definite(x[_spread(indices, most)])))
 
-    def group_whiteners(self, x: Tensor, indices: np.ndarray, groups: np.ndarray) -> Tensor:
-        """One whitener for each group 0, 1, ...; a lone sample has no mean but the training one."""
-        assert self.whitener is not None
-        members = [indices[groups == group] for group in range(groups.max() + 1)]
-        whiteners = [
-            self.fit_whitener(x, own) if len(own) > 1 else self.whitener for own in members
-        ]
-        return torch.stack(whiteners)
+    def centred_on(self, x: Tensor, indices: np.ndarray) -> "Preprocessing":
+        """For one group, in its own units. A lone sample has no mean but the training one."""
+        if len(indices) < 2:
+            return self
+        own = self
+        if isinstance(self.scale, Tensor):
+            scales = typical_variances(x, indices)
+            # A channel that is flat throughout keeps its size in relation to the others.
+            usual = self.scale * (scales / self.scale).nanmedian()
+            own = replace(self, scale=torch.where(scales.isnan(), usual, scales))
+        return replace(own, whitener=own.fit_whitener(x, indices))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        x = self.definite(x)
+        if self.whitener is None:
+            return x
+        kind = torch.promote_types(x.dtype, self.whitener.dtype)
+        return congruence(x.to(kind), self.whitener.to(kind))
 
 
 class Inputs:
@@ -103,11 +196,12 @@ class Inputs:
         adapt_to: np.ndarray | None = None,
     ) -> None:
         """With `adapt_to`, the groups of all of x, each group is centred on its own mean."""
-        self.x, self.indices, self.preprocessing, self.dtype = x, indices, preprocessing, dtype
-        self.groups = self.whiteners = self.kept = None
+        self.x, self.indices, self.dtype, self.kept = x, indices, dtype, None
+        self.groups, self.steps = np.zeros(len(indices), int), [preprocessing]
         if adapt_to is not None and len(indices):
-            self.groups = np.unique(adapt_to[indices], return_inverse=True)[1]
-            self.whiteners = preprocessing.group_whiteners(x, indices, self.groups)
+            names, self.groups = np.unique(adapt_to[indices], return_inverse=True)
+            members = (indices[self.groups == group] for group in range(len(names)))
+            self.steps = [preprocessing.centred_on(x, own) for own in members]
         if 0 < len(indices) * x[:1].nbytes < _limits.MAPPED_FROM_BYTES:
             self.kept = torch.cat([self[piece] for piece in self.pieces()])
 
@@ -120,10 +214,9 @@ class Inputs:
     def __getitem__(self, places: np.ndarray) -> Tensor:
         if self.kept is not None:
             return self.kept.index_select(0, torch.from_numpy(places))
-        x = self.preprocessing.definite(self.x[self.indices[places]])
-        whitener = self.preprocessing.whitener
-        if self.whiteners is not None and self.groups is not None:
-            whitener = self.whiteners[self.groups[places]]
-        if whitener is not None:
-            x = congruence(x.to(torch.promote_types(x.dtype, whitener.dtype)), whitener)
-        return x.to(self.dtype)
+        groups = self.groups[places]
+        result = torch.empty(len(places), *self.x.shape[1:], dtype=self.dtype, device="cpu")
+        for group in np.unique(groups):
+            own = np.flatnonzero(groups == group)
+            result[own] = self.steps[group](self.x[self.indices[places[own]]]).to(self.dtype)
+        return result

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchriem._atomic import write_json
+from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data._load import read
 from torchriem.linalg import backend
@@ -18,7 +19,7 @@ from torchriem.training._cross_validation import cross_validate
 from torchriem.training._fitting import Fit, label_names
 from torchriem.training._loop import DivergenceError
 from torchriem.training._ranks import from_first_rank, is_distributed, is_first_rank
-from torchriem.training._resuming import fingerprint, open_run
+from torchriem.training._resuming import as_started, fingerprint, open_run
 from torchriem.training._splits import Split, cross_validation_splits, make_split
 from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scores_on_test
 
@@ -71,6 +72,8 @@ def _notes(fit: Fit, split: Split, config: Config) -> list[str]:
     return notes
 
 
+@in_any_grad_mode
+@without_autocast
 def run(
     config: Config,
     out: Path,
@@ -81,6 +84,7 @@ def run(
 ) -> dict[str, Any]:
     started, progress = time.perf_counter(), progress and is_first_rank()
     from_first_rank(lambda: _files.protect_earlier_run(out, resume))  # before the data is read
+    config = from_first_rank(lambda: as_started(config, out))
     dataset = load_data(config) if dataset is None else dataset
     labels = label_names(dataset)
     groups = dataset.groups
@@ -105,7 +109,7 @@ def run(
     kept = fit.loop.history[fit.loop.best_epoch() - 1]
     metrics |= {key: value for key, value in kept.items() if key.startswith("validation")}
     if folds:
-        metrics["cross_validation"] = cross_validate(dataset, folds, config, out, progress)
+        metrics["cross_validation"] = cross_validate(dataset, folds, fit.config, out, progress)
     metrics |= {
         "test_set": split.description,
         "samples": {name: len(getattr(split, name)) for name in ("train", "validation", "test")},

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchriem.training._config import SplitConfig
 
-_MIN_GROUPS_TO_HOLD_OUT = 5
+MIN_GROUPS_TO_HOLD_OUT = 5
 _EARLY_STOPPING_FRACTION = 0.15
 
 
@@ -42,14 +42,14 @@ def in_groups(groups: np.ndarray | None, wanted: list[str]) -> np.ndarray:
     return chosen[index]
 
 
-def _hold_out(
+def hold_out(
     pool: np.ndarray, y: np.ndarray, groups: np.ndarray | None, fraction: float, seed: list[int]
 ) -> tuple[np.ndarray, str]:
     """A seeded part of the mask `pool`: whole groups where there are enough, else stratified."""
     random, held = np.random.default_rng(seed), np.zeros_like(pool)
     if fraction == 0:
         return held, "nothing"
-    if groups is not None and len(names := np.unique(groups[pool])) >= _MIN_GROUPS_TO_HOLD_OUT:
+    if groups is not None and len(names := np.unique(groups[pool])) >= MIN_GROUPS_TO_HOLD_OUT:
         count = min(len(names) - 1, max(1, round(fraction * len(names))))
         chosen = np.sort(random.permutation(names)[:count])
         return pool & np.isin(groups, chosen), f"groups {', '.join(map(str, chosen.tolist()))}"
@@ -72,7 +72,7 @@ def with_validation(
         validation = in_groups(groups, config.validation_groups) & pool
     else:
         fraction = config.validation_fraction or (_EARLY_STOPPING_FRACTION if needed else 0)
-        validation = _hold_out(pool, y, groups, fraction, [seed, 1])[0]
+        validation = hold_out(pool, y, groups, fraction, [seed, 1])[0]
     return np.flatnonzero(pool & ~validation), np.flatnonzero(validation)
 
 
@@ -98,7 +98,7 @@ def make_split(
             if config.validation_groups
             else np.ones(len(y), bool)
         )
-        test, description = _hold_out(free, y, groups, config.test_fraction, [seed, 0])
+        test, description = hold_out(free, y, groups, config.test_fraction, [seed, 0])
     if config.validation_groups and (test & in_groups(groups, config.validation_groups)).any():
         raise ValueError("a group cannot be in both the validation and the test set")
     if len(parts) == 3:
