@@ -7,6 +7,7 @@ from typing import Any
 
 
 def write_atomically(path: Path, content: bytes) -> None:
+    path = Path(os.path.realpath(path))  # replacing a link would leave its target as it was
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as stream:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem._errors import BadSampleError
+from torchriem._runtime import in_any_grad_mode, outside_inference, seeded
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
 from torchriem.optim._model_point import Tensors
@@ -46,8 +47,8 @@ class Client:
         ledger: Ledger | None = None,
     ) -> None:
         self.plan, self.index, self.ledger = plan, index, ledger
-        self._model, self._data, self._loss = model, data, loss
         self._count = count_examples(data, f"client {index}")
+        self._model, self._data, self._loss = model, outside_inference(data), loss
         self._shared = SharedState(model, plan)
         self._lr, self._steps = plan._own("lr", index), plan._own("local_steps", index)
         self.local_buffers = self._shared.read(self._shared.local_names)
@@ -69,6 +70,7 @@ class Client:
             self._noise = privacy.noise_multiplier or 0.0
         self.ledger._expect(whole_run(self._noise))
 
+    @in_any_grad_mode
     def answer(self, request: Request) -> Reply:
         private = self.plan.privacy is not None
         if private and request.task != "train":
@@ -76,13 +78,10 @@ class Client:
         if fault := self._shared.fault(request.state, self._shared.read(), are_points=private):
             return Reply(refusal=f"the server's model does not fit its own: {fault}")
         self._shared.write(request.state | self.local_buffers)
-        if private:  # clipping bounds an example's influence only at a point of the manifold
-            self._shared.point.project()
         self._model.train()
         random = np.random.default_rng([self.plan.seed, 1, request.round, self.index])
         try:
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(int(random.integers(2**63)))  # for dropout
+            with seeded(int(random.integers(2**63)), self._data[0].device):  # for dropout
                 if request.task == "gradient":
                     return self._full_gradient()
                 reply = self._train_privately(request) if private else self._train(request, random)
@@ -92,6 +91,21 @@ class Client:
             return Reply(refusal=PRIVATE_FAILURE if private else str(error))
         self.local_buffers = self._shared.read(self._shared.local_names)
         return reply
+
+    def _require_spending(self, releases: list[list[float]] | None, rounds: int) -> None:
+        """On resuming: the ledger must know of all that the checkpoint's model has cost."""
+        assert self.ledger is not None
+        if releases is None:  # format version 1 recorded only who took part
+            needed = sum(release.steps for release in self._releases(rounds, self._noise))
+            is_whole = needed <= sum(release.steps for release in self.ledger._releases())
+        else:
+            is_whole = self.ledger._holds(Release(q, noise, int(k)) for q, noise, k in releases)
+        if not is_whole:
+            raise ValueError(
+                f"cannot resume: the privacy ledger {self.ledger.path} is missing, or lacks what "
+                "the checkpoint has spent. Put the run's own ledgers there; new ones would let "
+                "the budget be spent twice"
+            )
 
     def _gradient(self, batch: Sequence[Tensor]) -> tuple[Tensors, float]:
         point = self._shared.point

@@ -32,7 +32,7 @@ class PublicConfig(Schema):
 
     clients: dict[str, PositiveInt] | None = None
     classes: list[str] | None = None
-    scale: PositiveFloat | None = None
+    scale: PositiveFloat | list[PositiveFloat] | None = None
 
 
 class LocalPreprocessing(PreprocessingConfig):
@@ -94,12 +94,26 @@ class FederatedConfig(ModelRunConfig):
         dtype = getattr(torch, self.federation.dtype or "float32")
         shrinkage = self.preprocessing.shrinkage
         # "auto" then shrinks each singular sample on its own, which needs no fitting.
-        preprocessing = Preprocessing(self.public.scale, 0.0 if shrinkage == "auto" else shrinkage)
+        scale: Any = self.public.scale
+        if isinstance(scale, list) and len(scale) != self.model.dims[0]:
+            raise ValueError(
+                f"public.scale has {len(scale)} values for {self.model.dims[0]} channels"
+            )
+        scale = torch.tensor(scale, dtype=torch.float64) if isinstance(scale, list) else scale
+        preprocessing = Preprocessing(scale, 0.0 if shrinkage == "auto" else shrinkage)
         if self.preprocessing.adapt:
             wide = torch.promote_types(dtype, torch.float64)
             preprocessing.whitener = torch.eye(self.model.dims[0], dtype=wide)
         network = build_network(self.model, len(self.public.classes), dtype, self.seed)
         return Model(network, list(self.public.classes), preprocessing, self)
+
+
+def _require_fixed_numbering(dataset: Dataset) -> None:
+    if dataset._numbering_is_guessed:
+        raise ValueError(
+            "whether the labels count from 0 or 1 was guessed from their values, so that one row "
+            "could rename all others; store the labels as text for a private run"
+        )
 
 
 def client_tensors(model: Model, dataset: Dataset, indices: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -111,5 +125,17 @@ def client_tensors(model: Model, dataset: Dataset, indices: np.ndarray) -> tuple
     if unknown := set(labels.tolist()) - set(model.classes):
         raise ValueError(f"the label {min(unknown)!r} is not among public.classes")
     one_group = np.zeros(len(dataset)) if model._config.preprocessing.adapt else None
-    inputs = model._inputs(dataset.X, indices, one_group)
+    x, dtype = dataset.X, next(model.network.parameters()).dtype
+    if x.is_complex() and not dtype.is_complex:
+        raise ValueError("the data is complex; set federation.dtype to complex64 or complex128")
+    if getattr(model._config, "privacy", None) is not None:
+        # What counts as singular follows the precision, which one file of a folder can change.
+        wide = torch.finfo(dtype).bits == 64 and not isinstance(model._preprocessing.scale, Tensor)
+        kind = torch.float64 if wide else torch.float32
+        x, indices = (
+            x[indices].to(kind.to_complex() if x.is_complex() else kind),
+            np.arange(len(labels)),
+        )
+        _require_fixed_numbering(dataset)
+    inputs = model._inputs(x, indices, one_group)
     return torch.cat([inputs[piece] for piece in inputs.pieces()]), encode(labels, model.classes)

@@ -31,6 +31,7 @@ class RoundSettings(Schema):
     aggregation: Literal["tangent", "karcher", "projected"] = "tangent"
     output: Literal["last", "random"] = "last"
     quorum: PositiveInt = 1
+    outlier_ratio: Annotated[float, Field(gt=1)] | None = 100.0
 
 
 class Plan(RoundSettings):

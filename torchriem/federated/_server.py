@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.federated._aggregation import average, weighted_sum
+from torchriem.federated._outliers import OutlierScreen
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
 from torchriem.optim._model_point import Tensors
+from torchriem.privacy import BudgetExhaustedError
 
 Replies = dict[int, Reply]
 
@@ -32,6 +34,7 @@ class Server:
         self.history: list[dict[str, Any]] = []
         self._drawn: Tensors | None = None
         self._rejected: dict[int, str] = {}
+        self._outliers = OutlierScreen(plan, self._shared)
         self._budgets_spent = False
 
     @property
@@ -39,21 +42,23 @@ class Server:
         return self._budgets_spent or len(self.history) >= self.plan.rounds
 
     def _accepted(
-        self, asked: list[int], replies: Replies, like: Tensors, are_points: bool
+        self, asked: list[int], replies: Replies, state: Tensors, are_points: bool
     ) -> dict[int, Tensors]:
-        accepted = {}
+        accepted, like = {}, state if are_points else self._shared.point.parameters
         for client in asked:
             reply = replies.get(client, Reply(refusal="it did not answer"))
             tensors = {
-                k: v.to(like[k].device) if k in like else v
+                k: v.to(like[k].device) if k in like and isinstance(v, Tensor) else v
                 for k, v in (reply.tensors or {}).items()
             }
             fault = reply.refusal or self._shared.fault(tensors, like, are_points)
             if fault is None:
                 accepted[client] = tensors
             else:
-                self._rejected[client] = fault
-        return accepted
+                self._rejected[client] = f"{fault!s:.300}"
+        absurd = self._outliers.absurd(state, accepted, are_points)
+        self._rejected |= absurd
+        return {client: tensors for client, tensors in accepted.items() if client not in absurd}
 
     def _require_quorum(self, accepted: int, asked: int) -> None:
         if accepted < self.plan.quorum:
@@ -78,7 +83,7 @@ class Server:
         if self.plan.algorithm == "rfedsvrg":
             everyone = list(range(len(self.plan.sizes)))
             replies = exchange(Request("gradient", number, everyone, state))
-            own = self._accepted(everyone, replies, self._shared.point.parameters, are_points=False)
+            own = self._accepted(everyone, replies, state, are_points=False)
             self._require_quorum(len(own), len(everyone))
             weights = self._weights(list(own))
             gradient = {
@@ -95,6 +100,10 @@ class Server:
         updates = self._accepted(request.clients, replies, request.state, are_points=True)
         spent = sum(reason == BUDGET_SPENT for reason in self._rejected.values())
         if len(request.clients) - spent < self.plan.quorum:
+            if not self.history:
+                raise BudgetExhaustedError(
+                    "the clients' privacy budgets do not cover one round, so nothing was trained"
+                )
             self._budgets_spent = True
             message = (
                 f"stopped after {len(self.history)} rounds: the clients' privacy budgets are spent"
@@ -104,9 +113,9 @@ class Server:
         weights, state, degenerate = self._weights(list(updates)), {}, []
         for name, manifold in self._shared.manifolds.items():
             points = torch.stack([tensors[name] for tensors in updates.values()])
-            state[name], exact = average(
-                manifold, request.state[name], points, weights, self.plan.aggregation
-            )
+            # Initial statistics know nothing of the data's units, so they are no place to start.
+            current = points[0] if self._shared.is_initial_mean(name) else request.state[name]
+            state[name], exact = average(manifold, current, points, weights, self.plan.aggregation)
             degenerate += [] if exact else [name]
         self._shared.write(state)
         # Keeping round t with probability 1 / t draws uniformly, wherever the run stops.
@@ -123,7 +132,7 @@ class Server:
             "degenerate": degenerate,
         }
         losses = [replies[client].loss for client in updates]
-        if all(loss is not None and math.isfinite(loss) for loss in losses):
+        if all(isinstance(loss, int | float) and math.isfinite(loss) for loss in losses):
             record["loss"] = float(np.dot(weights.numpy(), np.array(losses)))
         self.history.append(record)
         if self._rejected:
@@ -142,10 +151,13 @@ class Server:
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to go on; it loads with `weights_only=True`."""
-        return {"shared": self._shared.read(), "history": self.history, "drawn": self._drawn}
+        usual = {k: torch.tensor(v, dtype=torch.float64) for k, v in self._outliers.usual.items()}
+        state = {"shared": self._shared.read(), "history": self.history, "drawn": self._drawn}
+        return state | {"usual_updates": usual}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if fault := self._shared.fault(state["shared"], self._shared.read(), are_points=False):
             raise ValueError(f"the stored state does not fit this model: {fault}")
         self._shared.write(state["shared"])
         self.history, self._drawn = list(state["history"]), state["drawn"]
+        self._outliers.usual = {k: float(v) for k, v in state.get("usual_updates", {}).items()}

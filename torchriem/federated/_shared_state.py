@@ -33,6 +33,12 @@ class SharedState:
         parameter = self.point.parameters.get(name)
         return self.model.get_buffer(name) if parameter is None else parameter
 
+    def is_initial_mean(self, name: str) -> bool:
+        path, _, leaf = name.rpartition(".")
+        layer = self.model.get_submodule(path)
+        is_mean = isinstance(layer, SPDBatchNorm) and leaf == "running_mean"
+        return is_mean and not layer.num_batches_tracked
+
     def read(self, names: list[str] | None = None) -> Tensors:
         return {
             name: self._tensor(name).detach().clone()
@@ -57,6 +63,8 @@ class SharedState:
             )
         for name, expected in current.items():
             value, manifold = tensors[name], self.manifolds[name]
+            if not isinstance(value, Tensor) or value.layout != torch.strided:
+                return f"{name} is not a dense tensor"
             if (value.shape, value.dtype) != (expected.shape, expected.dtype):
                 got, wanted = (f"{x.dtype} {tuple(x.shape)}" for x in (value, expected))
                 return f"{name} has the shape and type {got}, not {wanted}"

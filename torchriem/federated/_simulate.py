@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torchriem._runtime import in_any_grad_mode
 from torchriem.federated._client import Client
 from torchriem.federated._plan import Plan, PrivacySettings, Request
 from torchriem.federated._server import Replies, Server
@@ -20,6 +21,8 @@ from torchriem.privacy import Ledger
 from torchriem.privacy._gradients import Loss, count_examples
 from torchriem.training import _files
 from torchriem.training._config_files import first_difference
+
+_FREE_ON_RESUMING = {"rounds", "outlier_ratio"}
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,18 @@ def make_clients(
             ledger = Ledger(*budget, ledgers / f"client-{index}.json")
         clients.append(Client(scratch, own, loss, plan, index, ledger))
     return clients
+
+
+def spending(clients: list[Client]) -> list[list[list[float]]]:
+    """What each private client's ledger holds, for a checkpoint."""
+    return [[list(each) for each in c.ledger._releases()] for c in clients if c.ledger is not None]
+
+
+def require_ledgers(clients: list[Client], stored: dict[str, Any]) -> None:
+    for client in (client for client in clients if client.ledger is not None):
+        releases = stored["spending"][client.index] if stored.get("spending") else None
+        rounds = sum(client.index in record["clients"] for record in stored["server"]["history"])
+        client._require_spending(releases, rounds)
 
 
 def run_rounds(
@@ -75,6 +90,7 @@ def run_rounds(
     )
 
 
+@in_any_grad_mode
 def simulate(
     model: nn.Module,
     clients: Sequence[Sequence[Tensor]],
@@ -91,6 +107,8 @@ def simulate(
     output: str = "last",
     buffers: str = "aggregate",
     quorum: int = 1,
+    outlier_ratio: float | None = 100.0,
+    sizes: Sequence[int] | None = None,
     evaluate: Callable[[nn.Module], dict[str, float]] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     ledgers: str | os.PathLike[str] | None = None,
@@ -110,6 +128,9 @@ def simulate(
         output: the "last" iterate, or a "random" one.
         buffers: "aggregate" running statistics, or keep them "local".
         quorum: a round with fewer usable answers raises QuorumError.
+        outlier_ratio: a large update that is this many times the usual one is rejected.
+        sizes: the clients' public sizes, which weigh them and need not be exact. By default
+            their true sizes are taken as public.
         evaluate: called on the model after each round; its result joins the history.
         checkpoint: a file that is written after each round, and resumed from if it exists.
         ledgers: a folder for the clients' privacy ledgers; by default beside the checkpoint.
@@ -128,8 +149,11 @@ def simulate(
             if stored is None
             else stored["plan"]["seed"]
         )
+    counts = [count_examples(own, f"client {index}") for index, own in enumerate(clients)]
+    if sizes is not None and len(sizes) != len(counts):
+        raise ValueError(f"sizes has {len(sizes)} values for {len(counts)} clients")
     settings = {
-        "sizes": [count_examples(own, f"client {index}") for index, own in enumerate(clients)],
+        "sizes": counts if sizes is None else list(sizes), "outlier_ratio": outlier_ratio,
         "algorithm": algorithm, "rounds": rounds, "local_steps": local_steps, "lr": lr,
         "batch_size": batch_size, "participation": participation, "seed": seed,
         "aggregation": aggregation, "output": output, "buffers": buffers, "quorum": quorum,
@@ -139,9 +163,10 @@ def simulate(
     folder = Path(ledgers) if ledgers else path and path.with_name(path.name + ".ledgers")
     server, members = Server(model, plan), make_clients(model, clients, loss, plan, folder)
     if stored is not None:
-        earlier = Plan.parse(stored["plan"], path).model_dump(exclude={"rounds"})
-        if changed := first_difference(earlier, plan.model_dump(exclude={"rounds"})):
+        earlier = Plan.parse(stored["plan"], path).model_dump(exclude=_FREE_ON_RESUMING)
+        if changed := first_difference(earlier, plan.model_dump(exclude=_FREE_ON_RESUMING)):
             raise ValueError(f"cannot resume from {path}: {changed}")
+        require_ledgers(members, stored)
         server.load_state_dict(stored["server"])
         for member, own in zip(members, stored["local_buffers"], strict=True):
             member.local_buffers = own
@@ -152,9 +177,7 @@ def simulate(
         if path is not None:
             own = [member.local_buffers for member in members]
             path.parent.mkdir(parents=True, exist_ok=True)
-            _files.save(
-                path,
-                {"plan": plan.model_dump(), "server": server.state_dict(), "local_buffers": own},
-            )
+            state = {"plan": plan.model_dump(), "server": server.state_dict(), "local_buffers": own}
+            _files.save(path, state | {"spending": spending(members)})
 
     return run_rounds(server, members, after_round, progress)

@@ -1,7 +1,9 @@
 """Carries the client and server steps over Flower's Message API. Needs the extra `flower`."""
 
 import contextlib
+import io
 import logging
+import math
 import time
 import traceback
 import warnings
@@ -10,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from numpy.lib import format as npy
 
 from torchriem._errors import import_extra
 
@@ -26,6 +29,7 @@ from torchriem.federated._flower_app import node_client
 from torchriem.federated._plan import Reply, Request
 from torchriem.federated._run import RunFolder
 from torchriem.federated._server import QuorumError, Replies, Server
+from torchriem.linalg._checks import as_tensor
 from torchriem.optim._model_point import Tensors
 from torchriem.training import _files
 
@@ -38,11 +42,32 @@ def _record(tensors: Tensors) -> ArrayRecord:
     return ArrayRecord({name: Array(tensor.numpy(force=True)) for name, tensor in tensors.items()})
 
 
+def _tensor(array: Array) -> torch.Tensor:
+    """NumPy allocates what a header states, so that is first held against what was sent."""
+    stream = io.BytesIO(array.data)
+    version = npy.read_magic(stream)
+    read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    sent = len(array.data) - stream.tell()
+    if dtype.kind not in "biufc" or math.prod(shape) * dtype.itemsize != sent:
+        raise ValueError(
+            f"an array of {sent} bytes states the shape {shape!s:.60} of {dtype!s:.20}"
+        )
+    return as_tensor(array.numpy()).clone()
+
+
 def _tensors(content: RecordDict, key: str) -> Tensors | None:
     record = content.array_records.get(key)
-    return (
-        None if record is None else {k: torch.tensor(array.numpy()) for k, array in record.items()}
-    )
+    return None if record is None else {name: _tensor(array) for name, array in record.items()}
+
+
+def _reply(content: RecordDict) -> Reply:
+    header: Any = content.config_records["header"]
+    try:
+        loss = float(header["loss"]) if "loss" in header else None
+        return Reply(_tensors(content, "tensors"), loss, header.get("refusal"))
+    except Exception as error:  # parsers fail on damaged bytes in many ways
+        return Reply(refusal=f"its reply cannot be read: {error}")
 
 
 class RiemannianStrategy(Strategy):
@@ -79,10 +104,11 @@ class RiemannianStrategy(Strategy):
                 header: Any = message.content.config_records["header"]
                 if "client" not in header:
                     raise ValueError(header["refusal"])
+                if header["client"] not in range(len(self.server.plan.sizes)):
+                    raise ValueError("it names no client of the plan")
                 client = self._client_of_node.setdefault(node, int(header["client"]))
-                loss = float(header["loss"]) if "loss" in header else None
-                reply = Reply(_tensors(message.content, "tensors"), loss, header.get("refusal"))
-            except (KeyError, ValueError, TypeError, EOFError) as error:
+                reply = _reply(message.content)
+            except (KeyError, ValueError, TypeError) as error:
                 _LOG.warning("node %s gave no usable answer: %s", node, error)
                 continue
             replies[client] = (
@@ -208,7 +234,7 @@ def configured_apps(settings: dict[str, Any]) -> tuple[ServerApp, ClientApp]:
             raise QuorumError(
                 f"{error}. {out / _files.CHECKPOINT} is intact; run again with resume=true"
             ) from None
-        folder.save_results({"clients": list(config.public.clients or ())})
+        folder.save_results({})
 
     def build(context: Context) -> Client:
         return node_client(config, dict(context.node_config))

@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 from torchriem._errors import import_extra
 
+_FINEST_SPACING, _COARSEST_SPACING, _GRID_POINTS = 1e-4, 0.5, 1e6
+_LEAST_NOISE = 1e-30
+
 
 class Release(NamedTuple):
     """`steps` noisy sums, each over a Poisson sample."""
@@ -31,21 +34,38 @@ def check_release(release: Release) -> None:
         raise ValueError(f"steps must be a whole number, not {steps}")
 
 
+def _loss_range(releases: tuple[Release, ...]) -> float:
+    """Roughly how wide a range of privacy losses the accountant must hold."""
+    widest, variance = 0.0, 0.0
+    for rate, noise, steps in releases:
+        drift = 1 / max(noise, 1e-50) ** 2
+        widest = max(widest, drift + 20 * math.sqrt(drift))
+        # The variance of one step's loss: that of a rare large one, or of many small ones.
+        variance += steps * min(rate * (drift + drift**2), rate**2 * math.expm1(min(drift, 50)))
+    return widest + 20 * math.sqrt(variance)
+
+
 @functools.lru_cache(4096)
 def composed_epsilon(releases: tuple[Release, ...], delta: float) -> float:
     check_delta(delta)
     for release in releases:
         check_release(release)
     dp = import_extra("dp_accounting", "privacy", "Privacy accounting")
-    accountant = dp.pld.PLDAccountant(dp.NeighboringRelation.ADD_OR_REMOVE_ONE)
+    releases = tuple(release for release in releases if release.steps)
+    if any(noise < _LEAST_NOISE for _, noise, _ in releases):
+        return math.inf
+    # A coarser grid, like Renyi accounting, bounds epsilon from above in bounded memory.
+    spacing = max(_FINEST_SPACING, _loss_range(releases) / _GRID_POINTS)
+    relation = dp.NeighboringRelation.ADD_OR_REMOVE_ONE
+    if spacing <= _COARSEST_SPACING:
+        accountant = dp.pld.PLDAccountant(relation, spacing)
+    else:
+        accountant = dp.rdp.RdpAccountant(range(2, 65), relation)
     for rate, noise, steps in releases:
-        if steps and not noise:
-            return math.inf
-        if steps:
-            event = dp.GaussianDpEvent(noise)
-            accountant.compose(
-                event if rate == 1 else dp.PoissonSampledDpEvent(rate, event), int(steps)
-            )
+        event = dp.GaussianDpEvent(noise)
+        accountant.compose(
+            event if rate == 1 else dp.PoissonSampledDpEvent(rate, event), int(steps)
+        )
     return float(accountant.get_epsilon(delta))
 
 

@@ -1,19 +1,27 @@
 """Per-example Riemannian gradients, their clipping, and tangent noise."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
+from torchriem._runtime import in_any_grad_mode, outside_inference, seeded
+from torchriem.linalg._checks import at_least_float32
 from torchriem.linalg._twins import sym
 from torchriem.manifolds import Manifold, Stiefel
+from torchriem.manifolds._verdict import trusting
 from torchriem.nn import KarcherPool, LogEuclideanPool
 from torchriem.nn._normalisation import Normalisation
 from torchriem.optim._model_point import ModelPoint, Tensors
 from torchriem.privacy._entropy import Entropy
+from torchriem.privacy._rows import row_keys
 
 Loss = Callable[..., Tensor]
+# A step draws a random layer's values this many times, and each example gets one of the draws.
+_DRAWS = 8
 
 
 def count_examples(data: Sequence[Tensor], what: str = "data") -> int:
@@ -50,7 +58,7 @@ def require_private_model(model: nn.Module) -> None:
 
 
 def _squares(u: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(u.reshape(len(u), -1), dim=1).square()
+    return torch.linalg.vector_norm(u.reshape(len(u), u.shape[1:].numel()), dim=1).square()
 
 
 class _BoundLoss(nn.Module):
@@ -69,11 +77,16 @@ class ExampleGradients(ModelPoint):
         bound, names = _BoundLoss(model, loss), [f"model.{name}" for name in self.parameters]
 
         def one_loss(parameters: list[Tensor], *example: Tensor) -> Tensor:
-            return functional_call(bound, dict(zip(names, parameters, strict=True)), example)
+            # On copies of the buffers, so that no pass changes what a later one computes.
+            state = {name: buffer.clone() for name, buffer in bound.named_buffers()}
+            return functional_call(
+                bound, state | dict(zip(names, parameters, strict=True)), example
+            )
 
-        self._losses = vmap(one_loss, randomness="different")
+        self._one_loss = one_loss
+        self._randomness = "error"  # until the model turns out to draw random numbers
 
-    def euclidean(self, at: Tensors, batch: Sequence[Tensor]) -> Tensors:
+    def _pass(self, at: Tensors, batch: Sequence[Tensor], randomness: str) -> Tensors:
         """Each example's gradient at the parameters `at`, along a new first axis.
 
         Every example gets its own view of the parameters, so one plain backward pass separates
@@ -81,12 +94,60 @@ class ExampleGradients(ModelPoint):
         """
         views = [p.detach().expand(len(batch[0]), *p.shape).requires_grad_() for p in at.values()]
         with torch.enable_grad():
-            total = self._losses(views, *batch).sum()
-        return dict(zip(at, torch.autograd.grad(total, views, materialize_grads=True), strict=True))
+            total = vmap(self._one_loss, randomness=randomness)(views, *batch).sum()
+        gradients = torch.autograd.grad(total, views, materialize_grads=True)
+        return dict(zip(at, map(at_least_float32, gradients), strict=True))
 
-    def each(self, at: Tensors, batch: Sequence[Tensor]) -> Tensors:
-        return self.riemannian(at, self.euclidean(at, batch))
+    def _keyed_passes(self, at: Tensors, batch: Sequence[Tensor], seed: int) -> Tensors:
+        """With random values, such as dropout's, that follow from the seed and the example.
 
+        Drawn by position, they would change for all later examples when one is removed.
+        """
+        keys = row_keys(batch, seed)
+        shares_draws = self._randomness == "same"
+        keys = keys % np.uint64(_DRAWS) if shares_draws else keys
+        if shares_draws:
+            parts = [np.flatnonzero(keys == key) for key in np.unique(keys)]
+        else:
+            parts = list(np.arange(len(keys))[:, None])
+        device, results = batch[0].device, []
+        for rows in parts:
+            with seeded(seed ^ int(keys[rows[0]]), device):
+                results.append(self._pass(at, [part[rows] for part in batch], self._randomness))
+        order = np.concatenate(parts).argsort()
+        return {name: torch.cat([result[name] for result in results])[order] for name in at}
+
+    def _separate(self, at: Tensors, batch: Sequence[Tensor], seed: int) -> Tensors:
+        while True:
+            try:
+                if self._randomness == "error":
+                    return self._pass(at, batch, "error")
+                return self._keyed_passes(at, batch, seed)
+            except RuntimeError as error:
+                if "randomness" not in str(error) or self._randomness == "different":
+                    raise
+                self._randomness = "same" if self._randomness == "error" else "different"
+
+    def euclidean(self, at: Tensors, batch: Sequence[Tensor], seed: int = 0) -> Tensors:
+        """Gradients that each depend on one example. One that the model refuses gives NaN."""
+        try:
+            return self._separate(at, batch, seed)
+        except torch.linalg.LinAlgError:
+            if len(batch[0]) > 1:
+                halves = zip(*(part.tensor_split(2) for part in batch), strict=True)
+                first, second = (self.euclidean(at, half, seed) for half in halves)
+                return {name: torch.cat([first[name], second[name]]) for name in at}
+            if not all(part.isfinite().all() for part in batch):
+                raise  # no data set holds this, whatever the model
+            return {
+                name: torch.full_like(at_least_float32(p), torch.nan)[None]
+                for name, p in at.items()
+            }
+
+    def each(self, at: Tensors, batch: Sequence[Tensor], seed: int = 0) -> Tensors:
+        return self.riemannian(at, self.euclidean(at, batch, seed))
+
+    @trusting
     def _squared_norms(self, name: str, u: Tensor, are_tangents: bool) -> Tensor:
         manifold, x = self.manifolds[name], self.parameters[name]
         if manifold is None:
@@ -108,6 +169,10 @@ class ExampleGradients(ModelPoint):
         norms = torch.stack(squares).sum(0).clamp_min(0).sqrt()
         usable = norms.isfinite()
         if not usable.all():  # a NaN in the sum would betray its example through any noise
+            warnings.warn(
+                "some examples give no finite gradient, and are left out; check the data",
+                stacklevel=2,
+            )
             each, norms = {name: u[usable] for name, u in each.items()}, norms[usable]
         factors = bound / norms.clamp_min(bound)
         total = {name: torch.tensordot(factors.to(u.dtype), u, 1) for name, u in each.items()}
@@ -117,7 +182,7 @@ class ExampleGradients(ModelPoint):
     def noise(self, entropy: Entropy) -> Tensors:
         """A standard Gaussian tangent in the metric that `clipped_sum` uses."""
         return {
-            name: entropy.gaussian(x)
+            name: entropy.gaussian(at_least_float32(x))
             if manifold is None
             else manifold._standard_normal(x, entropy.gaussian)
             for (name, x), manifold in zip(
@@ -126,8 +191,10 @@ class ExampleGradients(ModelPoint):
         }
 
 
+@in_any_grad_mode
 def per_example_gradients(model: nn.Module, loss: Loss, *batch: Tensor) -> Tensors:
     """The Riemannian gradient of `loss(model, *example)` for each example, by parameter name."""
     count_examples(batch, "batch")
     gradients = ExampleGradients(model, loss)
-    return gradients.each(gradients.parameters, batch)
+    at = gradients.parameters
+    return gradients.riemannian(at, gradients._pass(at, outside_inference(batch), "different"))

@@ -23,7 +23,7 @@ def _counted(releases: Iterable[Release]) -> Steps:
     steps: Steps = Counter()
     for release in releases:
         check_release(release)
-        steps[release.sample_rate, release.noise_multiplier] += release.steps
+        steps[float(release.sample_rate), float(release.noise_multiplier)] += int(release.steps)
     return steps
 
 
@@ -31,11 +31,17 @@ def _listed(steps: Steps) -> tuple[Release, ...]:
     return tuple(Release(*kind, count) for kind, count in sorted(steps.items()))
 
 
+def _one_name(path: Path) -> Path:
+    """The file itself, wherever the process goes and whichever link leads there."""
+    return Path(os.path.realpath(path if path.exists() else path.expanduser()))
+
+
 class Ledger:
     """Refuses any release that would exceed the budget (epsilon, delta).
 
     With a `path` it survives restarts: each release is on disk before it is computed.
-    A stored ledger opens only with the budget that it was created with.
+    A stored ledger opens only with the budget that it was created with. Symbolic links are
+    followed, and a file with several hard links is refused.
     """
 
     def __init__(
@@ -45,7 +51,7 @@ class Ledger:
         if not epsilon > 0:
             raise ValueError(f"epsilon must be positive, not {epsilon}")
         self.epsilon, self.delta = float(epsilon), float(delta)
-        self.path = None if path is None else Path(path)
+        self.path = None if path is None else _one_name(Path(path))
         self._steps: Steps = Counter()
         self._affordable: Steps = Counter()
         self._read()
@@ -53,12 +59,17 @@ class Ledger:
     def _read(self) -> None:
         if self.path is None or not self.path.exists():
             return
+        if self.path.stat().st_nlink > 1:
+            raise ValueError(
+                f"the privacy ledger {self.path} has a second name (a hard link), which would not "
+                "learn what is spent here; remove that, or make it a symbolic link"
+            )
         try:
             stored = json.loads(self.path.read_text(encoding="utf-8-sig"))
             if stored["format_version"] > _FORMAT_VERSION:
                 raise ValueError("a newer torchriem wrote it")
             budget = float(stored["epsilon"]), float(stored["delta"])
-            self._steps = _counted(Release(**release) for release in stored["releases"])
+            steps = _counted(Release(**release) for release in stored["releases"])
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(
                 f"the privacy ledger {self.path} cannot be read ({error}); restore it, "
@@ -69,6 +80,14 @@ class Ledger:
                 f"the privacy ledger {self.path} has the budget {budget}, "
                 f"not {self.epsilon, self.delta}"
             )
+        self._steps |= steps  # an older copy put in its place must not make it forget
+
+    def _releases(self) -> tuple[Release, ...]:
+        self._read()
+        return _listed(self._steps)
+
+    def _holds(self, releases: Iterable[Release]) -> bool:
+        return _counted(releases) <= _counted(self._releases())
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
@@ -121,5 +140,4 @@ class Ledger:
 
     def spent(self) -> float:
         """The epsilon of all releases so far, at the ledger's delta."""
-        self._read()
-        return composed_epsilon(_listed(self._steps), self.delta)
+        return composed_epsilon(self._releases(), self.delta)

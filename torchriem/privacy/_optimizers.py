@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchriem._runtime import in_any_grad_mode
 from torchriem.optim._model_point import Tensors
 from torchriem.privacy._accounting import Release, calibrate, check_release
 from torchriem.privacy._entropy import Entropy
@@ -27,7 +28,8 @@ class DPRSGD:
         model: updated in place.
         loss: `loss(model, *batch)`, a mean over the batch.
         data: a tuple of tensors with one example in each row.
-        size: the public number of examples; by default `len(data[0])` is taken as public.
+        size: a public number of examples, which need not be exact. By default `len(data[0])`
+            is taken as public.
         ledger: is charged for each step before it is taken, and may refuse it.
         noise_seed: makes noise and sampling repeatable, and so not private. For experiments.
     """
@@ -59,13 +61,15 @@ class DPRSGD:
         self.clip = clip
         self.ledger, self._data, self._entropy = ledger, data, Entropy(noise_seed)
         self._point = ExampleGradients(model, loss)
+        # Clipping bounds an example's influence only at a point of the manifold.
+        self._point.project_strays()
         self._most = max(
             1, _ENTRIES_AT_A_TIME // sum(p.numel() for p in self._point.parameters.values())
         )
 
     def _noisy_mean(
         self,
-        clipped: Callable[[list[Tensor], float], Tensors],
+        clipped: Callable[[list[Tensor], float, int], Tensors],
         rate: float,
         noise: float,
         clip: float,
@@ -74,16 +78,19 @@ class DPRSGD:
             self.ledger.spend(rate, noise)
         total = {name: u * (noise * clip) for name, u in self._point.noise(self._entropy).items()}
         sample = self._entropy.poisson_sample(len(self._data[0]), rate)
+        # One draw, whatever the data: random layers then leave no trace of it in torch's state.
+        seed = int(torch.randint(2**62, (), device="cpu"))
         for indices in sample.split(self._most) if len(sample) else ():
             batch = [part.index_select(0, indices.to(part.device)) for part in self._data]
-            for name, u in clipped(batch, clip).items():
+            for name, u in clipped(batch, clip, seed).items():
                 total[name] += u
         return {name: u / (rate * self.size) for name, u in total.items()}
 
-    def _gradients(self, batch: list[Tensor], clip: float) -> Tensors:
-        each = self._point.euclidean(self._point.parameters, batch)
+    def _gradients(self, batch: list[Tensor], clip: float, seed: int) -> Tensors:
+        each = self._point.euclidean(self._point.parameters, batch, seed)
         return self._point.clipped_sum(each, clip, are_tangents=False)
 
+    @in_any_grad_mode
     def step(self) -> None:
         gradient = self._noisy_mean(
             self._gradients, self.sample_rate, self.noise_multiplier, self.clip
@@ -133,12 +140,15 @@ class DPRSVRG(DPRSGD):
             lambda noise: svrg_releases(sample_rate, noise, steps, epoch_length), epsilon, delta
         )
 
-    def _changes(self, batch: list[Tensor], clip: float) -> Tensors:
-        with torch.random.fork_rng(devices=[]):  # both points see the same dropout
-            then = self._point.carried_here(self._snapshot, self._point.each(self._snapshot, batch))
-        now = self._point.each(self._point.parameters, batch)
+    def _changes(self, batch: list[Tensor], clip: float, seed: int) -> Tensors:
+        # With one seed, both points see the same dropout.
+        then = self._point.carried_here(
+            self._snapshot, self._point.each(self._snapshot, batch, seed)
+        )
+        now = self._point.each(self._point.parameters, batch, seed)
         return self._point.clipped_sum({name: u - then[name] for name, u in now.items()}, clip)
 
+    @in_any_grad_mode
     def step(self) -> None:
         rate, noise = self.sample_rate, self.noise_multiplier
         if self._steps % self.epoch_length == 0:
