@@ -1,6 +1,7 @@
 """The `torchriem` command. Results go to standard output, and everything else to standard error."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,9 +10,33 @@ from torchriem.cli._parser import build_parser
 
 __all__ = ["main"]
 
+# Torch reports a failed allocation as a plain RuntimeError, in each allocator's own words.
+_OUT_OF_MEMORY = re.compile(
+    r"can't allocate memory|out of memory|not enough memory|bad_alloc|Cannot allocate memory"
+    r"|Storage size calculation overflowed|can't start new thread"
+)
+
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _one_line(error: Exception, expected: tuple[type[Exception], ...]) -> str | None:
+    """What to tell the user, or None for a fault of the program's own."""
+    if isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    ):
+        asked = re.search(r"allocate (\d+) bytes", str(error))
+        size = f" for {int(asked[1]) / 2**30:.3g} GiB" if asked else ""
+        return (
+            f"out of memory{size}. Check the order of the data's axes; use fewer samples or "
+            "channels, or a smaller batch"
+        )
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, (ValueError, OSError, ImportError, *expected)):
+        return str(error) or type(error).__name__
+    return None
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,15 +51,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("interrupted; a training run continues with --resume", file=sys.stderr)
             return 130
-        except (ValueError, OSError, ImportError, MemoryError, *_commands.RUN_ERRORS) as error:
-            if os.environ.get("TORCHRIEM_DEBUG"):
+        except Exception as error:
+            message = _one_line(error, _commands.RUN_ERRORS)
+            if message is None or os.environ.get("TORCHRIEM_DEBUG"):
                 raise
-            named = isinstance(error, OSError) and error.filename
-            message = (
-                f"{error.filename}: {error.strerror}"
-                if isinstance(error, OSError) and named
-                else error
-            )
-            print(f"error: {str(message) or type(error).__name__}", file=sys.stderr)
+            print(f"error: {message}", file=sys.stderr)
             return 1
     return 0

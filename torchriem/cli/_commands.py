@@ -16,6 +16,7 @@ from torchriem.federated._config import FederatedConfig
 from torchriem.federated._flower_app import write_app
 from torchriem.federated._run import run_federation
 from torchriem.linalg._kernel import available_backends, backend
+from torchriem.privacy import BudgetExhaustedError
 from torchriem.training import DivergenceError, _files
 from torchriem.training._config import Config, TrainingConfig
 from torchriem.training._config_files import read_config, with_overrides
@@ -23,7 +24,7 @@ from torchriem.training._predictions import predict_file
 from torchriem.training._ranks import is_first_rank, joined
 from torchriem.training._run import run
 
-RUN_ERRORS = (DivergenceError, QuorumError)
+RUN_ERRORS = (BudgetExhaustedError, DivergenceError, QuorumError)
 _PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")
 _EXTRAS = ("matplotlib", "h5py", "rasterio", "dp-accounting", "flwr")
 
@@ -52,7 +53,11 @@ def _summarise(metrics: dict[str, Any], out: Path | None) -> None:
         )
     if "test_mean_iou" in metrics:
         print(f"test mean IoU {metrics['test_mean_iou']:.1%}")
-    if metrics.get("epsilon") is not None:
+    if metrics.get("stopped_early"):
+        print(f"stopped after {metrics['rounds']} rounds: {metrics['stopped_early']}")
+    if metrics.get("noise_is_secret") is False:
+        print("not private: privacy.noise_seed makes the noise known")
+    elif metrics.get("epsilon") is not None:
         print(f"no client has spent more than epsilon {metrics['epsilon']:.3g}")
     if out is not None:
         print(f"wrote {out / _files.MODEL}")
