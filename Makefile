@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 # Tests run in parallel processes, so each keeps to one thread unless it asks for more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet
-BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard torchriem/linalg/csrc/*)
+BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard torchriem/linalg/csrc/*.* torchriem/linalg/csrc/*/*)
 
 .PHONY: demo test test-flower test-slow lint sanitize
 

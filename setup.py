@@ -42,7 +42,7 @@ setup(
         Extension(
             f"torchriem.linalg._kernel_{name}",
             sources=["torchriem/linalg/csrc/module.cpp"],
-            depends=sorted(glob("torchriem/linalg/csrc/*.h")),
+            depends=sorted(glob("torchriem/linalg/csrc/**/*.h", recursive=True)),
             define_macros=[("MODULE_INIT", f"PyInit__kernel_{name}")],
             extra_compile_args=COMMON_FLAGS + flags,
             extra_link_args=["-pthread"],

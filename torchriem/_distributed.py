@@ -1,5 +1,7 @@
 """Sums over the ranks of a process group."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -31,6 +33,23 @@ class _AllReduce(torch.autograd.Function):
 def total(group: Any, x: Tensor) -> Tensor:
     """The differentiable sum of x over the ranks; x itself where there is no group."""
     return x if group is None else _AllReduce.apply(x, group)
+
+
+def total_over(group: Any) -> Callable[[Tensor], Tensor] | None:
+    return None if group is None else functools.partial(total, group)
+
+
+def checked_total(check: Callable[[], None], weight: Tensor, group: Any, caller: str) -> Tensor:
+    """The weight over all ranks. If `check` raises on one, all raise, so none is left waiting."""
+    try:
+        check()
+    except ValueError:
+        total(group, torch.full_like(weight, torch.nan))
+        raise
+    weight = total(group, weight)
+    if group is not None and weight.isnan().any():
+        raise ValueError(f"{caller}: another rank was given bad input; its error names the sample")
+    return weight
 
 
 def totals(group: Any, scalars: Tensor, arrays: Tensor) -> tuple[Tensor, Tensor]:

@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from tests.helpers import assert_near, eps, random_spd
-from torchriem.linalg import _primitives, _spectral, _twins
+from torchriem.linalg import _eigenpairs, _kernel, _spd_mean, _spectral
 from torchriem.linalg._congruence import congruence
 from torchriem.linalg._scalar_functions import Exp, Log, Power
+from torchriem.linalg._screen import screen
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (7, 3, 3), (3, 11, 7), (1, 37, 16), (2, 9, 19), (1, 17, 33)]
 each_shape = pytest.mark.parametrize(("problems", "size", "n"), SHAPES)
@@ -24,29 +25,36 @@ def test_mean_operations(backend, dtype, threads, problems, size, n):
     whitener = whitener @ random_spd(problems, n, dtype=dtype, spread=0.1)
     weights = torch.rand(problems, size, dtype=dtype)
     direction = random_spd(problems, n, dtype=dtype)
-    total, values, rows = _primitives.whitened_log_sum(*map(strided, (points, whitener, weights)))
-    wide = [tensor.double() for tensor in (points, whitener, weights)]
+    total, values, rows = _spd_mean.whitened_log_sum(*map(strided, (points, whitener, weights)))
+    spectrum, axes = torch.linalg.eigh((whitener[:, None].mT @ points @ whitener[:, None]).double())
+    logs, shares = spectrum.log(), weights.double()[..., None, None]
     tolerance = 30 * eps(dtype) * (values.amax(-1) / values.amin(-1)).max()
-    assert_near(total, _twins.whitened_log_sum(*wide)[0], tolerance)
-    factors = weights[..., None, None] * _twins.hessian_factors(values)
-    product = _primitives.hessian_operator(values, rows, weights)(strided(direction))
-    assert_near(product, _twins.hessian_sum(direction, rows.contiguous(), factors), 50 * eps(dtype))
+    assert_near(total, (shares * axes * logs[..., None, :] @ axes.mT).sum(1), tolerance)
+    t, axes = (
+        (values.double().log()[..., None] - values.double().log()[..., None, :]) / 2,
+        rows.double().mT,
+    )
+    inner = torch.where(t == 0, 1, t / t.tanh()) * (axes.mT @ direction.double()[:, None] @ axes)
+    product = _spd_mean.hessian(values, rows, weights)(strided(direction))
+    assert_near(product, (shares * axes @ inner @ axes.mT).sum(1), 50 * eps(dtype))
 
 
 @each_shape
 def test_spectral_operations(backend, dtype, threads, problems, size, n):
     x = random_spd(problems, size, n, dtype=dtype)
-    values, rows, succeeded = _primitives.eigenpairs(strided(x))
+    values, rows, succeeded = _eigenpairs.eigenpairs(strided(x))
     tolerance = 100 * eps(dtype)
     assert succeeded
-    assert_near(_primitives.compose(strided(values), strided(rows)), x, tolerance)
+    assert_near(_eigenpairs.compose(strided(values), strided(rows)), x, tolerance)
     for function in (Log(), Power(0.5), Power(-0.5), Exp()):
         result = _spectral.evaluate(strided(x), function)[0]
-        assert_near(result, _twins.compose(function(values), rows), 5 * tolerance)
+        assert_near(result, _eigenpairs.plain_compose(function(values), rows), 5 * tolerance)
         for direction in (torch.randn_like(x), torch.randn_like(x[:, :1])):
-            result = _primitives.derivative(strided(direction), values, rows, function)
+            result = _eigenpairs.derivative(strided(direction), values, rows, function)
             assert_near(
-                result, _twins.loewner(direction, rows, function.loewner_matrix(values)), tolerance
+                result,
+                _eigenpairs.loewner(direction, rows, function.loewner_matrix(values)),
+                tolerance,
             )
 
 
@@ -62,7 +70,7 @@ def test_congruence(backend, dtype, threads, problems, size, n, m):
         assert_near(*pair, 200 * eps(dtype))
     each = torch.randn(problems, n, m, dtype=dtype)
     expected = each[:, None].mT @ x @ each[:, None]
-    assert_near(_primitives.congruence(x.detach(), each), expected, 50 * eps(dtype))
+    assert_near(congruence(x.detach(), each[:, None]), expected, 50 * eps(dtype))
 
 
 @each_shape
@@ -70,8 +78,8 @@ def test_screen_agrees_with_eigenvalues(backend, dtype, threads, problems, size,
     x = random_spd(problems, size, n, dtype=dtype)
     smallest = torch.linalg.eigvalsh(x)[..., 0]
     floor = 1.01 * smallest.median().item()
-    assert torch.equal(_primitives.screen(strided(x), floor, 0.0), smallest < floor)
-    assert _primitives.screen(x, 0.99 * smallest.min().item(), 0.0) is None
+    assert torch.equal(screen(strided(x), floor, 0.0), smallest < floor)
+    assert screen(x, 0.99 * smallest.min().item(), 0.0) is None
 
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf])
@@ -81,13 +89,32 @@ def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison,
     x = clean.clone()
     x[9][place] = poison
     others = torch.arange(21) != 9
-    values, rows, succeeded = _primitives.eigenpairs(x)
+    values, rows, succeeded = _eigenpairs.eigenpairs(x)
     assert not succeeded and not values[9].isfinite().all()
-    assert torch.equal(rows[others], _primitives.eigenpairs(clean)[1][others])
+    assert torch.equal(rows[others], _eigenpairs.eigenpairs(clean)[1][others])
     for function in (Log(), Power(0.5)):
-        assert _primitives.fused_function(x, function) is None
-        assert _primitives.derivative(clean, values, rows, function)[others].isfinite().all()
-    sums = _primitives.whitened_log_sum(x.view(7, 3, 7, 7), clean[:7], clean[:7, 0, :3].abs())[0]
+        assert _eigenpairs.root_or_log(x, function) is None
+        assert _eigenpairs.derivative(clean, values, rows, function)[others].isfinite().all()
+    sums = _spd_mean.whitened_log_sum(x.view(7, 3, 7, 7), clean[:7], clean[:7, 0, :3].abs())[0]
     assert sums.isfinite().all(-1).all(-1).tolist() == [k != 3 for k in range(7)]
-    assert _primitives.congruence(x, clean[0])[others].isfinite().all()
-    assert torch.equal(_primitives.screen(x, 0.0, 0.0), ~others)
+    assert congruence(x, clean[0])[others].isfinite().all()
+    assert torch.equal(screen(x, 0.0, 0.0), ~others)
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"values": torch.ones(5, 4)}, "values has the wrong shape"),
+        ({"out": torch.ones(4, 3, 3)}, "out has the wrong shape"),
+        ({"values": torch.ones(5, 3).double()}, "values has the wrong precision"),
+        ({"out": torch.ones(5, 3, 3).mT}, "out is written to, but is not contiguous"),
+        ({"rows": torch.ones(0, 3, 3)}, "rows is empty"),
+        ({"values": torch.ones(5, 3, device="meta")}, "values has no memory"),
+    ],
+)
+def test_the_kernel_checks_the_arrays_that_it_is_handed(backend, change, fault):
+    if backend == "torch":
+        pytest.skip("there is no kernel to hand them to")
+    arrays = {"values": torch.ones(5, 3), "rows": torch.ones(5, 3, 3), "out": torch.ones(5, 3, 3)}
+    with pytest.raises(RuntimeError, match=fault):
+        _kernel.call("compose", arrays["rows"], **arrays | change)

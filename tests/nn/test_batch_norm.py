@@ -135,3 +135,24 @@ def test_an_unseen_domain_is_fitted_without_labels(dtype):
     restored = DomainSPDBatchNorm(3, dtype=dtype).eval()
     restored.load_state_dict(layer.state_dict())
     assert torch.equal(restored(x, 5), layer(x, 5))
+
+
+@pytest.mark.parametrize("kind", [SPDBatchNorm, DomainSPDBatchNorm])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dispersion": True, "momentum": None}, {"steps": 1, "detach_mean": True}, {"steps": 2}],
+    ids=str,
+)
+def test_each_band_is_normalised_as_by_its_own_layer(kind, options):
+    layer = kind(3, bands=2, dtype=F64, **options)
+    singles = [with_bias(kind(3, dtype=F64, **options)) for _ in range(2)]
+    layer.bias.data = torch.stack([single.bias.data for single in singles])
+    domains = (torch.tensor([4, 4, 1, 1, 1, 7]),) if kind is DomainSPDBatchNorm else ()
+    for training in (True, True, False):
+        x = (random_spd(6, 5, 2, 3) * torch.tensor([1, 1e-9])[:, None, None]).requires_grad_()
+        bands = [own.train(training)(x[:, :, k], *domains) for k, own in enumerate(singles)]
+        results = layer.train(training)(x, *domains), torch.stack(bands, 2)
+        assert_near(*results, 1e-9)
+        assert_near(*(torch.autograd.grad(y.sin().sum(), x)[0] for y in results), 1e-8)
+    with pytest.raises(ValueError, match="2 bands"):
+        layer(x[:, :, 0], *domains)

@@ -12,7 +12,7 @@ from torch.func import functional_call, grad, jvp, vmap
 
 from tests.helpers import F64, assert_near, random_spd
 from torchriem import nn
-from torchriem.linalg import _primitives, eigh, powm
+from torchriem.linalg import _autograd, eigh, powm
 from torchriem.optim import RiemannianAdam
 
 each_floor = pytest.mark.parametrize("eps", [1e-4, 0.8], ids=["clear", "clamping"])
@@ -51,9 +51,9 @@ def test_per_sample_gradients_equal_a_loop(eps, batch_norm, monkeypatch):
     def loss(parameters, sample):
         return functional_call(model, parameters, sample[None]).sin().sum()
 
-    seen, real = [], _primitives.derivative
+    seen, real = [], _autograd.derivative
     monkeypatch.setattr(
-        _primitives, "derivative", lambda g, *rest: seen.append(g.shape) or real(g, *rest)
+        _autograd, "derivative", lambda g, *rest: seen.append(g.shape) or real(g, *rest)
     )
     each = vmap(grad(loss), in_dims=(None, 0))(parameters, x)
     assert seen and all(shape[0] == 7 for shape in seen)

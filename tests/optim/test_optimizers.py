@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from tests.helpers import F64, assert_near, eps, random_spd
+from torchriem.linalg import _adam
 from torchriem.manifolds import SPD, Euclidean, Stiefel
 from torchriem.optim import RiemannianAdam, RiemannianSGD, _optimizers
 
@@ -66,13 +67,16 @@ def descend(x, optimizer, steps):
 
 
 @pytest.mark.parametrize("lr", [0.05, 3.0], ids=["short steps", "steps that the kernel refuses"])
-@pytest.mark.parametrize("shape", [(1, 1), (5, 5), (19, 19), (37, 9), (7, 1)])
+@pytest.mark.parametrize("shape", [(1, 1), (5, 5), (19, 19), (37, 9), (7, 1), (3, 4, 4)])
 def test_the_fused_adam_equals_its_twin(backend, dtype, shape, lr, monkeypatch):
-    spaces = [Euclidean(2), Stiefel(), *([SPD()] if shape[0] == shape[1] else [])]
+    spaces = [Euclidean(2), Stiefel(), *([SPD()] if shape[-2] == shape[-1] else [])]
     starts = [space.random(*shape, dtype=dtype) for space in spaces]
     gradients, results = torch.randn(4 if lr < 1 else 1, *shape, dtype=dtype), []
-    for largest in (10**6, 0):
-        monkeypatch.setattr(_optimizers, "_LARGEST_FUSED", largest)
+    for path in ("kernel", "twin", "any manifold"):
+        if path == "twin":
+            monkeypatch.setattr(_adam, "_LARGEST_IN_KERNEL", 0)
+        elif path == "any manifold":
+            monkeypatch.setattr(_optimizers, "_common_kind", lambda *_: None)
         points = list(map(geoopt.ManifoldParameter, copy.deepcopy(starts), spaces))
         optimizer = RiemannianAdam(points, lr)
         for gradient in gradients:
@@ -81,8 +85,8 @@ def test_the_fused_adam_equals_its_twin(backend, dtype, shape, lr, monkeypatch):
             optimizer.step()
         moments = [optimizer.state[p][key] for p in points for key in ("exp_avg", "exp_avg_sq")]
         results.append([*points, *moments])
-    for pair in zip(*results, strict=True):
-        assert_near(*pair, 500 * eps(dtype))
+    for *quick, general in zip(*results, strict=True):
+        assert_near(torch.stack(quick), torch.stack([general] * 2), 500 * eps(dtype))
 
 
 def test_a_step_invalidates_a_graph_that_used_the_parameter():

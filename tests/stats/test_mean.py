@@ -8,9 +8,9 @@ from torch.autograd import gradcheck
 from tests.helpers import F64, assert_near, eps, random_spd, singular_covariances, with_spectrum
 from tests.spaces import each_space, each_symmetric_space
 from torchriem import ConvergenceWarning, manifolds
-from torchriem.linalg import _fused_mean, logm
+from torchriem.linalg import _kernel, logm
 from torchriem.manifolds import SPD, SpecialOrthogonal, Sphere
-from torchriem.stats import karcher_mean, point_cloud, solve_karcher_mean
+from torchriem.stats import _spd_mean, karcher_mean, point_cloud, solve_karcher_mean
 
 each_method = pytest.mark.parametrize("method", ["newton", "flow"])
 
@@ -181,8 +181,11 @@ def test_the_kernels_solver_takes_the_steps_of_its_twin(
     weights = torch.rand(shape[:2], dtype=dtype)
     fused = solve_karcher_mean(points, weights=weights, method=method)
     (fused_gradient,) = torch.autograd.grad(fused.point.square().sum(), points)
-    monkeypatch.setattr(_fused_mean, "suits_lanes", lambda *_: False)
+    monkeypatch.setattr(_kernel, "suits_lanes", lambda *_: False)
     twin = solve_karcher_mean(points, weights=weights, method=method)
+    monkeypatch.setattr(_spd_mean, "_MOST_FULL_STEPS", 0)
+    searched = solve_karcher_mean(points, weights=weights, method=method)
+    assert (fused.history[:2] - searched.history[:2]).abs().max() < 1e-4
     tolerance = 1e-9 if dtype == F64 else 1e-4
     assert_near(fused.point, twin.point, tolerance)
     assert (fused.iterations - twin.iterations).abs().max() <= 1

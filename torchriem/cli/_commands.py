@@ -10,19 +10,23 @@ from typing import Any
 import torch
 
 from torchriem._version import __version__
-from torchriem.data._digits import digit_descriptors
+from torchriem.data.internal import digit_descriptors
 from torchriem.federated import QuorumError
-from torchriem.federated._config import FederatedConfig
-from torchriem.federated._flower_app import write_app
-from torchriem.federated._run import run_federation
-from torchriem.linalg._kernel import available_backends, backend
+from torchriem.federated.internal import FederatedConfig, run_federation, write_app
+from torchriem.linalg import backend
+from torchriem.linalg.internal import available_backends
 from torchriem.privacy import BudgetExhaustedError
 from torchriem.training import DivergenceError, _files
-from torchriem.training._config import Config, TrainingConfig
-from torchriem.training._config_files import read_config, with_overrides
-from torchriem.training._predictions import predict_file
-from torchriem.training._ranks import is_first_rank, joined
-from torchriem.training._run import run
+from torchriem.training.internal import (
+    Config,
+    TrainingConfig,
+    is_first_rank,
+    joined,
+    predict_file,
+    read_config,
+    run,
+    with_overrides,
+)
 
 RUN_ERRORS = (BudgetExhaustedError, DivergenceError, QuorumError)
 _PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")

@@ -8,10 +8,17 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, chunks
-from torchriem.linalg import _primitives
-from torchriem.linalg._checks import ASYMMETRY, at_least_float32, require_finite, require_symmetric
-from torchriem.linalg._twins import sym, trace
-from torchriem.linalg._units import deviations, standardised
+from torchriem.linalg.internal import (
+    ASYMMETRY,
+    at_least_float32,
+    deviations,
+    require_finite,
+    require_symmetric,
+    screen,
+    standardised,
+    sym,
+    trace,
+)
 
 # A correlation matrix's eigenvalue this far below zero is rounding, which shrinkage absorbs.
 NEGATIVE_TOLERANCE = 5e-4
@@ -83,14 +90,14 @@ def check_covariances(x: Tensor, source: object, names: list[str] | None = None)
     """Refuse what is not symmetric, finite, non-zero and positive semidefinite, in any units."""
     for chunk in chunks(x.shape):
         part = at_least_float32(x[chunk])
-        suspects = _primitives.screen(part, 0.0, 0.0, asymmetry=ASYMMETRY)
+        suspects = screen(part, asymmetry=ASYMMETRY)
         if suspects is None:
             continue
         # Most suspects are merely singular.
         places = suspects.nonzero()[:, 0]
         sizes = deviations(part[places]) * part[places].flatten(1).any(1, keepdim=True)
         lifted = part[places] + NEGATIVE_TOLERANCE * sizes.square().diag_embed()
-        suspects = _primitives.screen(lifted, 0.0, 0.0, asymmetry=ASYMMETRY)
+        suspects = screen(lifted, asymmetry=ASYMMETRY)
         for index in [] if suspects is None else places[suspects].tolist():
             if fault := _fault(part[index]):
                 place = chunk.start + index

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchriem._errors import import_extra
 from torchriem.data._limits import check_matrix_size
-from torchriem.linalg._checks import working_tensor
+from torchriem.linalg.internal import working_tensor
 from torchriem.stats import covariance
 
 LAND_COVER = ("impervious", "agriculture", "forest", "wetlands", "soil", "water", "snow")

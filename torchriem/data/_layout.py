@@ -9,7 +9,7 @@ from torchriem.data._dataset import check_covariances
 from torchriem.data._limits import DataError, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._signals import samples_tensor, signal_covariances
-from torchriem.linalg._checks import ASYMMETRY, at_least_float32
+from torchriem.linalg.internal import ASYMMETRY, at_least_float32
 
 
 def _looks_symmetric(stack: np.ndarray) -> bool:

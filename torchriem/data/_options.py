@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from torchriem.data._limits import MAX_MATRIX_SIZE
 from torchriem.data._schema import Schema
-from torchriem.stats._covariance import check_estimator
+from torchriem.stats.internal import check_estimator
 
 Estimator = Literal["sample", "ledoit-wolf", "oas", "tyler", "student"]
 

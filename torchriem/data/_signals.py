@@ -9,7 +9,7 @@ from torch import Tensor
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size, chunks
 from torchriem.data._options import SignalOptions, hint
-from torchriem.linalg._checks import as_tensor, at_least_float32
+from torchriem.linalg.internal import as_tensor, at_least_float32
 from torchriem.stats import covariance
 
 _FILTER_ORDER = 4

@@ -13,11 +13,16 @@ from torchriem._errors import BadSampleError
 from torchriem._runtime import in_any_grad_mode, outside_inference, seeded
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
-from torchriem.optim._model_point import Tensors
+from torchriem.optim.internal import Tensors
 from torchriem.privacy import DPRSGD, DPRSVRG, BudgetExhaustedError, Ledger
-from torchriem.privacy._accounting import Release, calibrate
-from torchriem.privacy._gradients import Loss, count_examples, require_private_model
-from torchriem.privacy._optimizers import svrg_releases
+from torchriem.privacy.internal import (
+    Loss,
+    Release,
+    calibrate,
+    count_examples,
+    require_private_model,
+    svrg_releases,
+)
 
 PRIVATE_FAILURE = "it failed, and a private client does not say why"
 

@@ -9,14 +9,20 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validat
 from torch import Tensor
 
 from torchriem.data import Dataset
-from torchriem.data._schema import Schema
+from torchriem.data.internal import Schema
 from torchriem.federated._plan import Plan, PrivacySettings, RoundSettings
 from torchriem.nn import SPDNet
-from torchriem.privacy._gradients import Loss
-from torchriem.training._config import ModelRunConfig, PreprocessingConfig, SplitConfig
-from torchriem.training._fitting import encode, label_names
-from torchriem.training._model import Model, build_network
-from torchriem.training._preprocessing import Preprocessing
+from torchriem.privacy.internal import Loss
+from torchriem.training.internal import (
+    Model,
+    ModelRunConfig,
+    Preprocessing,
+    PreprocessingConfig,
+    SplitConfig,
+    build_network,
+    encode,
+    label_names,
+)
 
 
 class FederationConfig(RoundSettings):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchriem._version import __version__
-from torchriem.data._load import read
+from torchriem.data.internal import read
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, client_tensors
 from torchriem.privacy import Ledger

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchriem.federated._plan import Plan
 from torchriem.federated._shared_state import SharedState
-from torchriem.manifolds._positive_definite import PositiveDefinite
-from torchriem.optim._model_point import Tensors
+from torchriem.manifolds.internal import PositiveDefinite
+from torchriem.optim.internal import Tensors
 
 # Nothing is absurd below this many times the size of the tensors that it changes.
 _HARMLESS = {"weights": 10.0, "statistics": 1e4, "gradient": 10.0}

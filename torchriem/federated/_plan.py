@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from torchriem.data._schema import Schema
-from torchriem.optim._model_point import Tensors
-from torchriem.training._config import Seed
+from torchriem.data.internal import Schema
+from torchriem.optim.internal import Tensors
+from torchriem.training.internal import Seed
 
 
 class PrivacySettings(Schema):

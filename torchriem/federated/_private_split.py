@@ -4,10 +4,10 @@ import numpy as np
 import torch
 
 from torchriem.data import Dataset
-from torchriem.data._limits import chunks
+from torchriem.data.internal import chunks
 from torchriem.federated._config import FederatedConfig
-from torchriem.privacy._rows import row_keys
-from torchriem.training._splits import MIN_GROUPS_TO_HOLD_OUT, Split, hold_out, in_groups
+from torchriem.privacy.internal import row_keys
+from torchriem.training.internal import MIN_GROUPS_TO_HOLD_OUT, Split, hold_out, in_groups
 
 
 def _drawn_by_content(dataset: Dataset, fraction: float, seed: int) -> np.ndarray:

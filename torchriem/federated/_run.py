@@ -17,13 +17,23 @@ from torchriem.federated._private_split import private_split, with_test_groups
 from torchriem.federated._server import Server
 from torchriem.federated._simulate import make_clients, require_ledgers, run_rounds, spending
 from torchriem.training import _files, _reports
-from torchriem.training._fitting import class_list, label_names, resolve_model
-from torchriem.training._model import Model, logits_of
-from torchriem.training._preprocessing import channel_scales, typical_scale
-from torchriem.training._resuming import as_started, fingerprint, open_run
-from torchriem.training._run import load_data
-from torchriem.training._splits import make_split
-from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scores_on_test
+from torchriem.training.internal import (
+    ADAPT_NOTE,
+    Model,
+    as_started,
+    channel_scales,
+    class_list,
+    draw_test_results,
+    fingerprint,
+    label_names,
+    load_data,
+    logits_of,
+    make_split,
+    open_run,
+    resolve_model,
+    scores_on_test,
+    typical_scale,
+)
 
 # Test samples are not protected, so their scores stay out of a checkpoint, which may be shared.
 _TEST_SCORES = "test_scores.json"

@@ -13,7 +13,7 @@ from torchriem.federated._aggregation import average, weighted_sum
 from torchriem.federated._outliers import OutlierScreen
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
-from torchriem.optim._model_point import Tensors
+from torchriem.optim.internal import Tensors
 from torchriem.privacy import BudgetExhaustedError
 
 Replies = dict[int, Reply]

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torchriem.federated._plan import Plan
 from torchriem.manifolds import SPD, Manifold
-from torchriem.manifolds._base import POINT_TOLERANCE
+from torchriem.manifolds.internal import POINT_TOLERANCE
 from torchriem.nn import DomainSPDBatchNorm, SPDBatchNorm
-from torchriem.optim._model_point import ModelPoint, Tensors
+from torchriem.optim.internal import ModelPoint, Tensors
 
 
 class SharedState:

@@ -16,11 +16,11 @@ from torchriem._runtime import in_any_grad_mode
 from torchriem.federated._client import Client
 from torchriem.federated._plan import Plan, PrivacySettings, Request
 from torchriem.federated._server import Replies, Server
-from torchriem.optim._model_point import Tensors
+from torchriem.optim.internal import Tensors
 from torchriem.privacy import Ledger
-from torchriem.privacy._gradients import Loss, count_examples
+from torchriem.privacy.internal import Loss, count_examples
 from torchriem.training import _files
-from torchriem.training._config_files import first_difference
+from torchriem.training.internal import first_difference
 
 _FREE_ON_RESUMING = {"rounds", "outlier_ratio"}
 

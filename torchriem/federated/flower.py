@@ -29,8 +29,8 @@ from torchriem.federated._flower_app import node_client
 from torchriem.federated._plan import Reply, Request
 from torchriem.federated._run import RunFolder
 from torchriem.federated._server import QuorumError, Replies, Server
-from torchriem.linalg._checks import as_tensor
-from torchriem.optim._model_point import Tensors
+from torchriem.linalg.internal import as_tensor
+from torchriem.optim.internal import Tensors
 from torchriem.training import _files
 
 __all__ = ["RiemannianStrategy", "client_app", "configured_apps"]

@@ -14,9 +14,10 @@ from torchriem._runtime import (
     refuse_nested_forward_mode,
     without_autocast,
 )
-from torchriem.linalg import _primitives, _spectral
+from torchriem.linalg import _spectral
+from torchriem.linalg._eigenpairs import compose, derivative
+from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import ScalarFunction
-from torchriem.linalg._twins import sym
 
 
 def _batch_first(size: int, axes: Sequence[int | None], *tensors: Tensor) -> list[Tensor]:
@@ -52,7 +53,7 @@ class MatrixFunction(torch.autograd.Function):
         x, values, rows = ctx.saved_tensors
         if backward_is_differentiated():
             return Derivative.apply(x, gradients[0], values, rows, ctx.function), None
-        return _primitives.derivative(gradients[0], values, rows, ctx.function), None
+        return derivative(gradients[0], values, rows, ctx.function), None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> tuple[Tensor, None, None]:
@@ -72,7 +73,7 @@ class FunctionOfEigenpairs(MatrixFunction):
     def forward(  # type: ignore[override]
         x: Tensor, function: ScalarFunction, values: Tensor, rows: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        return _primitives.compose(function(values), rows), values.clone(), rows.clone()
+        return compose(function(values), rows), values.clone(), rows.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -91,7 +92,7 @@ class Derivative(torch.autograd.Function):
     def forward(
         x: Tensor, direction: Tensor, values: Tensor, rows: Tensor, function: ScalarFunction
     ) -> Tensor:
-        return _primitives.derivative(direction, values, rows, function)
+        return derivative(direction, values, rows, function)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError, first_index, name_sample
 from torchriem._runtime import has_values, peek
-from torchriem.linalg import _primitives
-from torchriem.linalg._twins import sym
+from torchriem.linalg._matrices import sym
+from torchriem.linalg._screen import screen
 from torchriem.linalg._units import standardised
 
 # Asymmetry up to this much of a correlation counts as rounding.
@@ -124,7 +124,7 @@ def singular_mask(x: Tensor, asymmetry: float = 0.0) -> Tensor | None:
 
     This is the library's one verdict. It is that of the correlation matrix, in any units.
     """
-    return _primitives.screen(x, 0.0, 0.0, singular_margin(x), asymmetry)
+    return screen(x, 0.0, 0.0, singular_margin(x), asymmetry)
 
 
 def require_spd(x: Tensor, caller: str, noun: str = "matrix") -> None:

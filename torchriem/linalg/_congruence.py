@@ -14,7 +14,33 @@ from torchriem._runtime import (
     never_compiled,
     without_autocast,
 )
-from torchriem.linalg import _kernel, _primitives, _twins
+from torchriem.linalg import _kernel
+
+
+@without_autocast
+def plain_congruence(x: Tensor, w: Tensor) -> Tensor:
+    if w.ndim > 2:
+        return w.mH @ (x @ w)
+    # With one W both products fold into single large ones.
+    return ((x @ w).mT @ w.conj()).mT.contiguous()
+
+
+def _value(x: Tensor, w: Tensor, product: Tensor | None = None) -> Tensor:
+    """For one W. X W goes to `product`, if given."""
+    if not _kernel.accepts(x, w):
+        return plain_congruence(x, w)
+    out = x.new_empty((*x.shape[:-2], w.shape[1], w.shape[1]))
+    _kernel.call("congruence", x, x=x, w=w, out=out, product=product)
+    return out
+
+
+def _gradient_in_w(product: Tensor, gradient: Tensor) -> Tensor:
+    """The batch sum of (X W)(G + G^T), for symmetric X."""
+    if not _kernel.accepts(product, gradient):
+        return (product @ (gradient + gradient.mT)).sum_to_size(product.shape[-2:])
+    out = product.new_empty(product.shape[-2:])
+    _kernel.call("congruence_gradient", product, product=product, gradient=gradient, out=out)
+    return out
 
 
 @cache_signature
@@ -27,7 +53,7 @@ class _Congruence(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
         product = x.new_empty((*x.shape[:-1], w.shape[-1]))
-        return _primitives.congruence(x, w if w.ndim == 2 else w[0], product), product
+        return _value(x, w if w.ndim == 2 else w[0], product), product
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, ...]) -> None:
@@ -48,9 +74,9 @@ class _Congruence(torch.autograd.Function):
             in_w = x @ each @ gradient.mT + x.mT @ each @ gradient
             return each @ gradient @ each.mT, in_w.sum_to_size(each.shape).view(w.shape)
         if ctx.needs_input_grad[0]:
-            in_x = _primitives.congruence(gradient, (w if w.ndim == 2 else w[0]).mT)
+            in_x = _value(gradient, (w if w.ndim == 2 else w[0]).mT)
         if ctx.needs_input_grad[1] and w.ndim == 2:
-            in_w = _primitives.congruence_gradient(product, gradient)
+            in_w = _gradient_in_w(product, gradient)
         elif ctx.needs_input_grad[1]:
             in_w = (product @ (gradient + gradient.mT)).view(len(w), -1, *w.shape[1:])
             in_w = in_w[:, 0] if in_w.shape[1] == 1 else in_w.sum(1)
@@ -75,10 +101,10 @@ def _of_views(x: Tensor, w: Tensor) -> Tensor | None:
 def congruence(x: Tensor, w: Tensor) -> Tensor:
     """W^H X W for X (..., n, n) and W (..., n, m), whose batch axes broadcast."""
     if is_recording() or w.ndim != 2:
-        return _twins.congruence(x, w)
+        return plain_congruence(x, w)
     if is_transformed() or not _suits_kernel(x, w):
         result = beneath_vmap(_of_views, x, w)
-        return _twins.congruence(x, w) if result is None else result
+        return plain_congruence(x, w) if result is None else result
     if torch.is_grad_enabled() and (x.requires_grad or w.requires_grad):
         return _Congruence.apply(x, w)[0]
-    return _primitives.congruence(x, w)
+    return _value(x, w)

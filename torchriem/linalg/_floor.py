@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import anywhere, has_values, is_transformed, peek
-from torchriem.linalg import _primitives
 from torchriem.linalg._checks import ASYMMETRY, singular_margin, singular_mask
 from torchriem.linalg._functions import apply_function
+from torchriem.linalg._matrices import eye_like, sym, trace
 from torchriem.linalg._scalar_functions import Clamp, LogClamp
-from torchriem.linalg._twins import eye_like, sym, trace
+from torchriem.linalg._screen import screen
 from torchriem.linalg._units import is_graded, smallest_variance
 
 # No floor is lower than this many epsilons of the trace, or rounding would undo it.
@@ -31,7 +31,7 @@ def clears_floor(x: Tensor, eps: float, relative: bool) -> bool:
     absolute, of_trace = _limits(x, eps, relative)
     limits = absolute, max(of_trace, _rounding(x)), singular_margin(x)
     with peek(x) as values:
-        return _primitives.screen(values, *limits) is None
+        return screen(values, *limits) is None
 
 
 def _floors(x: Tensor, eps: float, relative: bool) -> Tensor:
@@ -77,7 +77,5 @@ def scale_if_all_below(x: Tensor, floor: float) -> float | None:
         return None
     with peek(x) as values:
         scale = trace(values).mean().item() / values.shape[-1]
-        below = (
-            scale < floor and _primitives.screen(floor * eye_like(values) - values, 0, 0) is None
-        )
+        below = scale < floor and screen(floor * eye_like(values) - values, 0, 0) is None
     return scale if below else None

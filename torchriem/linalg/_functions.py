@@ -17,8 +17,8 @@ from torchriem._runtime import (
 from torchriem.linalg import _operators, _spectral
 from torchriem.linalg._autograd import Derivative, Eigh, MatrixFunction
 from torchriem.linalg._checks import square_matrices
+from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import Exp, Log, Power, ScalarFunction
-from torchriem.linalg._twins import sym
 
 
 class Eigenpairs(NamedTuple):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import honouring_conjugates
-from torchriem.linalg import _primitives, _spectral
+from torchriem.linalg import _eigenpairs, _spectral
 from torchriem.linalg._autograd import Derivative, eigh_gradient
 from torchriem.linalg._scalar_functions import BY_NAME
 
@@ -41,7 +41,7 @@ def matrix_function(x: Tensor, name: str, parameters: list[float]) -> tuple[Tens
 def derivative(
     x: Tensor, direction: Tensor, values: Tensor, rows: Tensor, name: str, parameters: list[float]
 ) -> Tensor:
-    return _dense(_primitives.derivative(direction, values, rows, BY_NAME[name](*parameters)))
+    return _dense(_eigenpairs.derivative(direction, values, rows, BY_NAME[name](*parameters)))
 
 
 eigh.register_fake(_fake_eigenpairs)

@@ -10,12 +10,8 @@ from torch import Tensor
 from torchriem._runtime import anywhere, has_values, is_differentiated, peek
 from torchriem.linalg._fixed_point import fixed_point
 from torchriem.linalg._functions import eigh
+from torchriem.linalg._matrices import eye_like, skew, sym, trace
 from torchriem.linalg._smooth import angle_over_sine, sinc
-from torchriem.linalg._twins import eye_like, sym, trace
-
-
-def skew(x: Tensor) -> Tensor:
-    return (x - x.mH) * 0.5
 
 
 def orthonormalise(x: Tensor) -> Tensor:

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError, name_sample
 from torchriem._runtime import has_values, without_autocast
-from torchriem.linalg import _primitives
 from torchriem.linalg._checks import not_definite, require_finite, singular_margin, singular_mask
+from torchriem.linalg._eigenpairs import compose, eigenpairs, root_or_log
+from torchriem.linalg._matrices import eye_like, sym, variances
 from torchriem.linalg._scalar_functions import Clamp, Exp, ScalarFunction
-from torchriem.linalg._twins import eye_like, sym
-from torchriem.linalg._units import accurate_eigenpairs, is_graded, variances, widest_plain_ratio
+from torchriem.linalg._screen import screen
+from torchriem.linalg._units import accurate_eigenpairs, is_graded, widest_plain_ratio
 
 # An eigenvalue within this many epsilons of the largest one has hardly a correct digit.
 _DOUBTFUL_EPSILONS = 256
@@ -30,7 +31,7 @@ def _explain_failure(x: Tensor, values: Tensor, caller: str) -> None:
 
 
 def checked_eigenpairs(x: Tensor, caller: str, *, as_torch: bool = False) -> tuple[Tensor, Tensor]:
-    values, rows, succeeded = _primitives.eigenpairs(x, as_torch=as_torch)
+    values, rows, succeeded = eigenpairs(x, as_torch=as_torch)
     if not succeeded:
         _explain_failure(x, values, caller)
     return values, rows
@@ -74,7 +75,7 @@ def _lifted(x: Tensor) -> Tensor:
     """Where rounding has undone a floor, each variance is raised by a few of its own epsilons."""
     margin = 1.5 * singular_margin(x)
     for lift in (2, 8, 32, 128):
-        low = _primitives.screen(x, 0.0, 0.0, margin)
+        low = screen(x, 0.0, 0.0, margin)
         if low is None:
             break
         x = x + lift * margin * low[..., None, None] * x * eye_like(x)
@@ -83,10 +84,10 @@ def _lifted(x: Tensor) -> Tensor:
 
 def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
     """f of x's symmetric part, and the eigenpairs that its derivatives need."""
-    fused = _primitives.fused_function(x, function)
+    fused = root_or_log(x, function)
     values, rows = fused[1:] if fused else checked_eigenpairs(x, function.name)
     if not has_values(values) or not values.numel():
-        return _primitives.compose(function(values), rows), values, rows
+        return compose(function(values), rows), values, rows
     low, high = map(float, values.aminmax())
     ratio = widest_plain_ratio(x.dtype)
     is_plain = high - low <= math.log(ratio) if isinstance(function, Exp) else low > high / ratio
@@ -96,7 +97,7 @@ def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tenso
         return fused
     if function.domain == "semidefinite" and not is_plain:
         values = _semidefinite(x, values, function.name)
-    result = _primitives.compose(function(values), rows)
+    result = compose(function(values), rows)
     if isinstance(function, Clamp) and 4 * singular_margin(x) * high > max(low, 1):
         result = _lifted(result)
     return result, values, rows
@@ -104,7 +105,7 @@ def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tenso
 
 def evaluate_unless_identity(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
     """`evaluate`, but with no decomposition where a clamp changes nothing."""
-    if isinstance(function, Clamp) and _primitives.screen(x, 1.0, 0.0, singular_margin(x)) is None:
+    if isinstance(function, Clamp) and screen(x, 1.0, 0.0, singular_margin(x)) is None:
         # Any eigenpairs above the floor give the identity as the derivative.
         return sym(x), x.real.new_full(x.shape[:-1], 2.0), eye_like(x).expand_as(x)
     return evaluate(x, function)

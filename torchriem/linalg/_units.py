@@ -9,12 +9,8 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchriem.linalg import _primitives
-from torchriem.linalg._twins import sym
-
-
-def variances(x: Tensor) -> Tensor:
-    return x.diagonal(dim1=-2, dim2=-1).real
+from torchriem.linalg._eigenpairs import eigenpairs
+from torchriem.linalg._matrices import sym, variances
 
 
 def deviations(x: Tensor) -> Tensor:
@@ -70,11 +66,11 @@ def gram_eigenpairs(factors: Tensor) -> tuple[Tensor, Tensor]:
 def accurate_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenpairs of (N, n, n) in which, unless it is indefinite, no channel is lost to another."""
     wide = sym(widened(x))
-    values, rows, _ = _primitives.eigenpairs(wide)
+    values, rows, _ = eigenpairs(wide)
     hard = (is_graded(wide) | (values.amin(-1) <= 0)).nonzero()[:, 0]
     if len(hard):
         sizes = deviations(wide[hard])
-        spectrum, axes, _ = _primitives.eigenpairs(divide_channels(wide[hard], sizes))
+        spectrum, axes, _ = eigenpairs(divide_channels(wide[hard], sizes))
         factors = sizes.unsqueeze(-1) * axes.mH * spectrum.clamp_min(0).sqrt().unsqueeze(-2)
         semidefinite = spectrum.amin(-1) >= -(torch.finfo(x.dtype).eps ** 0.5)
         if semidefinite.any():

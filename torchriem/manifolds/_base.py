@@ -11,12 +11,10 @@ from torch import Tensor
 from torchriem._errors import BadSampleError, first_index, name_sample
 from torchriem._runtime import has_values
 from torchriem.linalg import eigh
-from torchriem.linalg._checks import at_least_float32, require_finite, working_tensor
-from torchriem.linalg._smooth import root
+from torchriem.linalg.internal import at_least_float32, require_finite, root, working_tensor
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
-from torchriem.manifolds._local_model import MeanModel
 from torchriem.manifolds._verdict import check_points_in
 
 # How far a point may be from its manifold: enough for float32 data and four-digit text files.
@@ -184,10 +182,6 @@ class Manifold(geoopt.Manifold):
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         """The exponential map, with rounding kept from building up over many steps."""
         return self.projx(self.expmap(x, self.proju(x, u)))
-
-    def _mean_model(self, x: Tensor) -> type[MeanModel]:
-        """The kind of local model that serves the mean of points like x."""
-        return MeanModel
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.anchor())

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchriem.linalg._orthogonal import complement, matrix_exp, polar, remove_drift
-from torchriem.linalg._twins import eye_like
+from torchriem.linalg.internal import complement, eye_like, matrix_exp, polar, remove_drift
 from torchriem.manifolds._base import Manifold, ambient_basis
 from torchriem.manifolds._cloud import Cloud
 

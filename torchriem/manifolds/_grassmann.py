@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchriem._distributed import total
 from torchriem.linalg import eigh
-from torchriem.linalg._orthogonal import polar, skew
-from torchriem.linalg._twins import eye_like, sym
+from torchriem.linalg.internal import eye_like, polar, skew, sym
 from torchriem.manifolds._base import broadcast
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._frames import Frames, flow, outward_basis

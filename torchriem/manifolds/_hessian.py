@@ -6,15 +6,23 @@ of its eigenvalues (Ferreira, Xavier, Costeira and Barroso 2008, Corollary 4.0.2
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from torchriem.linalg import eigh
 
-if TYPE_CHECKING:
-    from torchriem.manifolds._base import Manifold
+
+class Geometry(Protocol):
+    """What these formulas need of a manifold."""
+
+    ndim: int
+
+    def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor: ...
+    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor: ...
+    def tangent_basis(self, x: Tensor) -> Tensor: ...
+    def _per_point(self, scalars: Tensor) -> Tensor: ...
 
 
 class PointHessians(NamedTuple):
@@ -34,17 +42,17 @@ def jacobi_weight(k: Tensor) -> Tensor:
     return torch.where(flat, 1 - k / 3, torch.where(k > 0, short / short.tan(), t / t.tanh()))
 
 
-def coordinates(manifold: "Manifold", x: Tensor, basis: Tensor, u: Tensor) -> Tensor:
+def coordinates(manifold: Geometry, x: Tensor, basis: Tensor, u: Tensor) -> Tensor:
     axis = -manifold.ndim - 1
     return manifold.inner(x.unsqueeze(axis), basis, u.unsqueeze(axis))
 
 
-def combine(manifold: "Manifold", basis: Tensor, components: Tensor) -> Tensor:
+def combine(manifold: Geometry, basis: Tensor, components: Tensor) -> Tensor:
     return (manifold._per_point(components) * basis).sum(-manifold.ndim - 1)
 
 
 def matrix_from_curvature(
-    manifold: "Manifold", x: Tensor, logs: Tensor, basis: Tensor
+    manifold: Geometry, x: Tensor, logs: Tensor, basis: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The Hessian's matrix in an orthonormal basis, and its eigenvalues."""
     axis = -manifold.ndim - 1
@@ -55,7 +63,7 @@ def matrix_from_curvature(
     return (vectors * weights.unsqueeze(-2)) @ vectors.mT, weights
 
 
-def from_curvature(manifold: "Manifold", x: Tensor, logs: Tensor) -> PointHessians:
+def from_curvature(manifold: Geometry, x: Tensor, logs: Tensor) -> PointHessians:
     basis = manifold.tangent_basis(x)
     matrix, weights = matrix_from_curvature(manifold, x, logs, basis)
 
@@ -67,7 +75,7 @@ def from_curvature(manifold: "Manifold", x: Tensor, logs: Tensor) -> PointHessia
 
 
 def of_constant_curvature(
-    manifold: "Manifold", x: Tensor, logs: Tensor, curvature: float
+    manifold: Geometry, x: Tensor, logs: Tensor, curvature: float
 ) -> PointHessians:
     """1 along the geodesic, and one other weight across it."""
     squared = manifold.inner(x, logs)
@@ -81,6 +89,6 @@ def of_constant_curvature(
     return PointHessians(apply, across.clamp_max(1), across.clamp_min(1))
 
 
-def of_flat_space(manifold: "Manifold", logs: Tensor) -> PointHessians:
+def of_flat_space(manifold: Geometry, logs: Tensor) -> PointHessians:
     ones = logs.real.new_ones(logs.shape[: logs.ndim - manifold.ndim])
     return PointHessians(lambda u: manifold._per_point(ones) * u, ones, ones)

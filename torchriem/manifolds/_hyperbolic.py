@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import has_values, peek
-from torchriem.linalg._smooth import asinhc, sinhc
+from torchriem.linalg.internal import asinhc, sinhc
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._base import Gaussian, Manifold, ambient_basis
 from torchriem.manifolds._cloud import Cloud

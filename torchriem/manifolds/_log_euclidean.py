@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg import expm, logm
-from torchriem.linalg._functions import apply_derivative
-from torchriem.linalg._scalar_functions import Exp, Log
+from torchriem.linalg.internal import Exp, Log, apply_derivative
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._base import Gaussian, Manifold, broadcast
 from torchriem.manifolds._cloud import Cloud

@@ -4,10 +4,14 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg import expm
-from torchriem.linalg._checks import at_least_float32, require_spd, singular_mask
-from torchriem.linalg._floor import made_definite
-from torchriem.linalg._twins import sym
-from torchriem.linalg._units import standardised
+from torchriem.linalg.internal import (
+    at_least_float32,
+    made_definite,
+    require_spd,
+    singular_mask,
+    standardised,
+    sym,
+)
 from torchriem.manifolds._base import Manifold, broadcast
 
 

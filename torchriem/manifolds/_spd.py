@@ -7,18 +7,27 @@ from torch import Tensor
 
 from torchriem._runtime import anywhere, without_autocast
 from torchriem.linalg import eigh, expm
-from torchriem.linalg._checks import require_spd
-from torchriem.linalg._scalar_functions import Log, Power, ScalarFunction
-from torchriem.linalg._twins import eye_like, loewner, sym, trace
-from torchriem.linalg._units import widened
-from torchriem.linalg._whitened import is_well_resolved, whitened_function
+from torchriem.linalg.internal import (
+    Log,
+    Power,
+    ScalarFunction,
+    bracket,
+    cholesky_frames,
+    eye_like,
+    frobenius,
+    is_well_resolved,
+    loewner,
+    require_spd,
+    sym,
+    trace,
+    whitened_function,
+    widened,
+)
 from torchriem.manifolds._base import Gaussian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._frames import symmetric_basis
 from torchriem.manifolds._hessian import PointHessians, jacobi_weight
 from torchriem.manifolds._positive_definite import PositiveDefinite
-from torchriem.manifolds._spd_mean_model import SPDMeanModel
-from torchriem.manifolds._special_orthogonal import bracket
 
 
 class _Whitening:
@@ -30,10 +39,10 @@ class _Whitening:
     def __init__(self, x: Tensor) -> None:
         self.like = x
         wide = x if torch.finfo(x.dtype).bits == 64 or is_well_resolved(x) else widened(x)
-        self.root, failed = torch.linalg.cholesky_ex(sym(wide))
+        self.root, whitener, failed = cholesky_frames(wide)
         if anywhere(failed):
             require_spd(x, "SPD")
-        self.inverse = torch.linalg.solve_triangular(self.root, eye_like(wide), upper=False)
+        self.inverse = whitener.mH
 
     def _working(self, u: Tensor) -> Tensor:
         return u if self.root.dtype == self.like.dtype else widened(u)
@@ -77,8 +86,12 @@ class SPD(PositiveDefinite):
             raise ValueError(f"SPD needs alpha > 0 and beta > -alpha / n, not {alpha}, {beta}")
         self.alpha, self.beta = alpha, beta
 
+    @property
+    def _is_standard(self) -> bool:
+        return (self.alpha, self.beta) == (1, 0)
+
     def extra_repr(self) -> str:
-        return "" if (self.alpha, self.beta) == (1, 0) else f"alpha={self.alpha}, beta={self.beta}"
+        return "" if self._is_standard else f"alpha={self.alpha}, beta={self.beta}"
 
     def _trace_weight(self, n: int) -> float:
         """The metric's weight on multiples of X."""
@@ -90,19 +103,19 @@ class SPD(PositiveDefinite):
 
     def _metric_power(self, u: Tensor, power: float) -> Tensor:
         """A power of the metric at I, as an operator."""
-        if (self.alpha, self.beta) == (1, 0):
+        if self._is_standard:
             return u
         n = u.shape[-1]
         excess = (self._trace_weight(n) ** power - self.alpha**power) / n
         return self.alpha**power * u + excess * trace(u)[..., None, None] * eye_like(u)
 
     def _inner_at_identity(self, u: Tensor, v: Tensor) -> Tensor:
-        return torch.linalg.vecdot(u.flatten(-2), self._metric_power(v, 1).flatten(-2)).real
+        return frobenius(u, self._metric_power(v, 1))
 
     def _squared_length(self, eigenvalues: Tensor) -> Tensor:
         """Of the tangent at I that has these eigenvalues."""
         squared = torch.linalg.vecdot(eigenvalues, eigenvalues)
-        if (self.alpha, self.beta) == (1, 0):
+        if self._is_standard:
             return squared
         return self.alpha * squared + self.beta * eigenvalues.sum(-1).square()
 
@@ -117,7 +130,7 @@ class SPD(PositiveDefinite):
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         gradient = sym(x @ u @ x)
-        if (self.alpha, self.beta) == (1, 0):
+        if self._is_standard:
             return gradient
         along = self.beta / self._trace_weight(x.shape[-1]) * trace(x @ u)[..., None, None]
         return (gradient - along * x) / self.alpha
@@ -191,9 +204,6 @@ class SPD(PositiveDefinite):
 
         bounds = whitening.narrowed(weights[..., 0, :])
         return PointHessians(apply, bounds[..., 0], bounds[..., -1])
-
-    def _mean_model(self, x: Tensor) -> type[SPDMeanModel]:
-        return SPDMeanModel
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         """The arithmetic mean, scaled to the determinant that the Karcher mean must have."""

@@ -5,17 +5,17 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError, name_sample
 from torchriem.linalg import eigh
-from torchriem.linalg._checks import at_least_float32
-from torchriem.linalg._orthogonal import polar, rotation_exp, rotation_log, skew
+from torchriem.linalg.internal import (
+    at_least_float32,
+    bracket,
+    polar,
+    rotation_exp,
+    rotation_log,
+    skew,
+)
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._frames import Frames, symmetric_basis
 from torchriem.manifolds._hessian import PointHessians, jacobi_weight
-from torchriem.manifolds._local_model import MeanModel
-from torchriem.manifolds._rotation_mean_model import RotationMeanModel
-
-
-def bracket(a: Tensor, b: Tensor) -> Tensor:
-    return a @ b - b @ a
 
 
 def _determinant(x: Tensor) -> Tensor:
@@ -69,9 +69,6 @@ class SpecialOrthogonal(Frames):
         # An angle and its own negative span no skew direction, so the next pair is the widest.
         smallest = weights[..., -1, 1]
         return PointHessians(apply, smallest, torch.ones_like(smallest))
-
-    def _mean_model(self, x: Tensor) -> type[MeanModel]:
-        return RotationMeanModel if x.shape[-1] == 3 else MeanModel
 
     def _defect(self, x: Tensor) -> Tensor:
         return super()._defect(x) + 2 * (_determinant(x.real) < 0) + x.is_complex()

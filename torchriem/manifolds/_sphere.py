@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import anywhere
-from torchriem.linalg._orthogonal import complement
-from torchriem.linalg._smooth import angle_over_sine, sinc
+from torchriem.linalg.internal import angle_over_sine, complement, sinc
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._base import Manifold, broadcast
 from torchriem.manifolds._cloud import Cloud

@@ -5,9 +5,15 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError, name_sample, require_choice
 from torchriem.linalg import invsqrtm
-from torchriem.linalg._fixed_point import fixed_point, iterate
-from torchriem.linalg._orthogonal import matrix_exp, orthonormalise, skew
-from torchriem.linalg._twins import eye_like, sym
+from torchriem.linalg.internal import (
+    eye_like,
+    fixed_point,
+    iterate,
+    matrix_exp,
+    orthonormalise,
+    skew,
+    sym,
+)
 from torchriem.manifolds._base import Gaussian, Manifold, broadcast
 from torchriem.manifolds._frames import Frames, flow, outward_basis, symmetric_basis
 

@@ -6,11 +6,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torchriem._distributed import checked_total
 from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
-from torchriem.linalg._checks import require_spd
-from torchriem.manifolds._cloud import Cloud
-from torchriem.nn._normalisation import Normalisation, centred_logs, inverse_root, squared_norms
-from torchriem.stats._mean import checked_total
+from torchriem.linalg.internal import frobenius, inverse_root, require_spd, whitened_log
+from torchriem.manifolds.internal import Cloud
+from torchriem.nn._normalisation import Normalisation
 
 
 class SPDBatchNorm(Normalisation):
@@ -28,6 +28,7 @@ class SPDBatchNorm(Normalisation):
         detach_mean: treat M as a constant in the backward pass.
         dispersion: also scale distances from M, to a root mean square of the learnable `weight`.
         affine: whether there are learnable parameters.
+        bands: the input is (..., bands, n, n), and each band has its own statistics and parameters.
     """
 
     def _group(self) -> Any:
@@ -41,11 +42,15 @@ class SPDBatchNorm(Normalisation):
         whitener = inverse_root(self.running_mean.to(x.dtype))
         if self.running_var is None:
             return self._rebias(x, whitener)
-        return self._rescale(centred_logs(x, whitener), self.running_var)
+        return self._rescale(whitened_log(x, whitener), self.running_var)
+
+    def _by_band(self, x: Tensor, axes: int) -> Tensor:
+        """(bands, samples, *the last `axes` axes)."""
+        return x.reshape(-1, self.bands or 1, *x.shape[x.ndim - axes :]).transpose(0, 1)
 
     def _cloud(self, x: Tensor) -> Cloud | None:
         """The checked batch, or None if it is empty on all ranks."""
-        points, group, name = x.reshape(1, -1, *x.shape[-2:]), self._group(), type(self).__name__
+        points, group, name = self._by_band(x, 2), self._group(), type(self).__name__
         count = points.shape[1]
         if group is None:
             require_spd(x, name)
@@ -72,13 +77,15 @@ def _training_pass(x: Tensor, layer: SPDBatchNorm) -> Tensor:
     cloud, variance = layer._cloud(x), None
     if cloud is None:
         return layer._rebias(x)
-    mean = layer._barycentres(cloud)[0]
-    if layer.dispersion:
-        logs = centred_logs(x, inverse_root(mean))
-        variance = cloud.average(squared_norms(logs).reshape(1, -1))[0]
-        result = layer._rescale(logs, variance)
+    mean = layer._barycentres(cloud).view(layer.running_mean.shape)
+    whitener = inverse_root(mean)
+    if layer.running_var is None:
+        result = layer._rebias(x, whitener)
     else:
-        result = layer._rebias(x, inverse_root(mean))
+        logs = whitened_log(x, whitener)
+        variance = cloud.average(layer._by_band(frobenius(logs, logs), 0))
+        variance = variance.view(layer.running_var.shape)
+        result = layer._rescale(logs, variance)
     if has_values(x):
         count = layer.num_batches_tracked.add_(1)
         # The first batch replaces the initial statistics, which know nothing of the data's units.

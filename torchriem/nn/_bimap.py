@@ -9,12 +9,15 @@ from torch import Tensor, nn
 
 from torchriem._errors import name_sample
 from torchriem._runtime import has_values, is_transformed, without_autocast
-from torchriem.linalg._checks import at_least_float32, square_matrices
-from torchriem.linalg._congruence import congruence
-from torchriem.linalg._orthogonal import orthonormalise
-from torchriem.linalg._units import variances
+from torchriem.linalg.internal import (
+    at_least_float32,
+    congruence,
+    orthonormalise,
+    square_matrices,
+    variances,
+)
 from torchriem.manifolds import Manifold, Stiefel
-from torchriem.manifolds._base import point_tolerance
+from torchriem.manifolds.internal import point_tolerance
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 
 _DRIFT_CHECK_INTERVAL = 256

@@ -2,7 +2,8 @@
 
 from torch import Tensor, nn
 
-from torchriem.stats._covariance import check_estimator, covariance
+from torchriem.stats import covariance
+from torchriem.stats.internal import check_estimator
 
 
 class Covariance(nn.Module):

@@ -1,24 +1,22 @@
 """Batch normalisation with a barycentre for each subject or recording."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
-from torchriem.linalg._checks import as_tensor, require_spd
-from torchriem.manifolds._cloud import Cloud
-from torchriem.nn._normalisation import (
-    SPACE,
-    Normalisation,
-    centred_logs,
-    inverse_root,
-    squared_norms,
-)
-from torchriem.stats._mean_autograd import mean_of_cloud
-from torchriem.stats._mean_solver import Settings
+from torchriem.linalg.internal import as_tensor, frobenius, inverse_root, require_spd, whitened_log
+from torchriem.manifolds.internal import Cloud
+from torchriem.nn._normalisation import Normalisation
+from torchriem.stats.internal import barycentres
 
 _TABLES = ("domains", "running_mean", "running_var", "num_batches_tracked")
+
+
+def _beside(per_row: Tensor, table: Tensor) -> Tensor:
+    return per_row.view(-1, *[1] * (table.ndim - 1))
 
 
 class DomainSPDBatchNorm(Normalisation):
@@ -34,9 +32,9 @@ class DomainSPDBatchNorm(Normalisation):
 
     def reset_running_stats(self) -> None:
         """Forget every domain."""
-        n = self.num_features
-        self.running_mean = self.running_mean.new_empty(0, n, n)
-        self.running_var = None if self.running_var is None else self.running_var.new_empty(0)
+        n, stack = self.num_features, (0,) if self.bands is None else (0, self.bands)
+        self.running_mean = self.running_mean.new_empty(*stack, n, n)
+        self.running_var = None if self.running_var is None else self.running_var.new_empty(stack)
         self.num_batches_tracked = self.num_batches_tracked.new_empty(0)
         self.register_buffer("domains", self.num_batches_tracked.clone())
 
@@ -61,13 +59,23 @@ class DomainSPDBatchNorm(Normalisation):
         require_spd(x, "DomainSPDBatchNorm")
         given = domains if isinstance(domains, int) else as_tensor(domains)
         labels = torch.as_tensor(given, device=x.device)
-        if labels.is_floating_point() or labels.shape not in ((), x.shape[:-2][:1]):
+        batch = x.shape[: -2 if self.bands is None else -3]
+        if labels.is_floating_point() or labels.shape not in ((), batch[:1]):
             raise ValueError(
                 f"domains must be one integer, or one for each of the {len(x)} samples, "
                 f"not {labels.dtype} of shape {tuple(labels.shape)}"
             )
-        labels = labels.long()[(..., *[None] * (x.ndim - 2 - labels.ndim))].expand(x.shape[:-2])
-        return x.reshape(-1, *x.shape[-2:]), labels.reshape(-1)
+        labels = labels.long()[(..., *[None] * (len(batch) - labels.ndim))].expand(batch)
+        return x.reshape(-1, *x.shape[len(batch) :]), labels.reshape(-1)
+
+    def _means(self, x: Tensor, clusters: Tensor, solve: Callable[[Cloud], Tensor]) -> Tensor:
+        """Of each cluster 0, 1, ..., and each band."""
+        cloud = Cloud.of_clusters(x, clusters)
+        if self.bands is None:
+            return solve(cloud)
+        weights = cloud.weights.repeat_interleave(self.bands, 0)
+        means = solve(Cloud(cloud.points.transpose(1, 2).flatten(0, 1), weights))
+        return means.unflatten(0, (-1, self.bands))
 
     def _rows(self, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Each label's row in the tables, and whether it has one."""
@@ -90,9 +98,10 @@ class DomainSPDBatchNorm(Normalisation):
         """Set these domains' statistics to the exact ones of the unlabelled samples x."""
         x, labels = self._flatten(x, domains)
         for label in labels.unique():
-            cloud = Cloud.of_clusters(x[labels == label], torch.zeros_like(labels[labels == label]))
-            mean = mean_of_cloud(cloud, None, Settings(SPACE, "newton"), torch.Size(), "fit")[0]
-            variance = cloud.average(SPACE.dist2(mean, cloud.points)) if self.dispersion else None
+            own = x[labels == label]
+            mean = self._means(own, labels.new_zeros(len(own)), lambda c: barycentres(c, "fit"))
+            logs = whitened_log(own, inverse_root(mean)) if self.dispersion else None
+            variance = None if logs is None else frobenius(logs, logs).mean(0, keepdim=True)
             self._store(label[None], mean, variance, torch.ones_like(label[None]))
 
     def forward(self, x: Tensor, domains: Tensor | int) -> Tensor:
@@ -110,10 +119,10 @@ class DomainSPDBatchNorm(Normalisation):
             return self._rebias(flat).view(x.shape)
         # A captured graph cannot raise, so there an unknown domain gives NaN.
         whiteners = inverse_root(self.running_mean.to(flat.dtype))[rows]
-        whiteners = torch.where(known[:, None, None], whiteners, torch.nan)
+        whiteners = torch.where(_beside(known, whiteners), whiteners, torch.nan)
         if self.running_var is None:
             return self._rebias(flat, whiteners).view(x.shape)
-        return self._rescale(centred_logs(flat, whiteners), self.running_var[rows]).view(x.shape)
+        return self._rescale(whitened_log(flat, whiteners), self.running_var[rows]).view(x.shape)
 
     @never_compiled
     def _normalise_batch(self, x: Tensor, labels: Tensor) -> Tensor:
@@ -135,20 +144,21 @@ def _training_pass(x: Tensor, labels: Tensor, layer: DomainSPDBatchNorm) -> Tens
         """A new domain starts from its first batch, whatever its units."""
         return default.detach().index_put((known,), table[rows[known]].to(default.dtype))
 
-    mean = layer._barycentres(Cloud.of_clusters(x, cluster))
+    mean = layer._means(x, cluster, layer._barycentres)
     old_mean = running(layer.running_mean, mean)
-    mean = torch.where(lone[:, None, None], old_mean, mean)
+    mean = torch.where(_beside(lone, mean), old_mean, mean)
     whiteners, variance, old_var = inverse_root(mean)[cluster], None, None
     if layer.running_var is None:
         result = layer._rebias(x, whiteners)
     else:
-        logs = centred_logs(x, whiteners)
-        variance = (
-            logs.real.new_zeros(len(present)).index_add(0, cluster, squared_norms(logs)) / sizes
-        )
-        old_var = running(layer.running_var, torch.where(sizes == 1, 1, variance))
-        variance = torch.where(sizes == 1, old_var, variance)
+        logs = whitened_log(x, whiteners)
+        squares = frobenius(logs, logs)
+        sums = squares.new_zeros(mean.shape[:-2]).index_add(0, cluster, squares)
+        variance, is_single = sums / _beside(sizes, sums), _beside(sizes == 1, sums)
+        old_var = running(layer.running_var, torch.where(is_single, 1, variance))
+        variance = torch.where(is_single, old_var, variance)
         result = layer._rescale(logs, variance[cluster])
     count = running(layer.num_batches_tracked, torch.zeros_like(present)) + ~lone
-    layer._store(present, *layer._tracked(old_mean, mean, old_var, variance, count), count)
+    counts = _beside(count, mean[..., 0, 0]).expand(mean.shape[:-2])
+    layer._store(present, *layer._tracked(old_mean, mean, old_var, variance, counts), count)
     return result

@@ -5,15 +5,15 @@ import warnings
 from torch import Tensor, nn
 
 from torchriem.linalg import expm, logm
-from torchriem.linalg._checks import square_matrices
-from torchriem.linalg._floor import (
+from torchriem.linalg.internal import (
+    Sigmoid,
+    apply_function,
     clamp_eigenvalues,
     clears_floor,
     log_of_clamped,
     scale_if_all_below,
+    square_matrices,
 )
-from torchriem.linalg._functions import apply_function
-from torchriem.linalg._scalar_functions import Sigmoid
 
 
 class _Floored(nn.Module):

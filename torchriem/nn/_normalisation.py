@@ -1,4 +1,4 @@
-"""What the batch norms share: barycentres, and the map from a barycentre to the bias."""
+"""What the batch norms share: their statistics, and the map from a barycentre to the bias."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
@@ -7,89 +7,32 @@ import torch
 from torch import Tensor, nn
 
 from torchriem._errors import require_choice
-from torchriem._runtime import anywhere, has_values, without_autocast
-from torchriem.linalg import expm, invsqrtm, sqrtm
-from torchriem.linalg._checks import at_least_float32, square_matrices
-from torchriem.linalg._congruence import congruence
-from torchriem.linalg._floor import made_definite
-from torchriem.linalg._fused_mean import fused_means
-from torchriem.linalg._scalar_functions import Log
-from torchriem.linalg._twins import eye_like, trace
-from torchriem.linalg._units import widened
-from torchriem.linalg._whitened import whitened_function
+from torchriem._runtime import has_values, without_autocast
+from torchriem.linalg import expm, sqrtm
+from torchriem.linalg.internal import (
+    at_least_float32,
+    congruence,
+    eye_like,
+    made_definite,
+    square_matrices,
+)
 from torchriem.manifolds import SPD, Manifold
-from torchriem.manifolds._cloud import Cloud
-from torchriem.manifolds._spd_mean_model import SPDMeanModel
+from torchriem.manifolds.internal import Cloud
 from torchriem.nn._averaging import StatisticsHandle
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
-from torchriem.stats._mean import choose_rule
-from torchriem.stats._mean_autograd import mean_of_cloud
-from torchriem.stats._mean_solver import Settings, solve
+from torchriem.stats.internal import barycentres, towards
 
-SPACE = SPD()
 _VARIANCE_EPS = 1e-5
 
 
-def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
-    if cloud.group is None:
-        fused = fused_means(cloud.points, cloud.weights, None, "unit", steps)
-        if fused is not None and not fused.given_up:
-            return fused.mean
-    frame = SPDMeanModel.frame_of(cloud.average(cloud.points))
-    for _ in range(steps):
-        model = SPDMeanModel(SPACE, cloud, frame)
-        is_single = cloud.weights.dtype == torch.float32 and has_values(frame)
-        if is_single and anywhere(~model.cost.isfinite()):
-            # Whitening can take a valid float32 matrix past what float32 resolves.
-            wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
-            return _detached_flow(wide, steps).to(cloud.points)
-        frame = model.moved(frame, model.descent)
-    return SPDMeanModel.point_of(frame)
-
-
-def centred_logs(x: Tensor, whitener: Tensor) -> Tensor:
-    return whitened_function(x, whitener, Log()).to(x)
-
-
-def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:
-    mean = cloud.average(cloud.points)
-    for _ in range(steps):
-        whitener = inverse_root(mean)
-        root = mean @ whitener
-        logs = centred_logs(cloud.points, whitener.unsqueeze(1))
-        mean = root @ expm(cloud.average(logs)) @ root.mH
-    return mean
-
-
-def _towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
-    """A point of the geodesic, which is one unit step of the flow to `end` at that weight."""
-    if start.ndim == 2 and not isinstance(fraction, Tensor):
-        fused = fused_means(end[None, None], end.new_full((1, 1), fraction), start[None], "unit", 1)
-        if fused is not None and not fused.given_up:
-            return fused.mean[0]
-    return SPACE.geodesic(start, end, fraction)
-
-
-def inverse_root(mean: Tensor) -> Tensor:
-    """invsqrtm, whose derivative would overflow float32 in very small units."""
-    if not mean.requires_grad:
-        return invsqrtm(mean)
-    # A power of two rescales exactly, so both ways give the same result.
-    root = (trace(mean.detach()).log2() / 2).round().exp2()[..., None, None]
-    return invsqrtm(mean / root.square()) / root
-
-
-def squared_norms(logs: Tensor) -> Tensor:
-    return (logs * logs.conj()).real.sum((-2, -1))
-
-
 class Normalisation(ManifoldModule):
-    _manifolds: ClassVar[dict[str, Manifold]] = {"bias": SPACE}
+    _manifolds: ClassVar[dict[str, Manifold]] = {"bias": SPD()}
     bias: Tensor | None
     weight: Tensor | None
     running_mean: Tensor
     running_var: Tensor | None
     num_batches_tracked: Tensor
+    bands: int | None = None  # also for layers that were pickled without it
 
     def __init__(
         self,
@@ -101,11 +44,13 @@ class Normalisation(ManifoldModule):
         detach_mean: bool = False,
         dispersion: bool = False,
         affine: bool = True,
+        bands: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         require_positive(num_features=num_features, steps=1 if steps is None else steps)
+        require_positive(bands=1 if bands is None else bands)
         require_choice("method", method, ("flow", "newton"))
         if momentum is not None and not 0 <= momentum <= 1:
             raise ValueError(f"momentum must be between 0 and 1, or None, not {momentum}")
@@ -116,8 +61,9 @@ class Normalisation(ManifoldModule):
         self.method = method
         self.steps = steps
         self.detach_mean, self.dispersion, self.affine = detach_mean, dispersion, affine
-        matrix = torch.empty(num_features, num_features, device=device, dtype=dtype)
-        scalar = matrix.real.new_empty(())
+        self.bands, stack = bands, () if bands is None else (bands,)
+        matrix = torch.empty(*stack, num_features, num_features, device=device, dtype=dtype)
+        scalar = matrix.real.new_empty(stack)
         self.register_parameter("bias", nn.Parameter(matrix) if affine else None)
         self.register_parameter("weight", nn.Parameter(scalar) if affine and dispersion else None)
         self.register_buffer("running_mean", at_least_float32(matrix).clone())
@@ -164,7 +110,15 @@ class Normalisation(ManifoldModule):
             self.weight.fill_(1)
 
     def _options(self) -> dict[str, object]:
-        names = ("momentum", "method", "steps", "detach_mean", "dispersion", "affine")
+        names: tuple[str, ...] = (
+            "momentum",
+            "method",
+            "steps",
+            "detach_mean",
+            "dispersion",
+            "affine",
+        )
+        names += () if self.bands is None else ("bands",)
         return {name: getattr(self, name) for name in names}
 
     def extra_repr(self) -> str:
@@ -174,19 +128,17 @@ class Normalisation(ManifoldModule):
 
     def _input(self, x: Tensor) -> Tensor:
         x = square_matrices(x, type(self).__name__, self.num_features)
+        if self.bands is not None and x.shape[-3:-2] != (self.bands,):
+            raise ValueError(
+                f"this {type(self).__name__} takes (..., {self.bands} bands, n, n), "
+                f"not {tuple(x.shape)}"
+            )
         if x.is_complex() and not self.running_mean.is_complex():
             raise ValueError(f"Hermitian input needs a {type(self).__name__} with a complex dtype")
         return x.to(working_dtype(x, self.running_mean))
 
     def _barycentres(self, cloud: Cloud) -> Tensor:
-        if self.detach_mean:
-            cloud = Cloud(cloud.points.detach(), cloud.weights, cloud.group)
-        if self.steps is not None and self.method == "flow":
-            return (_detached_flow if self.detach_mean else _unrolled_flow)(cloud, self.steps)
-        settings = Settings(SPACE, choose_rule(SPACE, self.method), max_iter=self.steps)
-        if self.steps is not None and has_values(cloud.points):
-            return solve(cloud, None, settings).points(SPACE).to(cloud.points.dtype)
-        return mean_of_cloud(cloud, None, settings, cloud.weights.shape[:1], type(self).__name__)[0]
+        return barycentres(cloud, type(self).__name__, self.method, self.steps, self.detach_mean)
 
     def _tracked(
         self,
@@ -198,10 +150,10 @@ class Normalisation(ManifoldModule):
     ) -> tuple[Tensor, Tensor | None]:
         """The running statistics after their `count`-th batch."""
         rate = 1 / count.to(mean.real.dtype) if self.momentum is None else self.momentum
-        mean = _towards(old_mean.to(mean.dtype), mean.detach(), rate)
-        return mean, None if old_var is None or var is None else old_var + rate * (
-            var.detach() - old_var
-        )
+        mean = towards(old_mean.to(mean.dtype), mean.detach(), rate)
+        if old_var is None or var is None:
+            return mean, None
+        return mean, old_var + rate * (var.detach() - old_var)
 
     @without_autocast
     def _rebias(self, x: Tensor, whitener: Tensor | None = None) -> Tensor:

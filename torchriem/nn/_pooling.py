@@ -3,9 +3,10 @@
 from torch import Tensor, nn
 
 from torchriem.linalg import expm, logm
-from torchriem.linalg._checks import require_spd, square_matrices
+from torchriem.linalg.internal import require_spd, square_matrices
 from torchriem.manifolds import SPD
-from torchriem.stats._mean import choose_rule, karcher_mean, sample_axis
+from torchriem.stats import karcher_mean
+from torchriem.stats.internal import choose_rule, sample_axis
 
 _SPD = SPD()
 

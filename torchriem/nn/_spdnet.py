@@ -23,6 +23,7 @@ class SPDNet(nn.Module):
 
     It maps (..., dims[0], dims[0]) to logits (..., num_classes); `features` is all but the
     classifier. `eps` and `relative` are ReEig's, and any other option is SPDBatchNorm's.
+    With `bands` it takes (..., bands, n, n), with weights and statistics for each band.
     A complex `dtype` takes Hermitian input. The whole network runs in float32 or better.
     """
 
@@ -34,6 +35,7 @@ class SPDNet(nn.Module):
         batch_norm: bool = False,
         eps: float = 1e-4,
         relative: bool = True,
+        bands: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
         **batch_norm_options: Any,
@@ -52,16 +54,19 @@ class SPDNet(nn.Module):
         layers: list[nn.Module] = []
         watch = DriftWatch()
         for size, next_size in itertools.pairwise(dims if len(dims) > 1 else [dims[0]] * 2):
-            layers.append(BiMap(size, next_size, **where))
+            layers.append(
+                BiMap(size, next_size, filters=bands, depthwise=bands is not None, **where)
+            )
             layers[-1]._watch = watch  # type: ignore[assignment]
             if batch_norm:
                 layers.append(ReEig(_FLOOR_BEFORE_NORM, relative=True))
-                layers.append(SPDBatchNorm(next_size, **batch_norm_options, **where))
+                layers.append(SPDBatchNorm(next_size, bands=bands, **batch_norm_options, **where))
             layers.append(ReEig(eps, relative))
         layers[-1:] = [LogEig(eps, relative), Vectorize()]
+        layers += [] if bands is None else [nn.Flatten(-2)]
         self.features = nn.Sequential(*layers)
         n, dtype = dims[-1], dtype or torch.get_default_dtype()
-        width = n * n if dtype.is_complex else n * (n + 1) // 2
+        width = (bands or 1) * (n * n if dtype.is_complex else n * (n + 1) // 2)
         self.classifier = nn.Linear(width, num_classes, device=device, dtype=dtype.to_real())
 
     def reset_parameters(self) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem._runtime import beneath_vmap, has_values, is_transformed
-from torchriem.linalg._checks import square_matrices
+from torchriem.linalg.internal import square_matrices
 
 
 def _triangle(

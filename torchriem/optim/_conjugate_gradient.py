@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.manifolds._local_model import LocalModel
+from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import add_scaled, choose, fetch
 
 _MAX_PRODUCTS = 1000

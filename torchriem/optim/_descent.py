@@ -10,11 +10,11 @@ from typing import Literal, TypeVar
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import LinAlgError
 
-from torchriem._errors import LinAlgError
-from torchriem.manifolds._local_model import LocalModel, MeanModel
-from torchriem.manifolds._verdict import trusting
+from torchriem.manifolds.internal import trusting
 from torchriem.optim._conjugate_gradient import solve_hessian
+from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import add_scaled, choose, fetch, scaled
 from torchriem.optim._solution import Report
 
@@ -164,7 +164,6 @@ class _Descent:
         elif self.rule == "unit":
             step = np.ones_like(step)
         elif self.rule == "lipschitz":
-            assert isinstance(model, MeanModel)
             step = 1 / fetch(model.lipschitz())
         s.direction = choose(which, direction, s.direction)
         s.slope, s.step = np.where(which, slope, s.slope), np.where(which, step, s.step)
@@ -201,9 +200,6 @@ class _Descent:
         try:
             step = scaled(np.where(active, s.step, 0), s.direction)
             frame = choose(active, model.moved(s.frame, step), s.frame)
-            if self.subset is None:
-                return model.at(frame)
-            assert isinstance(model, MeanModel)
             return model.at(frame, self.subset)
         except LinAlgError:  # the step overflowed, or left the cost's domain
             return None

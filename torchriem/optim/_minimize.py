@@ -12,8 +12,8 @@ from torch import Tensor
 from torchriem._errors import require_choice
 from torchriem._runtime import in_any_grad_mode, never_compiled
 from torchriem.manifolds import Manifold
-from torchriem.manifolds._local_model import LocalModel
 from torchriem.optim._descent import Rule, check_limits, descend
+from torchriem.optim._local_model import LocalModel
 from torchriem.optim._solution import Solution
 
 Cost = Callable[[Tensor], Tensor]
@@ -78,7 +78,7 @@ class CostModel(LocalModel):
         self.frame, self.cost = frame, cost.detach()
         self.descent = -self.manifold.egrad2rgrad(frame, self.euclidean_gradient)
 
-    def at(self, frame: Tensor) -> Self:
+    def at(self, frame: Tensor, problems: Tensor | None = None) -> Self:
         # A long step can round onto the manifold's edge, where the cost means nothing.
         self.manifold._require_points(frame, "minimize")
         other = copy.copy(self)

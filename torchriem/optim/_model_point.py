@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchriem.manifolds._verdict import trusting
+from torchriem.manifolds.internal import trusting
 from torchriem.optim._optimizers import curved_manifold
 
 Tensors = dict[str, Tensor]

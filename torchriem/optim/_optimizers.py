@@ -2,19 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import geoopt
 import torch
 from torch import Tensor
 
 from torchriem._runtime import never_compiled, without_autocast
-from torchriem.linalg._checks import at_least_float32
-from torchriem.linalg._kernel import Operation, update_in_place
+from torchriem.linalg.internal import AdamRates, adam_update, at_least_float32
 from torchriem.manifolds import SPD, Euclidean, Stiefel
 
 Group = dict[str, Any]
-_LARGEST_FUSED = 100_000
 
 
 def curved_manifold(parameter: Tensor) -> geoopt.Manifold | None:
@@ -131,17 +129,15 @@ class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
             _move(manifold, point, gradient * -group["lr"], buffer)
 
 
-def _fused_adam(point: Tensor, manifold: Any) -> Operation | None:
-    """The kernel's update for this parameter. It has one thread, so it takes only small ones."""
-    if point.numel() > _LARGEST_FUSED:
+def _common_kind(point: Tensor, manifold: Any) -> Literal["plain", "stiefel", "spd"] | None:
+    """The kinds of parameter whose update `linalg` has in one call."""
+    if point.is_complex():
         return None
     if manifold is None:
-        return Operation.ADAM_PLAIN
-    if point.ndim == 2 and type(manifold) is Stiefel:
-        return None if manifold.canonical or manifold.retraction != "qr" else Operation.ADAM_STIEFEL
-    is_affine_invariant = type(manifold) is SPD and (manifold.alpha, manifold.beta) == (1, 0)
-    is_square = point.ndim == 2 and point.shape[0] == point.shape[1]
-    return Operation.ADAM_SPD if is_affine_invariant and is_square else None
+        return "plain"
+    if type(manifold) is Stiefel and not manifold.canonical and manifold.retraction == "qr":
+        return "stiefel"
+    return "spd" if type(manifold) is SPD and manifold._is_standard else None
 
 
 class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
@@ -183,11 +179,10 @@ class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
         correction = math.sqrt(1 - beta2 ** state["step"])
         eps = group["eps"] * correction
         rate = -float(group["lr"]) * correction / (1 - beta1 ** state["step"])
-        fused = None if group["amsgrad"] else _fused_adam(point, manifold)
-        if fused and update_in_place(
-            fused, gradient, (point, first, second), (beta1, beta2, eps, rate)
-        ):
-            return
+        if not group["amsgrad"] and (kind := _common_kind(point, manifold)):
+            return adam_update(
+                kind, point, gradient, first, second, AdamRates(beta1, beta2, eps, rate)
+            )
         if manifold is not None:
             gradient = manifold.egrad2rgrad(point, gradient)
         if point.is_complex():

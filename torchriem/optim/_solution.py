@@ -44,6 +44,17 @@ class Report:
         iterations = shaped(self.iterations, torch.long)
         return Solution(point, converged, iterations, history[-1], history)
 
+    def extend(self, problems: np.ndarray, later: "Report") -> None:
+        """Add a further descent of some problems."""
+        earlier = self.iterations[problems] + 1
+        extra = max(0, (earlier + later.iterations).max() + 1 - len(self.history))
+        self.history = np.pad(self.history, ((0, extra), (0, 0)), "edge")
+        offset = np.arange(len(self.history))[:, None] - earlier
+        continued = np.take_along_axis(later.history, offset.clip(0, len(later.history) - 1), 0)
+        self.history[:, problems] = np.where(offset < 0, self.history[:, problems], continued)
+        self.iterations[problems] = earlier + later.iterations
+        self.converged[problems], self.at_floor[problems] = later.converged, later.at_floor
+
     def warn_unless_converged(self, caller: str, batch: torch.Size) -> None:
         if self.converged.all():
             return

@@ -9,13 +9,12 @@ from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
 from torchriem._runtime import in_any_grad_mode, outside_inference, seeded
-from torchriem.linalg._checks import at_least_float32
-from torchriem.linalg._twins import sym
+from torchriem.linalg.internal import at_least_float32, sym
 from torchriem.manifolds import Manifold, Stiefel
-from torchriem.manifolds._verdict import trusting
+from torchriem.manifolds.internal import trusting
 from torchriem.nn import KarcherPool, LogEuclideanPool
-from torchriem.nn._normalisation import Normalisation
-from torchriem.optim._model_point import ModelPoint, Tensors
+from torchriem.nn.internal import Normalisation
+from torchriem.optim.internal import ModelPoint, Tensors
 from torchriem.privacy._entropy import Entropy
 from torchriem.privacy._rows import row_keys
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem._runtime import in_any_grad_mode
-from torchriem.optim._model_point import Tensors
+from torchriem.optim.internal import Tensors
 from torchriem.privacy._accounting import Release, calibrate, check_release
 from torchriem.privacy._entropy import Entropy
 from torchriem.privacy._gradients import ExampleGradients, Loss, count_examples

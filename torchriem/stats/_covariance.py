@@ -14,11 +14,17 @@ from torchriem._runtime import (
     refuse_recording,
     without_autocast,
 )
-from torchriem.linalg._checks import require_finite, require_spd, working_tensor
-from torchriem.linalg._fixed_point import fixed_point
-from torchriem.linalg._twins import eye_like, sym, trace
-from torchriem.linalg._units import variances
-from torchriem.optim._descent import check_limits, default_tolerance
+from torchriem.linalg.internal import (
+    eye_like,
+    fixed_point,
+    require_finite,
+    require_spd,
+    sym,
+    trace,
+    variances,
+    working_tensor,
+)
+from torchriem.optim.internal import check_limits, default_tolerance
 
 ESTIMATORS = ("sample", "ledoit-wolf", "oas", "tyler", "student")
 _SWAMPED_SHARE = 1e-3

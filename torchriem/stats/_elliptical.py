@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.linalg._checks import require_spd, square_matrices, working_tensor
+from torchriem.linalg.internal import require_spd, square_matrices, working_tensor
 from torchriem.stats._random import as_generator
 
 

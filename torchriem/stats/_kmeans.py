@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchriem._errors import ConvergenceWarning
 from torchriem.manifolds import Euclidean, Manifold
-from torchriem.manifolds._cloud import Cloud
-from torchriem.manifolds._verdict import trusting
+from torchriem.manifolds.internal import Cloud, trusting
 from torchriem.stats._mean import choose_rule, manifold_or_default
-from torchriem.stats._mean_solver import Settings, solve
+from torchriem.stats._mean_autograd import solve
+from torchriem.stats._mean_solver import Settings
 from torchriem.stats._random import as_generator
 
 
@@ -54,7 +54,7 @@ def _assign(points: Tensor, centroids: Tensor, manifold: Manifold) -> tuple[Tens
 
 def _centroids(points: Tensor, labels: Tensor, settings: Settings) -> Tensor:
     solved = solve(Cloud.of_clusters(points, labels), None, settings)
-    return solved.points(settings.manifold).to(points.dtype)
+    return solved.mean.to(points.dtype)
 
 
 @trusting

@@ -1,19 +1,18 @@
 """The Karcher mean: arguments and their checks."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchriem._distributed import total
+from torchriem._distributed import checked_total
 from torchriem._errors import name_sample, require_choice
 from torchriem._runtime import has_values, never_compiled
-from torchriem.linalg._checks import as_tensor
+from torchriem.linalg.internal import as_tensor
 from torchriem.manifolds import SPD, Manifold
-from torchriem.manifolds._cloud import Cloud
-from torchriem.optim._descent import Rule, check_limits
-from torchriem.optim._solution import Report, Solution
+from torchriem.manifolds.internal import Cloud
+from torchriem.optim import Solution
+from torchriem.optim.internal import Report, Rule, check_limits
 from torchriem.stats._mean_autograd import mean_of_cloud
 from torchriem.stats._mean_solver import Settings
 
@@ -63,19 +62,6 @@ def _checked_weights(weights: Any, points: Tensor, batch: torch.Size, axis: int)
             f"{tuple(batch)} with as many axes, not {tuple(weights.shape)}"
         )
     return weights
-
-
-def checked_total(check: Callable[[], None], weight: Tensor, group: Any, caller: str) -> Tensor:
-    """The weight over all ranks. If `check` raises on one, all raise, so none is left waiting."""
-    try:
-        check()
-    except ValueError:
-        total(group, torch.full_like(weight, torch.nan))
-        raise
-    weight = total(group, weight)
-    if group is not None and weight.isnan().any():
-        raise ValueError(f"{caller}: another rank was given bad input; its error names the sample")
-    return weight
 
 
 @never_compiled

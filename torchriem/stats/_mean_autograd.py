@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._distributed import total
 from torchriem._errors import BadSampleError, ConvergenceWarning, name_sample
 from torchriem._runtime import (
     backward_is_differentiated,
@@ -18,14 +17,18 @@ from torchriem._runtime import (
     refuse_recording,
     without_autocast,
 )
-from torchriem.linalg._fixed_point import fixed_point
-from torchriem.linalg._fused_mean import fused_gradient
-from torchriem.manifolds._cloud import Cloud
-from torchriem.manifolds._verdict import trusting
-from torchriem.optim._conjugate_gradient import solve_hessian
-from torchriem.optim._descent import default_tolerance
-from torchriem.optim._solution import Report
-from torchriem.stats._mean_solver import Settings, Solved, solve
+from torchriem.linalg.internal import fixed_point
+from torchriem.manifolds import SPD
+from torchriem.manifolds.internal import Cloud, trusting
+from torchriem.optim.internal import Report, default_tolerance
+from torchriem.stats._mean_solver import Settings, Solved, solve_anywhere
+from torchriem.stats._spd_mean import solve_spd
+
+
+@trusting
+def solve(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
+    solver = solve_spd if isinstance(settings.manifold, SPD) else solve_anywhere
+    return solver(cloud, start, settings)
 
 
 @cache_signature
@@ -37,7 +40,7 @@ class KarcherMean(torch.autograd.Function):
         points: Tensor, weights: Tensor, start: Tensor | None, group: Any, settings: Settings
     ) -> tuple[Tensor, Solved]:
         solved = solve(Cloud(points.detach(), weights.detach(), group), start, settings)
-        return solved.points(settings.manifold).to(points.dtype), solved
+        return solved.mean.to(points.dtype, copy=True), solved
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Solved]) -> None:
@@ -56,7 +59,6 @@ class KarcherMean(torch.autograd.Function):
 class _MeanGradient(torch.autograd.Function):
     @staticmethod
     @never_compiled
-    @trusting
     @without_autocast
     def forward(
         gradient: Tensor,
@@ -68,18 +70,7 @@ class _MeanGradient(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor | None]:
         tolerance = min(settings.tol or default_tolerance(points.dtype), 1e-5)
         tolerance = max(tolerance, 4 * torch.finfo(points.dtype).eps)
-        if (fused := solved.fused) is not None and not need_weights:
-            eigenpairs = fused.values, fused.rows
-            in_points = fused_gradient(gradient, fused.frames, *eigenpairs, weights, tolerance)
-            if in_points is not None:
-                return in_points, None
-        manifold = settings.manifold
-        model = solved.local_model(manifold)
-        target = model.riemannian(total(solved.cloud.group, gradient).to(model.frame.dtype))
-        # At unit size, no square in the solver underflows or overflows.
-        size = manifold._per_point(manifold._largest(target))
-        direction = solve_hessian(model, target / torch.where(size > 0, size, 1), tolerance)[0]
-        in_points, in_weights = model.pull_back(direction * size, need_weights)
+        in_points, in_weights = solved.pull_back(gradient, tolerance, need_weights)
         return in_points.to(points.dtype), None if in_weights is None else in_weights.to(weights)
 
     @staticmethod

@@ -5,11 +5,10 @@ from torch import Tensor
 
 from torchriem._runtime import in_any_grad_mode
 from torchriem.linalg import invsqrtm
-from torchriem.linalg._checks import require_finite, require_spd, working_tensor
+from torchriem.linalg.internal import require_finite, require_spd, working_tensor
 from torchriem.manifolds import SpecialEuclidean
-from torchriem.optim._descent import Rule
-from torchriem.optim._minimize import Cost, CostModel, run_to_solution
-from torchriem.optim._solution import Solution
+from torchriem.optim import Solution
+from torchriem.optim.internal import Cost, CostModel, Rule, run_to_solution
 
 
 class _Posterior(CostModel):

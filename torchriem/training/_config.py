@@ -11,9 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from torchriem.data._limits import MAX_MATRIX_SIZE
-from torchriem.data._options import LoadOptions
-from torchriem.data._schema import Schema
+from torchriem.data.internal import MAX_MATRIX_SIZE, LoadOptions, Schema
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Size = Annotated[int, Field(ge=1, le=MAX_MATRIX_SIZE)]

@@ -6,9 +6,7 @@ from typing import Any
 import yaml
 
 from torchriem._atomic import write_atomically
-from torchriem.data._limits import MAX_CONFIG_BYTES
-from torchriem.data._schema import Schema
-from torchriem.data._text import read_text
+from torchriem.data.internal import MAX_CONFIG_BYTES, Schema, read_text
 
 _MAX_DEPTH = 8
 

@@ -15,9 +15,7 @@ from torch import Tensor
 
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data._layout import to_covariances
-from torchriem.data._options import LoadOptions
-from torchriem.data._signals import samples_array
+from torchriem.data.internal import LoadOptions, samples_array, to_covariances
 from torchriem.training._config import Config
 from torchriem.training._fitting import Fit
 from torchriem.training._splits import make_split

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from torchriem._errors import BadSampleError
 from torchriem.nn import SPDNet, SyncSPDBatchNorm
 from torchriem.optim import RiemannianAdam, RiemannianSGD
-from torchriem.optim._optimizers import curved_manifold
+from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import TrainingConfig
 from torchriem.training._model import logits_of
 from torchriem.training._preprocessing import Inputs

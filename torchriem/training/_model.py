@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchriem._runtime import seeded, without_autocast
-from torchriem.data._dataset import check_covariances
-from torchriem.data._signals import samples_array, samples_tensor
+from torchriem.data.internal import check_covariances, samples_array, samples_tensor
 from torchriem.nn import SPDNet
 from torchriem.training import _files
 from torchriem.training._config import ModelConfig, ModelRunConfig

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchriem._atomic import write_atomically
-from torchriem.data._load import read
-from torchriem.data._options import LoadOptions, SignalOptions
+from torchriem.data.internal import LoadOptions, SignalOptions, read
 from torchriem.training._model import load_model
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.

@@ -10,12 +10,18 @@ from torch import Tensor
 
 from torchriem.data import _limits
 from torchriem.linalg import invsqrtm
-from torchriem.linalg._checks import at_least_float32, singular_mask
-from torchriem.linalg._congruence import congruence
-from torchriem.linalg._floor import clamp_eigenvalues
-from torchriem.linalg._primitives import screen
-from torchriem.linalg._twins import sym, trace
-from torchriem.linalg._units import divide_channels, variances, widened
+from torchriem.linalg.internal import (
+    at_least_float32,
+    clamp_eigenvalues,
+    congruence,
+    divide_channels,
+    screen,
+    singular_mask,
+    sym,
+    trace,
+    variances,
+    widened,
+)
 from torchriem.stats import karcher_mean
 from torchriem.training._config import PreprocessingConfig
 
@@ -67,7 +73,7 @@ def _singular_in_shared_units(x: Tensor) -> Tensor | None:
     """The test that models with one scale for all channels were trained with."""
     margin = 2 * torch.finfo(x.dtype).eps
     shifts = (margin * trace(x)).unsqueeze(-1).minimum(margin * x.shape[-1] * variances(x))
-    return screen(x - shifts.diag_embed(), 0.0, 0.0)
+    return screen(x - shifts.diag_embed())
 
 
 @dataclass

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torchriem.data import Dataset
-from torchriem.data._limits import chunks
-from torchriem.data._schema import Schema
+from torchriem.data.internal import Schema, chunks
 from torchriem.training import _files
 from torchriem.training._config_files import first_difference, write_config
 

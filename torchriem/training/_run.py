@@ -10,7 +10,7 @@ import numpy as np
 from torchriem._atomic import write_json
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data._load import read
+from torchriem.data.internal import read
 from torchriem.linalg import backend
 from torchriem.training import _files, _reports
 from torchriem.training._config import Config, ModelRunConfig

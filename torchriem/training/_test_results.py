@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchriem.data import Dataset, DynamicEarthNet, mean_iou, save_land_cover
-from torchriem.data._images import LAND_COVER
-from torchriem.data._options import EarthOptions
+from torchriem.data.internal import LAND_COVER, EarthOptions
 from torchriem.training import _reports
 from torchriem.training._fitting import label_names
 from torchriem.training._model import Model

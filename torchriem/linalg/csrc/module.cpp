@@ -2,30 +2,101 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include "adam.h"
-#include "mean_solver.h"
+#include <deque>
+#include <unordered_map>
+
+#include "operations/adam.h"
+#include "operations/congruence.h"
+#include "operations/eigenpairs.h"
+#include "operations/functions.h"
+#include "operations/mean_sums.h"
+#include "operations/screen.h"
+#include "operations/spd_mean.h"
 
 namespace {
 
-template <class T> Index run_any(const Job& job) {
-  try {
-    if (job.operation >= kAdamPlain) return !Adam<T>(job).run();
-    return job.operation >= kNewtonMean ? run_means<T>(job) : run_job<T>(job);
-  } catch (const std::bad_alloc&) {
-    return -1;
+struct PythonError {};
+
+// Keyword arguments: numbers, and tensors, which are read through their Python methods.
+class Keywords final : public Arguments {
+ public:
+  explicit Keywords(PyObject* keywords) : keywords(keywords) {}
+  ~Keywords() {
+    for (PyObject* object : owned) Py_DecRef(object);
   }
+
+  bool has(const char* name) override {
+    PyObject* const value = PyDict_GetItem(keywords, interned(name));
+    return value && value != Py_None;
+  }
+  double number(const char* name) override {
+    const double value = PyFloat_AsDouble(get(name));
+    return PyErr_Occurred() ? throw PythonError() : value;
+  }
+
+ private:
+  PyObject* const keywords;
+  std::vector<PyObject*> owned;
+
+  // Names are literals, so their addresses identify them.
+  static PyObject* interned(const char* name) {
+    static std::unordered_map<const char*, PyObject*> known;
+    PyObject*& text = known[name];
+    return text || (text = PyUnicode_InternFromString(name)) ? text : throw PythonError();
+  }
+  PyObject* get(const char* name) {
+    PyObject* const value = PyDict_GetItem(keywords, interned(name));
+    if (!value) refuse(name, "is missing");
+    return value;
+  }
+  PyObject* keep(PyObject* result) {
+    return result ? owned.emplace_back(result) : throw PythonError();
+  }
+  PyObject* call(PyObject* object, const char* method) {
+    return keep(PyObject_CallMethodObjArgs(object, interned(method), nullptr));
+  }
+
+  std::vector<Index> shape_of(const char* name) override {
+    PyObject* const sizes = keep(PyObject_GetAttr(get(name), interned("shape")));
+    if (!PyTuple_Check(sizes)) refuse(name, "is no tensor");
+    std::vector<Index> shape(PyTuple_Size(sizes));
+    for (std::size_t axis = 0; axis < shape.size(); ++axis)
+      shape[axis] = PyLong_AsLongLong(PyTuple_GetItem(sizes, axis));
+    return PyErr_Occurred() ? throw PythonError() : shape;
+  }
+  void* memory_of(const char* name, std::size_t item_size, bool writable) override {
+    PyObject *const given = get(name), *const dense = call(given, "contiguous");
+    if (writable && dense != given) refuse(name, "is written to, but is not contiguous");
+    if (PyLong_AsSize_t(call(dense, "element_size")) != item_size)
+      refuse(name, "has the wrong precision");
+    void* const memory = PyLong_AsVoidPtr(call(dense, "data_ptr"));
+    if (!memory) refuse(name, "has no memory");
+    return memory;
+  }
+};
+
+Index without_the_gil(const Work& work) {
+  const std::unique_ptr<PyThreadState, void (*)(PyThreadState*)> restore(PyEval_SaveThread(),
+                                                                         PyEval_RestoreThread);
+  return work();
 }
 
-PyObject* run(PyObject*, PyObject* arguments) {
-  Job job;
-  if (!PyArg_ParseTuple(arguments, "iiiiLLkkkkkkk|idddd", &job.operation, &job.is_double,
-                        &job.threads, &job.n, &job.count, &job.group, &job.x, &job.shared,
-                        &job.weights, &job.values, &job.vectors, &job.extra, &job.out, &job.m,
-                        &job.numbers[0], &job.numbers[1], &job.numbers[2], &job.numbers[3]))
-    return nullptr;
-  Index failures;
-  Py_BEGIN_ALLOW_THREADS failures = job.is_double ? run_any<double>(job) : run_any<float>(job);
-  Py_END_ALLOW_THREADS return failures < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(failures);
+// Every operation is called as name(is_double, threads, **arguments). `place` is its index.
+PyObject* run(PyObject* place, PyObject* positional, PyObject* keywords) {
+  int is_double;
+  Keywords arguments(keywords);
+  if (!PyArg_ParseTuple(positional, "pi", &is_double, &arguments.threads)) return nullptr;
+  try {
+    if (!keywords || arguments.threads < 1) throw std::invalid_argument("no arguments or threads");
+    const Work work = operations()[PyLong_AsLong(place)].prepare(arguments, is_double);
+    return PyLong_FromLongLong(without_the_gil(work));
+  } catch (const PythonError&) {
+  } catch (const std::invalid_argument& error) {
+    PyErr_SetString(PyExc_RuntimeError, error.what());
+  } catch (const std::bad_alloc&) {
+    PyErr_NoMemory();
+  }
+  return nullptr;
 }
 
 // Inside the team LAPACK keeps to one thread, so large matrices can be spread over the threads.
@@ -55,16 +126,29 @@ PyObject* instruction_sets(PyObject*, PyObject*) {
 }
 
 PyMethodDef methods[] = {
-    {"run", run, METH_VARARGS, "Run one job and return how many matrices failed."},
     {"call_in_team", call_in_team, METH_VARARGS, "Call task(0) ... task(count - 1) in parallel."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "What this processor runs, widest first."},
     {},
 };
 PyModuleDef definition = {PyModuleDef_HEAD_INIT, "torchriem kernel", nullptr, -1, methods};
 
+bool add_operation(PyObject* module, std::size_t index) {
+  static std::deque<PyMethodDef> definitions;
+  const auto function = reinterpret_cast<PyCFunction>(reinterpret_cast<void (*)()>(run));
+  definitions.push_back({operations()[index].name, function, METH_VARARGS | METH_KEYWORDS});
+  PyObject* const place = PyLong_FromSize_t(index);
+  PyObject* const method = place ? PyCFunction_New(&definitions.back(), place) : nullptr;
+  const bool added = PyModule_AddObjectRef(module, operations()[index].name, method) == 0;
+  Py_DecRef(place), Py_DecRef(method);
+  return added;
+}
+
 }  // namespace
 
 PyMODINIT_FUNC MODULE_INIT() {
   find_openmp();
-  return PyModule_Create(&definition);
+  PyObject* const module = PyModule_Create(&definition);
+  for (std::size_t index = 0; module && index < operations().size(); ++index)
+    if (!add_operation(module, index)) return Py_DecRef(module), nullptr;
+  return module;
 }

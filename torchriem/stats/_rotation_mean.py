@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchriem._distributed import total
-from torchriem.linalg._orthogonal import hat, rotation_vector, vee
-from torchriem.manifolds._hessian import jacobi_weight
-from torchriem.manifolds._local_model import MeanModel
+from torchriem.linalg.internal import hat, rotation_vector, vee
+from torchriem.manifolds.internal import jacobi_weight
+from torchriem.stats._mean_model import MeanModel
 
 
 class RotationMeanModel(MeanModel):

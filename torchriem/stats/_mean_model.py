@@ -1,54 +1,16 @@
-"""What a solver needs to know about a batch of costs near their current points."""
+"""The mean's cost on any manifold, as the descent loop sees it."""
 
-import abc
 import functools
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 from torch.func import vjp
 
 from torchriem._distributed import total, totals
-from torchriem.manifolds._cloud import Cloud
-from torchriem.manifolds._hessian import PointHessians
-from torchriem.manifolds._verdict import trusting
-
-if TYPE_CHECKING:
-    from torchriem.manifolds._base import Manifold
-
-
-class LocalModel(abc.ABC):
-    """Cost, gradient and Hessian of P independent problems. Axis 0 is always the problem.
-
-    A `frame` locates the points, and fixes how tangent vectors are written there.
-    """
-
-    frame: Tensor
-    cost: Tensor
-    descent: Tensor  # minus the gradient
-    factor: Tensor | None = None  # by which each cost was multiplied, to keep it in range
-    is_mean = False  # then the Hessian is near the identity, and the problems can be subset
-
-    @abc.abstractmethod
-    def at(self, frame: Tensor) -> Self: ...
-
-    @abc.abstractmethod
-    def moved(self, frame: Tensor, step: Tensor) -> Tensor:
-        """The frame after a step along a geodesic."""
-
-    @abc.abstractmethod
-    def inner(self, u: Tensor, v: Tensor) -> Tensor: ...
-
-    @abc.abstractmethod
-    def carry(self, u: Tensor) -> Tensor:
-        """A tangent vector of a nearby frame, as one of this frame."""
-
-    @abc.abstractmethod
-    def hessian(self, u: Tensor) -> Tensor: ...
-
-    @abc.abstractmethod
-    def rounding_floor(self) -> Tensor:
-        """A gradient norm that rounding alone can cause; it may be too low, never too high."""
+from torchriem.manifolds import Manifold
+from torchriem.manifolds.internal import Cloud, PointHessians, trusting
+from torchriem.optim.internal import LocalModel, solve_hessian
 
 
 class MeanModel(LocalModel):
@@ -56,7 +18,7 @@ class MeanModel(LocalModel):
 
     is_mean = True
 
-    def __init__(self, manifold: "Manifold", cloud: Cloud, frame: Tensor) -> None:
+    def __init__(self, manifold: Manifold, cloud: Cloud, frame: Tensor) -> None:
         self.manifold, self.cloud, self.frame = manifold, cloud, frame
         self.cost, self.descent = totals(cloud.group, *self._evaluate())
 
@@ -112,15 +74,22 @@ class MeanModel(LocalModel):
     def rounding_floor(self) -> Tensor:
         return torch.finfo(self.cost.dtype).eps * (2 * self.cost).sqrt()
 
-    def riemannian(self, gradient: Tensor) -> Tensor:
-        return self.manifold.egrad2rgrad(self.frame, gradient)
-
     @trusting
-    def pull_back(self, u: Tensor, need_weights: bool) -> tuple[Tensor, Tensor | None]:
-        """The gradient of <u, descent> in the points and in the weights."""
-        x, u = self.frame.unsqueeze(1), u.unsqueeze(1)
+    def pull_back(
+        self, gradient: Tensor, tolerance: float, need_weights: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """From the gradient in the mean to those in the points and in the weights.
+
+        `descent` vanishes at the mean whatever the points, so they are the gradients of
+        <u, descent> for the u that the Hessian takes to the gradient.
+        """
+        manifold, x = self.manifold, self.frame.unsqueeze(1)
+        target = manifold.egrad2rgrad(self.frame, total(self.cloud.group, gradient))
+        # At unit size, no square in the solver underflows or overflows.
+        size = manifold._per_point(manifold._largest(target))
+        u = size * solve_hessian(self, target / torch.where(size > 0, size, 1), tolerance)[0]
         pairings, pull, *_ = vjp(
-            lambda points: self.manifold.inner(x, u, self.manifold.logmap(x, points)),
+            lambda points: manifold.inner(x, u.unsqueeze(1), manifold.logmap(x, points)),
             self.cloud.points,
         )
         return pull(self.cloud.weights)[0], pairings

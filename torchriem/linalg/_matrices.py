@@ -1,0 +1,40 @@
+"""Elementary parts of batches of square matrices."""
+
+import torch
+from torch import Tensor
+
+
+def sym(x: Tensor) -> Tensor:
+    """The symmetric, or Hermitian, part."""
+    return (x + x.mH) * 0.5
+
+
+def skew(x: Tensor) -> Tensor:
+    return (x - x.mH) * 0.5
+
+
+def bracket(a: Tensor, b: Tensor) -> Tensor:
+    return a @ b - b @ a
+
+
+def variances(x: Tensor) -> Tensor:
+    """The real diagonal."""
+    return x.diagonal(dim1=-2, dim2=-1).real
+
+
+def trace(x: Tensor) -> Tensor:
+    return variances(x).sum(-1)
+
+
+def frobenius(u: Tensor, v: Tensor) -> Tensor:
+    return torch.linalg.vecdot(u.flatten(-2), v.flatten(-2)).real
+
+
+def eye_like(x: Tensor) -> Tensor:
+    return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+
+
+def cholesky_frames(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """L with L L^H = X, the whitener L^-H, and where there is no such L."""
+    root, failed = torch.linalg.cholesky_ex(sym(x))
+    return root, torch.linalg.solve_triangular(root, eye_like(x), upper=False).mH, failed != 0

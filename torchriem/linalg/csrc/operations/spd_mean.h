@@ -1,0 +1,212 @@
+// The SPD mean's whole iteration and its backward pass, with no Python in between.
+// Twins: _spd_mean.py, which explains the steps.
+#pragma once
+
+#include "../dense.h"
+#include "congruence.h"
+#include "mean_sums.h"
+
+// Threads share the problems where there are enough, and otherwise each problem's points.
+// body(problem, its own batch) returns whether it succeeded.
+template <class Body> Index for_problems(const Batch& batch, Index size, Body body) {
+  const Index problems = batch.count / size;
+  const bool many = problems % batch.threads == 0 || problems > 4 * batch.threads;
+  const int outer = many ? batch.threads : 1;
+  return parallel_sum(outer, [&](int thread) {
+    Index failures = 0;
+    const auto [begin, end] = share_of(problems, thread, outer);
+    for (Index problem = begin; problem < end; ++problem)
+      failures += !body(problem, Batch{many ? 1 : batch.threads, batch.n, size});
+    return failures;
+  });
+}
+
+// Conjugate gradient. The Hessian is at least the identity, so it cannot break down.
+template <class T>
+Dense<T> solve_hessian(const Batch& own, const T* values, const T* rows, const T* weights,
+                       Dense<T> residual, double relative_tolerance) {
+  const int n = own.n;
+  std::vector<T> packed(2 * n * n);
+  const HessianSum<T> hessian{own, own.count, &packed[0], values, rows, weights, &packed[n * n]};
+  Dense<T> solution(n, n), direction = residual;
+  double squared = residual.dot(residual);
+  const double goal = relative_tolerance * relative_tolerance * squared;
+  for (int k = 0; k < 1000 && squared > goal; ++k) {
+    direction.store(packed.data()), hessian.run();
+    const Dense<T> image(n, n, hessian.out);
+    const double length = squared / direction.dot(image), before = squared;
+    solution.mix(1, length, direction), residual.mix(1, -length, image);
+    squared = residual.dot(residual);
+    direction.mix(squared / before, 1, residual);
+  }
+  return solution;
+}
+
+// A problem that is given up fails, and has NaN as its first gradient norm.
+template <class T> struct SpdMeans {
+  using Matrix = Dense<T>;
+  enum Rule { kNewton, kFlow, kUnitSteps };
+  static constexpr double eps = std::numeric_limits<T>::epsilon();
+  Batch batch;
+  Index size;
+  int rule, steps;
+  double tolerance, floor_reach;
+  const T *points, *weights, *start;
+  T *values, *rows, *frames, *history;  // a problem's frames are its mean, whitener and root
+
+  static SpdMeans parse(Arguments& in) {
+    const Batch b = in.batch_like("points");
+    const Index size = in.length("weights", -1), problems = b.count / size;
+    const Index steps = in.length("history", -1) - 1;
+    return {b,
+            size,
+            int(in.number("rule")),
+            int(steps),
+            in.number("tolerance"),
+            in.number("floor_reach"),
+            in.input<T>("points", {problems, size, b.n, b.n}),
+            in.input<T>("weights", {problems, size}),
+            in.has("start") ? in.input<T>("start", {problems, b.n, b.n}) : nullptr,
+            in.output<T>("values", {b.count, b.n}),
+            in.output<T>("rows", {b.count, b.n, b.n}),
+            in.output<T>("frames", {problems, 3, b.n, b.n}),
+            in.output<T>("history", {problems, steps + 1})};
+  }
+
+  Index run() const {
+    return for_problems(batch, size, [&](Index problem, const Batch& own) {
+      const SpdMeans one = only(problem, own);
+      return one.solve() || (one.history[0] = NAN, false);
+    });
+  }
+
+  SpdMeans only(Index problem, const Batch& own) const {
+    const Index n = own.n, first = problem * size;
+    SpdMeans one = *this;
+    one.batch = own, one.points += first * n * n, one.weights += first;
+    one.values += first * n, one.rows += first * n * n;
+    one.frames += problem * 3 * n * n, one.history += problem * (steps + 1);
+    if (start) one.start += problem * n * n;
+    return one;
+  }
+
+  bool solve() const {
+    const int n = batch.n, area = n * n;
+    Matrix whitener, root, step, grow, shrink;  // the iterate is root root^T; whitener is root^-T
+    if (!first_guess().symmetric().cholesky(root, whitener)) return false;
+    const WhitenedLogSum<T> logs{batch, size, points, frames + area, weights, values, rows, frames};
+    double best = INFINITY, rate = 1;
+    for (int k = 0, misses = 0; k < steps || rule != kUnitSteps; ++k) {
+      whitener.store(frames + area);
+      if (logs.run()) return false;
+      Matrix descent(n, n, logs.out);
+      if (k == 0 && !start && rule != kUnitSteps) match_determinant(descent, whitener, root);
+      const double norm = history[k] = std::sqrt(descent.dot(descent));
+      if (rule != kUnitSteps) {
+        if (norm <= tolerance || (norm < floor_reach && norm <= rounding_floor(whitener))) break;
+        misses += !(norm < 0.9 * best);
+        if (k == steps || misses > (rule == kFlow)) return false;
+        best = std::min(best, norm);
+      }
+      if (rule == kFlow && k > 0)  // Barzilai and Borwein's step
+        rate /= std::max(1 - step.dot(descent) / step.dot(step), 0.05 * rate);
+      const double forcing =
+          std::max({0.005 * std::min(1.0, norm), 0.2 * tolerance / norm, 10 * eps});
+      step = rule == kNewton ? solve_hessian(batch, values, rows, weights, descent, forcing)
+                             : descent;
+      if (!step.scaled(rate / 2).exponentials(grow, shrink)) return false;
+      root = root * grow, whitener = whitener * shrink;
+    }
+    (root * root.transposed()).symmetric().store(frames);
+    whitener.store(frames + area), root.store(frames + 2 * area);
+    return true;
+  }
+
+  // The given start, or the arithmetic mean.
+  Matrix first_guess() const {
+    const int n = batch.n;
+    if (start) return Matrix(n, n, start);
+    std::vector<T> sum(n * n);
+    for (Index i = 0; i < size; ++i) {
+      const T weight = weights[i], *const x = points + i * n * n;
+      for (int e = 0; e < n * n; ++e) sum[e] += weight * x[e];
+    }
+    return Matrix(n, n, sum.data());
+  }
+
+  void match_determinant(Matrix& descent, Matrix& whitener, Matrix& root) const {
+    const int n = batch.n;
+    T excess = 0;
+    for (int i = 0; i < n; ++i) excess += descent(i, i) / n;
+    const T factor = std::exp(excess / 2), inverse_square = 1 / (factor * factor);
+    descent.mix(1, -excess, Matrix::identity(n));
+    root = root.scaled(factor), whitener = whitener.scaled(1 / factor);
+    for (Index e = 0; e < size * n; ++e) values[e] *= inverse_square;
+  }
+
+  double rounding_floor(const Matrix& whitener) const {
+    const int n = batch.n;
+    std::vector<double> gains(n);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) gains[i] += double(whitener(i, j)) * whitener(i, j) / n;
+    double variance = 0;
+    for (Index i = 0; i < size; ++i) {
+      const T *const x = points + i * n * n, *const own = values + i * n;
+      double error = *std::max_element(own, own + n), inverses = 0;
+      for (int j = 0; j < n; ++j) error += gains[j] * x[j * n + j], inverses += 1 / own[j];
+      error *= inverses * weights[i];
+      variance += error * error;
+    }
+    return eps * std::sqrt(variance);
+  }
+};
+OPERATION(spd_means, SpdMeans);
+
+template <class T> struct SpdMeanGradient {
+  using Matrix = Dense<T>;
+  Batch batch;
+  Index size;
+  double tolerance;
+  const T *gradient, *frames, *values, *rows, *weights;
+  T* out;
+
+  static SpdMeanGradient parse(Arguments& in) {
+    const Batch b = in.batch_like("rows");
+    const Index size = in.length("weights", -1), problems = b.count / size;
+    return {b,
+            size,
+            in.number("tolerance"),
+            in.input<T>("gradient", {problems, b.n, b.n}),
+            in.input<T>("frames", {problems, 3, b.n, b.n}),
+            in.input<T>("values", {b.count, b.n}),
+            in.input<T>("rows", {problems, size, b.n, b.n}),
+            in.input<T>("weights", {problems, size}),
+            in.output<T>("out", {b.count, b.n, b.n})};
+  }
+
+  Index run() const {
+    return for_problems(batch, size, [&](Index problem, const Batch& own) {
+      const Index n = own.n, area = n * n, first = problem * size;
+      const T *const own_values = values + first * n, *const own_rows = rows + first * area;
+      const Matrix whitener(n, n, frames + (3 * problem + 1) * area);
+      const Matrix root(n, n, frames + (3 * problem + 2) * area);
+      const Matrix target =
+          root.transposed_times(Matrix(n, n, gradient + problem * area) * root).symmetric();
+      T unit = std::numeric_limits<T>::min();  // at unit size no square underflows or overflows
+      T poison = 0;                            // the solver would take a NaN for convergence
+      for (int e = 0; e < area; ++e)
+        unit = std::max(unit, std::abs(target(e / n, e % n))), poison += 0 * target(e / n, e % n);
+
+      std::vector<T> shared(area);
+      T* const result = out + first * area;
+      solve_hessian(own, own_values, own_rows, weights + first, target.scaled(1 / unit), tolerance)
+          .scaled(unit + poison)
+          .store(shared.data());
+      Derivative<T>{own, size, shared.data(), own_values, own_rows, nullptr, result, 0}.run();
+      whitener.transposed().store(shared.data());
+      Congruence<T>{own, size, own.n, result, shared.data(), weights + first, result, nullptr}.run();
+      return true;
+    });
+  }
+};
+OPERATION(spd_mean_gradient, SpdMeanGradient);

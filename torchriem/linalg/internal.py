@@ -1,0 +1,123 @@
+"""What other packages use of `linalg` beyond its public names. It may change at any time."""
+
+from torchriem.linalg import _spd_mean as spd_mean
+from torchriem.linalg._adam import AdamRates, adam_update
+from torchriem.linalg._checks import (
+    ASYMMETRY,
+    as_tensor,
+    at_least_float32,
+    require_finite,
+    require_spd,
+    require_symmetric,
+    singular_mask,
+    square_matrices,
+    working_tensor,
+)
+from torchriem.linalg._congruence import congruence
+from torchriem.linalg._eigenpairs import loewner
+from torchriem.linalg._fixed_point import fixed_point, iterate
+from torchriem.linalg._floor import (
+    clamp_eigenvalues,
+    clears_floor,
+    log_of_clamped,
+    made_definite,
+    scale_if_all_below,
+)
+from torchriem.linalg._functions import apply_derivative, apply_function
+from torchriem.linalg._kernel import available_backends
+from torchriem.linalg._matrices import (
+    bracket,
+    cholesky_frames,
+    eye_like,
+    frobenius,
+    skew,
+    sym,
+    trace,
+    variances,
+)
+from torchriem.linalg._orthogonal import (
+    complement,
+    hat,
+    matrix_exp,
+    orthonormalise,
+    polar,
+    remove_drift,
+    rotation_exp,
+    rotation_log,
+    rotation_vector,
+    vee,
+)
+from torchriem.linalg._scalar_functions import Exp, Log, Power, ScalarFunction, Sigmoid
+from torchriem.linalg._screen import screen
+from torchriem.linalg._smooth import angle_over_sine, asinhc, root, sinc, sinhc
+from torchriem.linalg._units import deviations, divide_channels, standardised, widened
+from torchriem.linalg._whitened import (
+    inverse_root,
+    is_well_resolved,
+    whitened_function,
+    whitened_log,
+)
+
+__all__ = [
+    "ASYMMETRY",
+    "AdamRates",
+    "Exp",
+    "Log",
+    "Power",
+    "ScalarFunction",
+    "Sigmoid",
+    "adam_update",
+    "angle_over_sine",
+    "apply_derivative",
+    "apply_function",
+    "as_tensor",
+    "asinhc",
+    "at_least_float32",
+    "available_backends",
+    "bracket",
+    "cholesky_frames",
+    "clamp_eigenvalues",
+    "clears_floor",
+    "complement",
+    "congruence",
+    "deviations",
+    "divide_channels",
+    "eye_like",
+    "fixed_point",
+    "frobenius",
+    "hat",
+    "inverse_root",
+    "is_well_resolved",
+    "iterate",
+    "loewner",
+    "log_of_clamped",
+    "made_definite",
+    "matrix_exp",
+    "orthonormalise",
+    "polar",
+    "remove_drift",
+    "require_finite",
+    "require_spd",
+    "require_symmetric",
+    "root",
+    "rotation_exp",
+    "rotation_log",
+    "rotation_vector",
+    "scale_if_all_below",
+    "screen",
+    "sinc",
+    "singular_mask",
+    "sinhc",
+    "skew",
+    "spd_mean",
+    "square_matrices",
+    "standardised",
+    "sym",
+    "trace",
+    "variances",
+    "vee",
+    "whitened_function",
+    "whitened_log",
+    "widened",
+    "working_tensor",
+]

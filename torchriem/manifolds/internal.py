@@ -1,0 +1,19 @@
+"""What other packages use of `manifolds` beyond its public names. It may change at any time."""
+
+from torchriem.manifolds._base import POINT_TOLERANCE, point_tolerance
+from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._hessian import PointHessians, combine, coordinates, jacobi_weight
+from torchriem.manifolds._positive_definite import PositiveDefinite
+from torchriem.manifolds._verdict import trusting
+
+__all__ = [
+    "POINT_TOLERANCE",
+    "Cloud",
+    "PointHessians",
+    "PositiveDefinite",
+    "combine",
+    "coordinates",
+    "jacobi_weight",
+    "point_tolerance",
+    "trusting",
+]

@@ -1,0 +1,5 @@
+"""What other packages use of `nn` beyond its public names. It may change at any time."""
+
+from torchriem.nn._normalisation import Normalisation
+
+__all__ = ["Normalisation"]

@@ -1,0 +1,45 @@
+"""What a solver needs to know about a batch of costs near their current points."""
+
+import abc
+from typing import Self
+
+from torch import Tensor
+
+
+class LocalModel(abc.ABC):
+    """Cost, gradient and Hessian of P independent problems. Axis 0 is always the problem.
+
+    A `frame` locates the points, and fixes how tangent vectors are written there.
+    """
+
+    frame: Tensor
+    cost: Tensor
+    descent: Tensor  # minus the gradient
+    factor: Tensor | None = None  # by which each cost was multiplied, to keep it in range
+    is_mean = False  # then the Hessian is near the identity, and the problems can be subset
+
+    @abc.abstractmethod
+    def at(self, frame: Tensor, problems: Tensor | None = None) -> Self:
+        """The model at other frames. That of a mean can also keep only some `problems`."""
+
+    @abc.abstractmethod
+    def moved(self, frame: Tensor, step: Tensor) -> Tensor:
+        """The frame after a step along a geodesic."""
+
+    @abc.abstractmethod
+    def inner(self, u: Tensor, v: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def carry(self, u: Tensor) -> Tensor:
+        """A tangent vector of a nearby frame, as one of this frame."""
+
+    @abc.abstractmethod
+    def hessian(self, u: Tensor) -> Tensor: ...
+
+    @abc.abstractmethod
+    def rounding_floor(self) -> Tensor:
+        """A gradient norm that rounding alone can cause; it may be too low, never too high."""
+
+    def lipschitz(self) -> Tensor:
+        """An upper bound on the Hessian."""
+        raise NotImplementedError

@@ -1,0 +1,16 @@
+"""What other packages use of `privacy` beyond its public names. It may change at any time."""
+
+from torchriem.privacy._accounting import Release, calibrate
+from torchriem.privacy._gradients import Loss, count_examples, require_private_model
+from torchriem.privacy._optimizers import svrg_releases
+from torchriem.privacy._rows import row_keys
+
+__all__ = [
+    "Loss",
+    "Release",
+    "calibrate",
+    "count_examples",
+    "require_private_model",
+    "row_keys",
+    "svrg_releases",
+]

@@ -1,0 +1,66 @@
+"""The SPD means that batch norm asks for: exact, cut short, and running."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchriem._distributed import total_over
+from torchriem._runtime import has_values
+from torchriem.linalg import expm
+from torchriem.linalg.internal import inverse_root, spd_mean, whitened_log, widened
+from torchriem.manifolds import SPD
+from torchriem.manifolds.internal import Cloud
+from torchriem.stats._mean import choose_rule
+from torchriem.stats._mean_autograd import mean_of_cloud, solve
+from torchriem.stats._mean_solver import Settings
+
+_SPACE = SPD()
+
+
+def barycentres(
+    cloud: Cloud,
+    caller: str,
+    method: str = "newton",
+    steps: int | None = None,
+    detach: bool = False,
+) -> Tensor:
+    """The means of checked points. With `steps`, the method stops after that many."""
+    cloud = replace(cloud, points=cloud.points.detach()) if detach else cloud
+    if steps is not None and method == "flow":
+        return _detached_flow(cloud, None, steps) if detach else _unrolled_flow(cloud, steps)
+    settings = Settings(_SPACE, choose_rule(_SPACE, method), max_iter=steps)
+    if steps is not None and has_values(cloud.points):
+        return solve(cloud, None, settings).mean.to(cloud.points.dtype)
+    return mean_of_cloud(cloud, None, settings, cloud.weights.shape[:1], caller)[0]
+
+
+def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
+    """Along the geodesics, which is one unit step of the flow to `end` at that weight."""
+    weights, shape = end.real.new_ones(end.shape[:-2]) * fraction, end.shape[-2:]
+    cloud = Cloud(end.reshape(-1, 1, *shape), weights.view(-1, 1))
+    return _detached_flow(cloud, start.reshape(-1, *shape), 1).view(end.shape)
+
+
+def _detached_flow(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor:
+    mean = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total_over(cloud.group))
+    if (
+        cloud.weights.dtype != torch.float32
+        or not has_values(mean)
+        or not math.isnan(mean.real.sum())
+    ):
+        return mean
+    # Whitening can take a valid float32 matrix past what float32 resolves.
+    wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
+    return _detached_flow(wide, None if start is None else widened(start), steps).to(mean)
+
+
+def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:
+    mean = cloud.average(cloud.points)
+    for _ in range(steps):
+        whitener = inverse_root(mean)
+        root = mean @ whitener
+        logs = whitened_log(cloud.points, whitener.unsqueeze(1))
+        mean = root @ expm(cloud.average(logs)) @ root.mH
+    return mean

@@ -1,0 +1,7 @@
+"""What other packages use of `stats` beyond its public names. It may change at any time."""
+
+from torchriem.stats._barycentres import barycentres, towards
+from torchriem.stats._covariance import check_estimator
+from torchriem.stats._mean import choose_rule, sample_axis
+
+__all__ = ["barycentres", "check_estimator", "choose_rule", "sample_axis", "towards"]
