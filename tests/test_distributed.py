@@ -18,6 +18,7 @@ import yaml
 
 from tests.helpers import F64, ROOT, assert_near, random_spd
 from tests.layouts import write_npz
+from tests.training.test_models import OWN
 from torchriem import karcher_mean, manifolds, nn
 from torchriem.cli import main
 from torchriem.optim import RiemannianAdam
@@ -119,13 +120,13 @@ def test_layers_and_means_equal_one_process(tmp_path):
         outputs_of(ranks)
 
 
-def training(tmp_path, epochs, *flags):
-    settings = {"data": str(write_npz(tmp_path / "d.npz")), "model": {"batch_norm": True}}
+def training(tmp_path, epochs, *flags, weights=2):
+    settings = {"data": str(write_npz(tmp_path / "d.npz")), "model": {"batch_norm": bool(weights)}}
     settings["training"] = {
         "epochs": epochs,
         "batch_size": 19,
         "dtype": "float64",
-        "class_weights": {"0": 2},
+        "class_weights": weights and {"0": weights},
     }
     (tmp_path / "c.yaml").write_text(yaml.safe_dump(settings))
     rendezvous = f"file://{tmp_path}/rendezvous"
@@ -152,6 +153,16 @@ def test_training_equals_one_process(command, tmp_path):
         json.loads((tmp_path / name / "metrics.json").read_text()) for name in ("one", "two")
     )
     assert two["history"][-1] == pytest.approx(one["history"][-1])
+
+
+def test_regression_with_the_users_own_network_equals_one_process(command, tmp_path):
+    (tmp_path / "net.py").write_text(OWN.replace("Dropout(0.05)", "Identity()"))
+    flags = "--task", "regression", "--model", f"{tmp_path}/net.py:Stranger"
+    with training(tmp_path, 3, *flags, weights=None) as ranks:
+        command("train", tmp_path / "c.yaml", "--out", tmp_path / "one", *flags)
+        outputs_of(ranks)
+    one, two = (torch.load(tmp_path / name / "model.pt")["state_dict"] for name in ("one", "two"))
+    torch.testing.assert_close(two, one, atol=1e-9, rtol=0)
 
 
 def test_a_dead_rank_gives_an_error_and_the_same_commands_resume(tmp_path):

@@ -8,8 +8,8 @@ import pytest
 import yaml
 
 from tests.helpers import ROOT
+from torchriem._schema import _all_keys
 from torchriem.data._options import EarthOptions, LoadOptions
-from torchriem.data._schema import _all_keys
 from torchriem.federated._config import FederatedConfig
 from torchriem.training._config import Config
 

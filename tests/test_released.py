@@ -16,8 +16,8 @@ from sklearn.base import clone
 from tests.helpers import F64, ROOT, assert_near
 from tests.training.test_formats import write_data
 from torchriem import federated, manifolds, nn, optim, privacy
+from torchriem._schema import _all_keys
 from torchriem.cli._parser import build_parser
-from torchriem.data._schema import _all_keys
 from torchriem.federated._config import FederatedConfig
 from torchriem.training._config import Config
 

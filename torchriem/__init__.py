@@ -15,11 +15,13 @@ from torchriem.stats import karcher_mean
 
 if TYPE_CHECKING:
     from torchriem import data, federated, privacy
-    from torchriem.training import SPDNetClassifier
+    from torchriem.training import SPDClassifier, SPDNetClassifier, SPDRegressor
 
 __all__ = [
     "ConvergenceWarning",
+    "SPDClassifier",
     "SPDNetClassifier",
+    "SPDRegressor",
     "__version__",
     "data",
     "federated",
@@ -37,6 +39,6 @@ def __getattr__(name: str) -> Any:
     """What needs scikit-learn or pydantic loads on first use."""
     if name in ("data", "federated", "privacy", "training"):
         return importlib.import_module(f"torchriem.{name}")
-    if name == "SPDNetClassifier":
-        return importlib.import_module("torchriem.training").SPDNetClassifier
+    if name in __all__:
+        return getattr(importlib.import_module("torchriem.training"), name)
     raise AttributeError(f"module 'torchriem' has no attribute {name!r}")

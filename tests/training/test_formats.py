@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from torchriem._runs import _files
 from torchriem.privacy import Ledger
-from torchriem.training import _files, load_model
+from torchriem.training import load_model
 
 FORMATS = Path(__file__).parent / "formats"
 each_version = pytest.mark.parametrize("version", range(1, _files.FORMAT_VERSION + 1))

@@ -166,8 +166,8 @@ def test_an_earlier_run_is_never_overwritten(train, command, tmp_path):
     train(data)
     before = (out / "model.pt").read_bytes()
     assert "holds an earlier run" in command("train", data, "--out", out, fails=True).err
-    printed = command("train", data, "--out", out, "--resume", "--epochs", 9, fails=True)
-    assert "training.epochs was 6 and is now 9" in printed.err
+    printed = command("train", data, "--out", out, "--resume", "--epochs", 5, fails=True)
+    assert "training.epochs was 6 and is now 5" in printed.err
     write_npz(data, scale=1.001)
     assert "data has changed" in command("train", "--out", out, "--resume", fails=True).err
     assert (out / "model.pt").read_bytes() == before

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchriem._runs import files, read_config, with_full_path, with_overrides
 from torchriem._version import __version__
 from torchriem.data.internal import digit_descriptors
 from torchriem.federated import QuorumError
@@ -16,16 +17,15 @@ from torchriem.federated.internal import FederatedConfig, run_federation, write_
 from torchriem.linalg import backend
 from torchriem.linalg.internal import available_backends
 from torchriem.privacy import BudgetExhaustedError
-from torchriem.training import DivergenceError, _files
+from torchriem.training import DivergenceError
 from torchriem.training.internal import (
     Config,
     TrainingConfig,
     is_first_rank,
     joined,
     predict_file,
-    read_config,
     run,
-    with_overrides,
+    summary,
 )
 
 RUN_ERRORS = (BudgetExhaustedError, DivergenceError, QuorumError)
@@ -35,9 +35,13 @@ _EXTRAS = ("matplotlib", "h5py", "rasterio", "dp-accounting", "flwr")
 
 def _settings(arguments: Namespace) -> tuple[dict[str, Any], object]:
     """The config's values under the flags', and what to call them in an error."""
-    source, stored = arguments.source, arguments.out / _files.CONFIG
+    if name := vars(arguments).get("model.name"):
+        vars(arguments)["model.name"] = with_full_path(name)
+    source, stored = arguments.source, arguments.out / files.CONFIG
     overrides = {
-        key: value for key, value in vars(arguments).items() if "." in key or key == "seed"
+        key: value
+        for key, value in vars(arguments).items()
+        if "." in key or key in ("seed", "task")
     }
     if source is not None and source.suffix.lower() in (".yaml", ".yml"):
         return with_overrides(read_config(source), overrides), source
@@ -47,16 +51,9 @@ def _settings(arguments: Namespace) -> tuple[dict[str, Any], object]:
     return with_overrides(values, overrides), "options"
 
 
-def _summarise(metrics: dict[str, Any], out: Path | None) -> None:
-    if folds := metrics.get("cross_validation"):
-        print(f"cross-validated accuracy {folds['accuracy']:.1%} +- {folds['accuracy_std']:.1%}")
-    if metrics["test_accuracy"] is not None:
-        print(
-            f"test accuracy {metrics['test_accuracy']:.1%} "
-            f"(balanced {metrics['test_balanced_accuracy']:.1%}) on {metrics['test_set']}"
-        )
-    if "test_mean_iou" in metrics:
-        print(f"test mean IoU {metrics['test_mean_iou']:.1%}")
+def _summarise(task: str, metrics: dict[str, Any], out: Path | None) -> None:
+    for line in summary(task, metrics):
+        print(line)
     if metrics.get("stopped_early"):
         print(f"stopped after {metrics['rounds']} rounds: {metrics['stopped_early']}")
     if metrics.get("noise_is_secret") is False:
@@ -64,7 +61,7 @@ def _summarise(metrics: dict[str, Any], out: Path | None) -> None:
     elif metrics.get("epsilon") is not None:
         print(f"no client has spent more than epsilon {metrics['epsilon']:.3g}")
     if out is not None:
-        print(f"wrote {out / _files.MODEL}")
+        print(f"wrote {out / files.MODEL}")
 
 
 def demo(arguments: Namespace) -> None:
@@ -72,7 +69,7 @@ def demo(arguments: Namespace) -> None:
     config = Config(training=TrainingConfig(weight_decay=3e-4))
     with tempfile.TemporaryDirectory() as scratch:
         metrics = run(config, arguments.out or Path(scratch), dataset=digit_descriptors())
-    _summarise(metrics, arguments.out)
+    _summarise(config.task, metrics, arguments.out)
 
 
 def train(arguments: Namespace) -> None:
@@ -80,21 +77,21 @@ def train(arguments: Namespace) -> None:
     with joined(arguments.init_method, arguments.timeout, config.training.device):
         metrics = run(config, arguments.out, resume=arguments.resume, progress=not arguments.quiet)
         if is_first_rank():
-            _summarise(metrics, arguments.out)
+            _summarise(config.task, metrics, arguments.out)
 
 
 def predict(arguments: Namespace) -> None:
     given = {k: v for k, v in vars(arguments).items() if k.startswith("data.") and v is not None}
     options = {key.removeprefix("data."): value for key, value in given.items()}
     paths = arguments.model, arguments.source, arguments.out
-    count = predict_file(*paths, arguments.adapt, options, arguments.verbatim)
+    count = predict_file(*paths, arguments.adapt, options, arguments.verbatim, arguments.factory)
     print(f"wrote {count} predictions to {arguments.out}")
 
 
 def federate(arguments: Namespace) -> None:
     config = FederatedConfig.parse(*_settings(arguments))
     metrics = run_federation(config, arguments.out, arguments.resume, not arguments.quiet)
-    _summarise(metrics, arguments.out)
+    _summarise(config.task, metrics, arguments.out)
 
 
 def flower_app(arguments: Namespace) -> None:

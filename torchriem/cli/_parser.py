@@ -24,7 +24,7 @@ def _add_data_options(parser: argparse.ArgumentParser, with_signals: bool) -> No
         group.add_argument(f"--{name}", dest=key, help=description, default=None, **options)  # type: ignore[arg-type]
 
     add("x", "NAME", "the variable that holds the covariances or signals")
-    add("y", "NAME", "the variable or column that holds the labels")
+    add("y", "NAME", "the variable or column that holds the labels; for regression, one or A,B,...")
     add("groups", "NAME", "the variable or column that holds the groups")
     add("labels", "FILE", "a CSV of labels or groups", type=_absolute)
     add("kind", None, "what the data holds", choices=["covariances", "signals"])
@@ -34,6 +34,8 @@ def _add_data_options(parser: argparse.ArgumentParser, with_signals: bool) -> No
     add("decimal", "MARK", "the decimal mark of text files", choices=[".", ","])
     add("sfreq", "HZ", "the sampling rate, if the file does not state it")
     if with_signals:
+        add("split", "NAME", "the variable or column that marks the test samples")
+        add("sample-weight", "NAME", "the variable or column that weighs the samples")
         add(
             "bands",
             "HZ,...",
@@ -49,11 +51,20 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data", dest="data.path", type=_absolute, metavar="DATA", help="replaces the config's"
     )
+    parser.add_argument(
+        "--model", dest="model.name", metavar="NAME",
+        help="spdnet (the default), tangent, auto, or your own as file.py:function",
+    )  # fmt: skip
+    parser.add_argument("--task", metavar="NAME", help="classification (the default) or regression")
     parser.add_argument("--seed", type=int, metavar="N")
     parser.add_argument(
         "--test-groups", dest="split.test_groups", metavar="9,10", help="or a range, 9-12"
     )
-    parser.add_argument("--resume", action="store_true", help="continue the run in DIR")
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="continue the run in DIR, also with more epochs or rounds",
+    )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     _add_data_options(parser, with_signals=True)
 
@@ -72,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo = command("demo", "Train on scikit-learn's handwritten digits.")
     demo.add_argument("--out", type=Path, metavar="DIR", help="keep the run there")
 
-    train = command("train", "Train and test an SPDNet.")
+    train = command("train", "Train and test a model.")
     _add_run_options(train)
     train.add_argument("--epochs", dest="training.epochs", type=int, metavar="N")
     train.add_argument(
@@ -92,7 +103,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--timeout", type=float, default=300, metavar="S", help="how long to wait for a rank"
     )
 
-    predict = command("predict", "Write a model's labels and probabilities to a CSV.")
+    predict = command("predict", "Write a model's predictions to a CSV.")
     predict.add_argument("model", type=Path, metavar="MODEL.pt")
     predict.add_argument("source", type=Path, metavar="DATA")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
@@ -101,6 +112,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
     predict.add_argument(
         "--verbatim", action="store_true", help="do not guard labels against spreadsheets"
+    )
+    predict.add_argument(
+        "--model", dest="factory", metavar="FILE.py:FUNCTION", help="what builds your own network"
     )
     _add_data_options(predict, with_signals=False)
 

@@ -77,13 +77,20 @@ def data_variable(path: Path, variables: list[Variable], options: LoadOptions) -
 class Annotations:
     """The variables that lie beside the data in its file."""
 
-    def __init__(self, path: Path, variables: list[Variable], data: Variable) -> None:
+    def __init__(
+        self, path: Path, variables: list[Variable], data: Variable, options: LoadOptions
+    ) -> None:
         self.path, self.data = path, data
+        self.spoken_for = {str(name).lower() for name in (options.split, options.sample_weight)}
         self.others = [variable for variable in variables if variable is not data]
 
     def _fits(self, variable: Variable) -> bool:
-        ends = {self.data.shape[0], self.data.shape[-1]}
+        shape = self.data.long_axes if len(self.data.shape) > 3 else self.data.shape
+        ends = {*shape} if len(shape) == 4 else {self.data.shape[0], self.data.shape[-1]}
         return len(variable.long_axes) == 1 and variable.long_axes[0] in ends
+
+    def holds(self, name: str) -> bool:
+        return any(name.lower() in (v.name.lower(), v.key) for v in self.others)
 
     def find(self, role: str, wanted: str | None, notes: list[str]) -> Variable | None:
         if wanted is not None:
@@ -93,6 +100,7 @@ class Annotations:
         if named or role != "y":
             return _only(self.path, named, role)
         unnamed = [v for v in self.others if self._fits(v) and not role_of(v.key)]
+        unnamed = [v for v in unnamed if v.key not in self.spoken_for]
         found = _only(self.path, unnamed, role)
         if found is not None:
             notes.append(f"{self.path}: took {found} as the labels, by its shape")

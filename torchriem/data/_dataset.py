@@ -30,7 +30,8 @@ class Dataset:
     """What `load` returns.
 
     Attributes:
-        X: covariances (N, n, n), in the file's precision and units. They may be singular.
+        X: covariances (N, n, n) or (N, bands, n, n), in the file's precision and units. They may
+            be singular.
         y: the N labels as the file has them, numbers or text; None if there are none.
         groups: each sample's subject, recording or area, or None.
         classes: the names `classes[y]` of integer labels, if the file gives them.
@@ -38,6 +39,9 @@ class Dataset:
         names: each sample's file or place, if it has one.
         sfreq: the sampling rate that the file states, if any.
         notes: choices made while reading that the user should know of.
+        signals: the trials (N, channels, time) that X was estimated from, if there are such.
+        sample_weight: each sample's weight, if that was asked for.
+        target_names: the names of y's columns, if it has several with names.
     """
 
     X: Tensor
@@ -48,6 +52,10 @@ class Dataset:
     names: list[str] | None = None
     sfreq: float | None = None
     notes: list[str] = field(default_factory=list)
+
+    signals: np.ndarray | None = None
+    sample_weight: np.ndarray | None = None
+    target_names: list[str] | None = None
 
     _numbering_is_guessed = False  # the labels count from 0 or 1 against their format's habit
 
@@ -89,7 +97,7 @@ def _fault(matrix: Tensor) -> str | None:
 def check_covariances(x: Tensor, source: object, names: list[str] | None = None) -> None:
     """Refuse what is not symmetric, finite, non-zero and positive semidefinite, in any units."""
     for chunk in chunks(x.shape):
-        part = at_least_float32(x[chunk])
+        part, bands = at_least_float32(x[chunk]).flatten(0, -3), x.shape[1:-2].numel()
         suspects = screen(part, asymmetry=ASYMMETRY)
         if suspects is None:
             continue
@@ -100,6 +108,7 @@ def check_covariances(x: Tensor, source: object, names: list[str] | None = None)
         suspects = screen(lifted, asymmetry=ASYMMETRY)
         for index in [] if suspects is None else places[suspects].tolist():
             if fault := _fault(part[index]):
-                place = chunk.start + index
+                place = chunk.start + index // bands
                 name = f" ({names[place]})" if names else ""
-                raise DataError(f"{source}: sample {place}{name} {fault}")
+                band = f", band {index % bands}," if x.ndim == 4 else ""
+                raise DataError(f"{source}: sample {place}{name}{band} {fault}")

@@ -11,14 +11,13 @@ import torch
 
 from torchriem.data._array_files import ARRAY_READERS, data_variable, variables_of
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels import from_text, role_of
-from torchriem.data._layout import to_covariances
+from torchriem.data._labels import SPLITS, from_text, role_of
+from torchriem.data._layout import dataset_of
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions
 from torchriem.data._text import TEXT_SUFFIXES
 
-SPLITS = {"train": "train", "training": "train", "test": "test"}
-SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
+_MOST_SIGNAL_BYTES = 2 << 30
 _MOST_LABEL_FILES = 3
 _STRAY = re.compile(r"\.|~\$|__MACOSX$|\$RECYCLE|@eaDir$|(readme|licen[cs]e|notes?|index)\.", re.I)
 
@@ -62,25 +61,30 @@ def list_folder(root: Path) -> Listing:
 
 def _read_sample(path: Path, options: LoadOptions) -> np.ndarray:
     variable = data_variable(path, variables_of(path, options), options)
-    if len(variable.long_axes) > 2 or 0 in variable.shape:
+    axes = variable.long_axes
+    if len(axes) > 2 or 0 in variable.shape:
         raise DataError(f"{path} holds {variable}, but each file of a folder must hold one sample")
     if len(variable.long_axes) == 2:
         check_matrix_size(path, min(variable.long_axes))
     return variable.read().reshape(variable.long_axes or (1, 1))
 
 
-def _covariances(root: Path, files: list[Path], options: LoadOptions) -> torch.Tensor:
+def _samples(root: Path, files: list[Path], options: LoadOptions) -> Dataset:
     """Signals may differ in length, so each file is converted as it is read."""
     result = torch.empty(0)
+    trials: list[np.ndarray] = []
     for index, file in enumerate(files):
         sample = _read_sample(root / file, options)
         if index == 0 and options.kind is None:
             is_square = sample.ndim == 2 and len(sample) == len(sample.T)
             options = options.model_copy(update={"kind": "covariances" if is_square else "signals"})
         try:
-            matrix = to_covariances(sample[None], options, root / file)[0]
+            one = dataset_of(sample[None], options, root / file)
         except DataError as error:
             raise DataError(str(error).replace(": sample 0 ", f" (sample {index}) ")) from None
+        matrix = one.X[0]
+        if one.signals is not None and len(files) * sample.nbytes < _MOST_SIGNAL_BYTES:
+            trials.append(one.signals[0])
         if index == 0:
             check_bytes(root, len(files) * matrix.nbytes)
             result = matrix.new_empty(len(files), *matrix.shape)
@@ -91,13 +95,15 @@ def _covariances(root: Path, files: list[Path], options: LoadOptions) -> torch.T
             )
         result = result.to(torch.promote_types(result.dtype, matrix.dtype))
         result[index] = matrix
-    return result
+    are_alike = len(trials) == len(files) and len({trial.shape for trial in trials}) == 1
+    names = [file.as_posix() for file in files]
+    return Dataset(result, names=names, signals=np.stack(trials) if are_alike else None)
 
 
 def read_folder(root: Path, listing: Listing, options: LoadOptions) -> Dataset:
     """The labels are the class folders or, for .npy files, what follows the last underscore."""
     files, others = listing.samples, listing.others
-    dataset = Dataset(_covariances(root, files, options), names=[file.as_posix() for file in files])
+    dataset = _samples(root, files, options)
     if others:
         dataset.notes.append(
             f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"

@@ -5,7 +5,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from torchriem.data._labels import from_text, role_of
+from torchriem.data._labels import as_split, from_text, in_role, names_in, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._text import MISSING, WHITESPACE, Row, is_number, read_text, tables
@@ -50,7 +50,16 @@ def _without_titles(rows: list[Row], count: int) -> tuple[list[str], list[Row]]:
 
 
 def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], list[Row]]:
-    chosen = [name.lower() for name in (options.y, options.groups) if name]
+    chosen = [
+        name.lower()
+        for name in (
+            *names_in(options.y, options),
+            options.groups,
+            options.split,
+            options.sample_weight,
+        )
+        if name
+    ]
     for delimiter, rows in tables(path, read_text(path, options.encoding)):
         start = _header_row(rows, chosen)
         if start is None:
@@ -116,7 +125,9 @@ def _file_column(body: list[Row], names: list[str], width: int) -> int | None:
     return None
 
 
-def _values(path: Path, body: list[Row], column: int, role: str) -> np.ndarray:
+def _values(
+    path: Path, body: list[Row], column: int, role: str, options: LoadOptions
+) -> np.ndarray:
     cells = [_cell(row, column) for row in body]
     words = [cell for cell in set(cells) if not is_number(cell)]
     for row, cell in zip(body, cells, strict=True):
@@ -125,16 +136,31 @@ def _values(path: Path, body: list[Row], column: int, role: str) -> np.ndarray:
     if role == "y" and len(words) == 1 and cells.count(words[0]) == 1 and len(cells) > 2:
         line = body[cells.index(words[0])].line
         raise DataError(f"{path}, line {line}: {words[0]!r:.40} is the one label that is no number")
-    return from_text(cells)
+    if role == "sample_weight" or (role == "y" and options.numeric_y):
+        return in_role(role, np.array(cells), f"{path}: column {column + 1}", options)
+    return (
+        as_split(from_text(cells), f"{path}: {options.split}")
+        if role == "split"
+        else from_text(cells)
+    )
+
+
+def _holds_quantities(cells: list[str]) -> bool:
+    """Numbers, other than those of the rows."""
+    serials = ([str(k + start) for k in range(len(cells))] for start in (0, 1))
+    return sum(map(is_number, cells)) > len(cells) / 2 and cells not in serials
 
 
 def read_label_table(
     path: Path, count: int, names: list[str] | None, roles: list[str], options: LoadOptions
-) -> dict[str, np.ndarray]:
-    """What the table has of `roles` ("y", "groups"), in the order of the samples."""
+) -> tuple[dict[str, np.ndarray], list[str] | None]:
+    """What the table has of `roles`, in the order of the samples; and several targets' names."""
     header, body = _parse(path, count, options)
     width = max(len(row.cells) for row in body)
-    columns = {role: _column(path, role, header, getattr(options, role), width) for role in roles}
+    first, *more = names_in(options.y, options) if "y" in roles else [None]
+    further = [_column(path, "y", header, name, width) for name in more]
+    wanted = {role: first if role == "y" else getattr(options, role) for role in roles}
+    columns = {role: _column(path, role, header, name, width) for role, name in wanted.items()}
     files = _file_column(body, names, width) if names else None
     if names and files is not None:
         body = _in_sample_order(path, body, files, names)
@@ -148,7 +174,14 @@ def read_label_table(
     if default in roles and columns[default] is None:
         taken = {files, *columns.values(), *(k for k, name in enumerate(header) if role_of(name))}
         free = [k for k in range(width) if k not in taken]
-        free = [k for k in free if width == 1 or len({_cell(row, k) for row in body}) < len(body)]
+        if default == "y" and options.numeric_y:
+            free = [
+                k for k in free if width == 1 or _holds_quantities([_cell(row, k) for row in body])
+            ]
+        else:
+            free = [
+                k for k in free if width == 1 or len({_cell(row, k) for row in body}) < len(body)
+            ]
         if len(free) > 1:
             candidates = ", ".join(_cell(Row(0, header), k) or str(k + 1) for k in free)
             raise DataError(
@@ -156,4 +189,11 @@ def read_label_table(
             )
         columns[default] = free[0] if free else None
 
-    return {role: _values(path, body, k, role) for role, k in columns.items() if k is not None}
+    found = {
+        role: _values(path, body, k, role, options) for role, k in columns.items() if k is not None
+    }
+    if not further:
+        return found, None
+    targets = [k for k in (columns["y"], *further) if k is not None]
+    found["y"] = np.column_stack([_values(path, body, k, "y", options) for k in targets])
+    return found, [_cell(Row(0, header), k) or str(k + 1) for k in targets]

@@ -6,6 +6,7 @@ import unicodedata
 import numpy as np
 
 from torchriem.data._limits import DataError
+from torchriem.data._options import LoadOptions, hint
 from torchriem.data._text import number
 
 NAMES = {
@@ -16,6 +17,10 @@ NAMES = {
     ),
     "file": ("file", "files", "filename", "path", "name", "sample"),
 }
+SPLITS = {"train": "train", "training": "train", "test": "test"}
+SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
+_SPLIT_MARKS = SPLITS | dict.fromkeys(("1", "true", "yes", "testing"), "test")
+_SPLIT_MARKS |= dict.fromkeys(("0", "false", "no"), "train")
 
 
 def role_of(name: str) -> str | None:
@@ -47,7 +52,8 @@ def as_labels(values: np.ndarray, what: object) -> np.ndarray:
             if np.isin(rows, (0, 1)).all() and (rows.sum(1) == 1).all():
                 return rows.argmax(1)
     if sum(size > 1 for size in values.shape) > 1 or values.dtype.kind not in "biufUS":
-        raise DataError(f"{what} must be a vector of numbers or text")
+        several = "; for several targets, pass --task regression" * (values.ndim == 2)
+        raise DataError(f"{what} must be a vector of numbers or text{several}")
     values = values.ravel()
     if values.dtype.kind in "US":
         texts = np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
@@ -57,6 +63,76 @@ def as_labels(values: np.ndarray, what: object) -> np.ndarray:
         raise DataError(f"{what} has no value for sample {int(missing.argmax())}")
     is_whole = values.dtype.kind in "iu" or (values.dtype.kind == "f" and (values % 1 == 0).all())
     return values.astype(np.int64) if is_whole else values
+
+
+def as_numbers(values: np.ndarray, what: object, decimal: str | None = None) -> np.ndarray:
+    """Finite numbers (N,) or (N, columns), from numbers or from their text."""
+    values = values.ravel() if sum(size > 1 for size in values.shape) <= 1 else values.squeeze()
+    if values.ndim > 2 or values.dtype.kind not in "biufUS":
+        raise DataError(f"{what} must be a vector or a table of real numbers")
+    if values.dtype.kind in "US":
+        cells = values.astype(str).ravel().tolist()
+        mark = decimal or decimal_mark(cells, what)
+        numbers = [number(cell, mark) for cell in cells]
+        if wrong := [
+            cell for cell, own in zip(cells, numbers, strict=True) if not isinstance(own, float)
+        ]:
+            raise DataError(f"{what} must be numbers, not {wrong[0]!r:.40}")
+        values = np.reshape(np.array(numbers), values.shape)
+    if not np.isfinite(values).all():
+        raise DataError(f"{what} has no value for sample {np.argwhere(~np.isfinite(values))[0, 0]}")
+    return values.astype(np.float64)
+
+
+def decimal_mark(cells: list[str], what: object) -> str:
+    """The one mark under which all cells are numbers, or under which they are the same numbers."""
+    readings = {mark: [number(cell, mark) for cell in cells] for mark in ".,"}
+    possible = [mark for mark, numbers in readings.items() if None not in numbers]
+    if len(possible) == 2 and readings["."] != readings[","] and any("," in cell for cell in cells):
+        example = next(cell for cell in cells if "," in cell)
+        raise DataError(
+            f"{what}: {example!r} may have decimals or thousands; say with {hint('decimal')}"
+        )
+    return (
+        possible[0] if possible else "," if sum("," in c for c in cells) > len(cells) / 2 else "."
+    )
+
+
+def as_weights(values: np.ndarray, what: object, decimal: str | None = None) -> np.ndarray:
+    weights = as_numbers(values, what, decimal)
+    if weights.ndim != 1 or (weights < 0).any():
+        raise DataError(f"{what} must be one number for each sample, and none may be negative")
+    return weights
+
+
+def as_split(values: np.ndarray, what: object) -> np.ndarray:
+    """ "train", "val" or "test", from these words or from a mark on the test samples."""
+    marks = [str(mark).lower() for mark in as_labels(values, what).tolist()]
+    if wrong := set(marks) - _SPLIT_MARKS.keys():
+        raise DataError(
+            f"{what} must mark the test samples by 1 and the others by 0, or hold train, val and "
+            f"test; it holds {min(wrong)!r:.40}"
+        )
+    split = np.array([_SPLIT_MARKS[mark] for mark in marks])
+    if "train" not in split or (split == "train").all():
+        raise DataError(f"{what} marks {'no' if 'train' in split else 'every'} sample for testing")
+    return split
+
+
+def in_role(role: str, values: np.ndarray, what: object, options: LoadOptions) -> np.ndarray:
+    """The values of one of a Dataset's fields."""
+    if role == "sample_weight":
+        return as_weights(values, what, options.decimal)
+    if role == "y" and options.numeric_y:
+        return as_numbers(values, what, options.decimal)
+    return as_split(values, what) if role == "split" else as_labels(values, what)
+
+
+def names_in(option: str | None, options: LoadOptions) -> list[str | None]:
+    """Numeric targets may be several variables or columns, with commas between their names."""
+    if option is None or not options.numeric_y:
+        return [option]
+    return [name.strip() for name in option.split(",")]
 
 
 def lookalikes(labels: np.ndarray) -> tuple[str, str] | None:

@@ -1,11 +1,11 @@
 """Works out which axis of an array holds the samples, and whether they are covariances."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Collection
 
 import numpy as np
-from torch import Tensor
 
-from torchriem.data._dataset import check_covariances
+from torchriem.data._dataset import Dataset, check_covariances
 from torchriem.data._limits import DataError, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._signals import samples_tensor, signal_covariances
@@ -25,19 +25,43 @@ def _looks_symmetric(stack: np.ndarray) -> bool:
 def check_header(shape: tuple[int, ...], source: object) -> None:
     if 0 in shape:
         raise DataError(f"{source} is empty")
-    if len(shape) not in (2, 3):
+    square = [a for a, b in itertools.pairwise(shape) if a == b]
+    if len(shape) not in (2, 3) and not (len(shape) == 4 and square):
         raise DataError(
-            f"{source} has the shape {shape}, but must be covariances (N, n, n) or signals "
-            "(N, channels, time)"
+            f"{source} has the shape {shape}, but must be covariances (N, n, n) or "
+            "(N, bands, n, n), or signals (N, channels, time)"
         )
-    if len(shape) == 3 or shape[0] == shape[1]:
+    if len(shape) == 4:
+        check_matrix_size(source, min(square))
+    elif len(shape) == 3 or shape[0] == shape[1]:
         check_matrix_size(source, shape[1] if shape[1] in (shape[0], shape[-1]) else min(shape))
 
 
-def samples_first(
-    array: np.ndarray, count: int | None, matlab: bool, options: LoadOptions, source: object
+def _banks_first(
+    array: np.ndarray, counts: Collection[int], matlab: bool, options: LoadOptions, source: object
 ) -> np.ndarray:
-    """`count` is the number of labels, if known. MATLAB files have no usual order of axes."""
+    """(N, bands, n, n) from four axes, of which two neighbours hold the matrices."""
+    views = {k: np.moveaxis(array, (k, k + 1), (2, 3)) for k in (2, 0, 1)}
+    place = next((k for k, view in views.items() if _looks_symmetric(view[0])), None)
+    if place is None:
+        raise DataError(
+            f"{source} has four axes {array.shape}, but no symmetric matrices on any two"
+        )
+    orders = {"first": views[place], "last": views[place].swapaxes(0, 1)}
+    fitting = [axis for axis, view in orders.items() if len(view) in counts]
+    if options.sample_axis is None and len(fitting) == 1:
+        return orders[fitting[0]]
+    return orders[
+        options.sample_axis or ("last" if place == 0 or (matlab and place == 1) else "first")
+    ]
+
+
+def samples_first(
+    array: np.ndarray, counts: Collection[int], matlab: bool, options: LoadOptions, source: object
+) -> np.ndarray:
+    """`counts` are how many labels there may be. MATLAB files have no usual order of axes."""
+    if array.ndim == 4:
+        return _banks_first(array, counts, matlab, options, source)
     if array.ndim == 2 and options.kind != "signals" and array.shape[0] == array.shape[1]:
         return array[None]
     views = {"first": array, "last": np.moveaxis(array, -1, 0)}
@@ -45,7 +69,7 @@ def samples_first(
         return views[options.sample_axis]
     tests: list[Callable[[np.ndarray], bool]] = [
         lambda view: options.kind != "signals" and _looks_symmetric(view),
-        lambda view: len(view) == count,
+        lambda view: len(view) in counts,
         lambda view: matlab and view.ndim == 3 and view.shape[1] == view.shape[2],
     ]
     for test in tests:
@@ -60,16 +84,16 @@ def samples_first(
     )
 
 
-def to_covariances(
+def dataset_of(
     samples: np.ndarray, options: LoadOptions, source: object, names: list[str] | None = None
-) -> Tensor:
-    """Checked covariances from (N, n, n), (N, channels, time) or (N, time)."""
+) -> Dataset:
+    """Checked covariances from (N, n, n), (N, bands, n, n), (N, channels, time) or (N, time)."""
     if samples.dtype.kind not in "iufc":
         raise DataError(f"{source} must hold numbers, not {samples.dtype}")
     if samples.dtype.kind == "c" and not any(samples[c].imag.any() for c in chunks(samples.shape)):
         samples = samples.real
-    is_square = samples.ndim == 3 and samples.shape[1] == samples.shape[2]
-    if options.kind == "signals" or (options.kind is None and not is_square):
+    is_square, signals = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2], None
+    if samples.ndim < 4 and (options.kind == "signals" or (options.kind is None and not is_square)):
         signals = samples.swapaxes(1, 2) if options.channels_last and samples.ndim == 3 else samples
         x = signal_covariances(signals, options, source, names)
     elif not is_square:
@@ -81,4 +105,4 @@ def to_covariances(
         x = samples_tensor(samples)
         x = x if isinstance(samples, np.memmap) else at_least_float32(x).contiguous()
     check_covariances(x, source, names)
-    return x
+    return Dataset(x, signals=signals if samples.ndim == 3 else None)

@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
+from torchriem._schema import Schema
 from torchriem.data._limits import MAX_MATRIX_SIZE
-from torchriem.data._schema import Schema
 from torchriem.stats.internal import check_estimator
 
 Estimator = Literal["sample", "ledoit-wolf", "oas", "tyler", "student"]
@@ -46,6 +46,9 @@ class LoadOptions(SignalOptions):
     y: str | None = None
     groups: str | None = None
     labels: str | None = None
+    split: str | None = None
+    sample_weight: str | None = None
+    numeric_y: bool = False
     kind: Literal["covariances", "signals"] | None = None
     sample_axis: Literal["first", "last"] | None = None
     channels_last: bool = False

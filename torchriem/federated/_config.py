@@ -1,5 +1,6 @@
-"""The config of a federated SPDNet, and what follows from its public values alone."""
+"""The config of a federated run, and what follows from its public values alone."""
 
+import dataclasses
 import functools
 from typing import Any, Literal, Self
 
@@ -8,20 +9,19 @@ import torch
 from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
+from torchriem._schema import Schema
 from torchriem.data import Dataset
-from torchriem.data.internal import Schema
 from torchriem.federated._plan import Plan, PrivacySettings, RoundSettings
-from torchriem.nn import SPDNet
+from torchriem.optim.internal import curved_manifold
 from torchriem.privacy.internal import Loss
 from torchriem.training.internal import (
     Model,
-    ModelRunConfig,
     Preprocessing,
     PreprocessingConfig,
-    SplitConfig,
-    build_network,
-    encode,
-    label_names,
+    SplitRunConfig,
+    Task,
+    architecture_of,
+    task_named,
 )
 
 
@@ -38,21 +38,27 @@ class PublicConfig(Schema):
 
     clients: dict[str, PositiveInt] | None = None
     classes: list[str] | None = None
-    scale: PositiveFloat | list[PositiveFloat] | None = None
+    scale: PositiveFloat | list[PositiveFloat] | list[list[PositiveFloat]] | None = None
+    shape: list[PositiveInt] | None = None
+    target_mean: list[float] | None = None
+    target_scale: list[PositiveFloat] | None = None
+    target_names: list[str] | None = None
 
 
 class LocalPreprocessing(PreprocessingConfig):
     whiten: bool = False
 
 
-def _penalised_loss(network: SPDNet, x: Tensor, y: Tensor, decay: float) -> Tensor:
-    loss = torch.nn.functional.cross_entropy(network(x), y)
-    return loss + decay / 2 * network.classifier.weight.square().sum() if decay else loss
+def _penalised_loss(
+    network: torch.nn.Module, x: Tensor, y: Tensor, task: Task, decay: float, decayed: set[str]
+) -> Tensor:
+    loss = task.losses(network(x), y).mean()
+    weights = (p for name, p in network.named_parameters() if name in decayed)
+    return loss + decay / 2 * sum(w.abs().square().sum() for w in weights) if decay else loss
 
 
-class FederatedConfig(ModelRunConfig):
+class FederatedConfig(SplitRunConfig):
     preprocessing: LocalPreprocessing = LocalPreprocessing()
-    split: SplitConfig = SplitConfig()
     federation: FederationConfig = FederationConfig()
     public: PublicConfig = PublicConfig()
     privacy: PrivacySettings | None = None
@@ -69,11 +75,27 @@ class FederatedConfig(ModelRunConfig):
             raise ValueError(
                 "preprocessing.adapt couples a client's examples, which privacy cannot allow"
             )
-        if self.privacy is not None and (self.public.scale is None or self.public.classes is None):
-            raise ValueError(
-                "privacy needs public.scale and public.classes, since fitting them would leak"
-            )
+        if self.data.sample_weight:
+            raise ValueError("a federation weighs its clients by size, and takes no sample weights")
+        if self.privacy is not None and self.lacking("scale"):
+            keys = " and ".join(f"public.{key}" for key in ("scale", *self._task_keys()))
+            raise ValueError(f"privacy needs {keys}, since fitting them would leak")
         return self
+
+    def _task_keys(self) -> list[str]:
+        """The task's facts that have no default."""
+        fields = dataclasses.fields(task_named(self.task))  # type: ignore[arg-type]
+        return [field.name for field in fields if field.default is dataclasses.MISSING]
+
+    def lacking(self, *keys: str) -> list[str]:
+        """Those of these keys under `public`, and of the task's, that are not stated."""
+        return [key for key in (*keys, *self._task_keys()) if getattr(self.public, key) is None]
+
+    def sample_shape(self) -> tuple[int, ...] | None:
+        dims = self.model.dims
+        return (
+            tuple(self.public.shape) if self.public.shape else (dims and (dims[0], dims[0])) or None
+        )
 
     def plan(self) -> Plan:
         assert self.public.clients is not None
@@ -92,26 +114,39 @@ class FederatedConfig(ModelRunConfig):
         }
         return Plan.parse(settings, "federation")
 
-    def loss(self) -> Loss:
-        return functools.partial(_penalised_loss, decay=self.federation.weight_decay)
+    def loss(self, model: Model) -> Loss:
+        named = model.network.named_parameters()
+        decayed = {name for name, p in named if p.ndim > 1 and not curved_manifold(p)}
+        return functools.partial(
+            _penalised_loss, task=model._task, decay=self.federation.weight_decay, decayed=decayed
+        )
+
+    def public_task(self) -> Task:
+        kind = task_named(self.task)
+        keys = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+        return kind(**self.public.model_dump(include=keys))
 
     def initial_model(self) -> Model:
-        assert self.public.classes and self.public.scale and self.model.dims
+        shape, architecture = self.sample_shape(), architecture_of(self.model.name)
+        architecture.check(self.model, "federation")
+        assert shape is not None
         dtype = getattr(torch, self.federation.dtype or "float32")
-        shrinkage = self.preprocessing.shrinkage
-        # "auto" then shrinks each singular sample on its own, which needs no fitting.
+        channels = shape[:-1]
         scale: Any = self.public.scale
-        if isinstance(scale, list) and len(scale) != self.model.dims[0]:
-            raise ValueError(
-                f"public.scale has {len(scale)} values for {self.model.dims[0]} channels"
-            )
-        scale = torch.tensor(scale, dtype=torch.float64) if isinstance(scale, list) else scale
+        if isinstance(scale, list):
+            scale = torch.tensor(scale, dtype=torch.float64, device="cpu")
+            if scale.shape != channels:
+                raise ValueError(
+                    f"public.scale has {tuple(scale.shape)} values for {channels} channels"
+                )
+        # "auto" then shrinks each singular sample on its own, which needs no fitting.
+        shrinkage = self.preprocessing.shrinkage
         preprocessing = Preprocessing(scale, 0.0 if shrinkage == "auto" else shrinkage)
         if self.preprocessing.adapt:
             wide = torch.promote_types(dtype, torch.float64)
-            preprocessing.whitener = torch.eye(self.model.dims[0], dtype=wide)
-        network = build_network(self.model, len(self.public.classes), dtype, self.seed)
-        return Model(network, list(self.public.classes), preprocessing, self)
+            preprocessing.whitener = torch.ones(channels, dtype=wide, device="cpu").diag_embed()
+        config = self.with_values({"model": architecture.resolve(self.model, shape)})
+        return Model._new(architecture, config, self.public_task(), preprocessing, shape, dtype)
 
 
 def _require_fixed_numbering(dataset: Dataset) -> None:
@@ -123,25 +158,23 @@ def _require_fixed_numbering(dataset: Dataset) -> None:
 
 
 def client_tensors(model: Model, dataset: Dataset, indices: np.ndarray) -> tuple[Tensor, Tensor]:
-    n, labels = model.network.dims[0], label_names(dataset)[indices].astype(str)
-    if dataset.X.shape[-1] != n:
-        raise ValueError(
-            f"model.dims starts with {n}, but the data is {tuple(dataset.X.shape[1:])}"
-        )
-    if unknown := set(labels.tolist()) - set(model.classes):
+    task, x, dtype = model._task, dataset.X[indices], model._dtype
+    signals = None if dataset.signals is None else dataset.signals[indices]
+    given = signals if model._config.model.input == "signals" else x
+    if given is None or tuple(given.shape[1:]) != model._shape:
+        shape = tuple((x if given is None else given).shape[1:])
+        raise ValueError(f"the model takes samples {model._shape}, but the data's are {shape}")
+    truth = task.truth(dataset, indices)
+    if unknown := truth[~task.can_predict(truth)].tolist():
         raise ValueError(f"the label {min(unknown)!r} is not among public.classes")
-    one_group = np.zeros(len(dataset)) if model._config.preprocessing.adapt else None
-    x, dtype = dataset.X, next(model.network.parameters()).dtype
     if x.is_complex() and not dtype.is_complex:
         raise ValueError("the data is complex; set federation.dtype to complex64 or complex128")
     if getattr(model._config, "privacy", None) is not None:
+        _require_fixed_numbering(dataset)
         # What counts as singular follows the precision, which one file of a folder can change.
         wide = torch.finfo(dtype).bits == 64 and not isinstance(model._preprocessing.scale, Tensor)
         kind = torch.float64 if wide else torch.float32
-        x, indices = (
-            x[indices].to(kind.to_complex() if x.is_complex() else kind),
-            np.arange(len(labels)),
-        )
-        _require_fixed_numbering(dataset)
-    inputs = model._inputs(x, indices, one_group)
-    return torch.cat([inputs[piece] for piece in inputs.pieces()]), encode(labels, model.classes)
+        x = x.to(kind.to_complex() if x.is_complex() else kind)
+    one_group = np.zeros(len(x)) if model._config.preprocessing.adapt else None
+    inputs = model._inputs(Dataset(x, signals=signals), np.arange(len(x)), one_group)
+    return inputs.whole(), task.targets(truth)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchriem._version import __version__
-from torchriem.data.internal import read
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, client_tensors
 from torchriem.privacy import Ledger
+from torchriem.training.internal import load_data
 
 _PROJECT = """\
 [build-system]
@@ -20,7 +20,7 @@ build-backend = "hatchling.build"
 [project]
 name = "torchriem-federation"
 version = "1.0.0"
-description = "A federated SPDNet. Every machine needs torchriem[flower] {version} or later."
+description = "A federated model. Every machine needs torchriem[flower] {version} or later."
 dependencies = []
 
 [tool.hatch.build.targets.wheel]
@@ -49,32 +49,33 @@ client = apps[1]
 
 
 def _require_deployable(config: FederatedConfig) -> None:
-    needed = {f"public.{key}": value for key, value in config.public} | {
-        "model.dims": config.model.dims
-    }
-    if missing := [key for key, value in needed.items() if value is None]:
+    missing = [f"public.{key}" for key in config.lacking("clients", "scale")]
+    if config.sample_shape() is None:
+        missing.append("model.dims or public.shape")
+    if missing:
         raise ValueError(f"the server sees no data, so the config must state {', '.join(missing)}")
     if config.privacy is not None and config.privacy.noise_seed is not None:
         raise ValueError(
             "privacy.noise_seed is for experiments: a deployed client draws its own noise"
         )
     config.plan()
+    config.initial_model()
 
 
 def write_app(config: FederatedConfig, folder: Path) -> None:
     _require_deployable(config)
     settings = config.model_dump(mode="json", exclude={"data": {"path", "labels"}, "split": True})
-    files = {
+    texts = {
         folder / "pyproject.toml": _PROJECT.format(version=__version__),
         folder / "torchriem_app.py": _MODULE.format(
             settings=pprint.pformat(settings, sort_dicts=False)
         ),
     }
-    for path in files:
+    for path in texts:
         if path.exists():
             raise FileExistsError(f"{path} exists; choose another --out")
     folder.mkdir(parents=True, exist_ok=True)
-    for path, text in files.items():
+    for path, text in texts.items():
         path.write_text(text, encoding="utf-8")
 
 
@@ -92,11 +93,15 @@ def node_client(config: FederatedConfig, node: dict[str, Any]) -> Client:
         if private
         else None
     )
-    dataset = read(
-        Path(node["data"]), config.data.model_copy(update={"labels": node.get("labels")}), ["y"]
-    )
+    own = config.with_values({"data.labels": node.get("labels"), "data.split": None})
+    dataset = load_data(own, Path(node["data"]), ["y"])
     model = config.initial_model()
     data = client_tensors(model, dataset, np.arange(len(dataset)))
     return Client(
-        model.network, data, config.loss(), config.plan(), names.index(str(node["client"])), ledger
+        model.network,
+        data,
+        config.loss(model),
+        config.plan(),
+        names.index(str(node["client"])),
+        ledger,
     )

@@ -8,9 +8,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
-from torchriem.data.internal import Schema
+from torchriem._schema import Schema, Seed
 from torchriem.optim.internal import Tensors
-from torchriem.training.internal import Seed
 
 
 class PrivacySettings(Schema):

@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
+from torchriem._runs import MIN_GROUPS_TO_HOLD_OUT, Split, hold_out, in_groups
 from torchriem.data import Dataset
 from torchriem.data.internal import chunks
 from torchriem.federated._config import FederatedConfig
 from torchriem.privacy.internal import row_keys
-from torchriem.training.internal import MIN_GROUPS_TO_HOLD_OUT, Split, hold_out, in_groups
 
 
 def _drawn_by_content(dataset: Dataset, fraction: float, seed: int) -> np.ndarray:

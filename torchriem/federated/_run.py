@@ -3,35 +3,41 @@
 import json
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchriem._atomic import write_json
+from torchriem._runs import (
+    as_started,
+    can_plot,
+    earlier_checkpoint,
+    files,
+    fingerprint,
+    make_split,
+    open_run,
+    plot_history,
+    say,
+)
 from torchriem.data import Dataset
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, PublicConfig, client_tensors
 from torchriem.federated._private_split import private_split, with_test_groups
 from torchriem.federated._server import Server
 from torchriem.federated._simulate import make_clients, require_ledgers, run_rounds, spending
-from torchriem.training import _files, _reports
 from torchriem.training.internal import (
     ADAPT_NOTE,
     Model,
-    as_started,
+    architecture_of,
     channel_scales,
-    class_list,
     draw_test_results,
-    fingerprint,
-    label_names,
     load_data,
-    logits_of,
-    make_split,
-    open_run,
-    resolve_model,
+    outputs_of,
+    resolve_input,
     scores_on_test,
+    task_named,
     typical_scale,
 )
 
@@ -46,7 +52,7 @@ class RunFolder:
         self,
         config: FederatedConfig,
         out: Path,
-        resume: bool,
+        checkpoint: dict[str, Any] | None,
         model: Model,
         data: int = 0,
         clients: Sequence[Client] = (),
@@ -56,10 +62,11 @@ class RunFolder:
         self.data = None if self.is_private else data
         self.test_scores: list[dict[str, Any]] = []
         if self.is_private:  # sizes that were counted must not travel with the model
-            public = config.public.model_copy(update={"clients": None})
-            model._config = config.model_copy(update={"public": public})
+            model._config = config.with_values({"public.clients": None})
         self.names = list(config.public.clients or ())
-        checkpoint = open_run(out, config, self.data, resume, self._require_same_clients)
+        if checkpoint is not None:
+            self._require_same_clients(checkpoint)
+        open_run(out, config, checkpoint, self.data)
         if checkpoint is None:
             self.save_checkpoint()
             return
@@ -71,6 +78,8 @@ class RunFolder:
 
     def _require_same_clients(self, checkpoint: dict[str, Any]) -> None:
         """A ledger belongs to the client at its place in the list."""
+        if "server" not in checkpoint:
+            raise ValueError(f"cannot resume {self.out}: it holds no federated run")
         earlier = checkpoint.get("clients") or list(checkpoint["config"]["public"]["clients"])
         if earlier != self.names:
             raise ValueError(f"cannot resume {self.out}: its clients were {', '.join(earlier)}")
@@ -86,19 +95,20 @@ class RunFolder:
     def save_checkpoint(self) -> None:
         extra = {"server": self.server.state_dict(), "data": self.data, "clients": self.names}
         spent = {"spending": spending(self.clients)}
-        _files.save(self.out / _files.CHECKPOINT, self.model._state() | extra | spent)
+        files.save(self.out / files.CHECKPOINT, self.model._state() | extra | spent)
 
     def save_results(self, metrics: dict[str, Any]) -> dict[str, Any]:
         history, planned = self.server.history, self.server.plan.rounds
         scores = self.test_scores + [{}] * len(history)
         history = [record | own for record, own in zip(history, scores, strict=False)]
         stopped = "the clients' privacy budgets are spent" if len(history) < planned else None
-        metrics = {"test_accuracy": None, "clients": self.names} | metrics
+        headline = self.model._task.headline
+        metrics = {f"test_{headline}": None, "clients": self.names} | metrics
         metrics |= {"rounds": len(history), "stopped_early": stopped, "history": history}
-        self.model.save(self.out / _files.MODEL)
-        write_json(self.out / _files.METRICS, metrics)
-        if _reports.can_plot():
-            _reports.plot_history(self.out / "learning_curve.png", history, "round")
+        self.model.save(self.out / files.MODEL)
+        write_json(self.out / files.METRICS, metrics)
+        if can_plot():
+            plot_history(self.out / "learning_curve.png", history, "round", headline)
         return metrics
 
 
@@ -108,23 +118,31 @@ def _resolved(
     given = config.public
     if given.clients is not None and given.clients.keys() != members.keys():
         raise ValueError(f"public.clients must name the training groups {', '.join(members)}")
-    is_shared = config.preprocessing.units == "shared"
-    public = PublicConfig(
-        clients=given.clients or {name: len(indices) for name, indices in members.items()},
-        classes=given.classes or [str(label) for label in class_list(dataset, train)],
-        scale=given.scale
-        or (
+    is_shared, architecture = (
+        config.preprocessing.units == "shared",
+        architecture_of(config.model.name),
+    )
+    architecture.check(config.model, "federation")
+    facts: dict[str, Any] = {"clients": {name: len(own) for name, own in members.items()}}
+    if config.lacking("scale"):
+        facts |= vars(task_named(config.task).fit(dataset, train))
+        if "classes" in facts:
+            facts["classes"] = [str(label) for label in facts["classes"]]
+        facts["scale"] = (
             typical_scale(dataset.X, train)
             if is_shared
             else channel_scales(dataset.X, train).tolist()
-        ),
-    )
+        )
+    public = PublicConfig.parse(facts | given.model_dump(exclude_none=True), "public")
     # One row can make a file complex, so under privacy the config must say so.
     is_complex = dataset.X.is_complex() and config.privacy is None
     dtype = config.federation.dtype or ("complex64" if is_complex else "float32")
-    federation = config.federation.model_copy(update={"dtype": dtype})
-    model = resolve_model(config.model, dataset.X.shape[-1])
-    return config.model_copy(update={"public": public, "model": model, "federation": federation})
+    config = config.with_values({"public": public, "federation.dtype": dtype})
+    kind, shape = resolve_input(
+        architecture, config, dataset, config.public_task().outputs, getattr(torch, dtype)
+    )
+    model = architecture.resolve(config.model, shape)
+    return config.with_values({"model": model, "model.input": kind, "public.shape": list(shape)})
 
 
 def _notes_on_data(model: Model, dataset: Dataset, train: np.ndarray) -> list[str]:
@@ -139,9 +157,15 @@ def _notes_on_data(model: Model, dataset: Dataset, train: np.ndarray) -> list[st
 
 
 def _notes_on_settings(config: FederatedConfig) -> list[str]:
+    notes = [ADAPT_NOTE] if config.preprocessing.adapt else []
+    if architecture_of(config.model.name).needs_whitening and not notes:
+        notes.append(
+            "the Karcher mean needs the pooled data, so the tangent space is taken at "
+            "public.scale; with adapt it is at each client's own mean"
+        )
     if config.privacy is None:
-        return [ADAPT_NOTE] if config.preprocessing.adapt else []
-    notes = ["the client sizes, scale and classes under `public` in config.yaml are not protected"]
+        return notes
+    notes += ["the client sizes, scale and classes under `public` in config.yaml are not protected"]
     if config.privacy.noise_seed is not None:
         notes.append("privacy.noise_seed makes the noise known: this run is not private")
     return notes
@@ -150,8 +174,8 @@ def _notes_on_settings(config: FederatedConfig) -> list[str]:
 def run_federation(
     config: FederatedConfig, out: Path, resume: bool, progress: bool
 ) -> dict[str, Any]:
-    _files.protect_earlier_run(out, resume)
-    config = as_started(config, out)
+    checkpoint = earlier_checkpoint(out, resume)
+    config = as_started(config, checkpoint)
     dataset = load_data(config)
     if dataset.groups is None:
         raise ValueError(
@@ -159,7 +183,13 @@ def run_federation(
         )
     groups = dataset.groups
     if config.privacy is None:
-        split = make_split(label_names(dataset), groups, dataset.split, config.split, config.seed)
+        split = make_split(
+            task_named(config.task).strata(dataset),
+            groups,
+            dataset.split,
+            config.split,
+            config.seed,
+        )
     else:
         config = with_test_groups(config, dataset)
         split = private_split(config, dataset)
@@ -177,35 +207,27 @@ def run_federation(
     assert config.public.clients is not None
     model, notes = config.initial_model(), _notes_on_settings(config)
     data = [client_tensors(model, dataset, members[name]) for name in config.public.clients]
-    clients = make_clients(model.network, data, config.loss(), config.plan(), out / "ledgers")
-    folder = RunFolder(config, out, resume, model, fingerprint(dataset), clients)
+    clients = make_clients(model.network, data, config.loss(model), config.plan(), out / "ledgers")
+    folder = RunFolder(config, out, checkpoint, model, fingerprint(dataset), clients)
     for note in reversed(_notes_on_data(model, dataset, split.train)):
         if config.privacy is None:
             notes.insert(0, note)
         else:  # for the data's owner alone, so into no file
             warnings.warn(note, stacklevel=2)
     if progress:
-        _reports.say(
-            f"{config.federation.algorithm} on {len(clients)} clients; testing {split.description}"
-        )
+        say(f"{config.federation.algorithm} on {len(clients)} clients; testing {split.description}")
         for note in notes:
-            _reports.say(f"note: {note}")
+            say(f"note: {note}")
 
-    texts = (
-        replace(dataset, y=label_names(dataset).astype(str), classes=None)
-        if dataset.classes is None
-        else dataset
-    )
-    inputs = model._inputs(dataset.X, split.test, groups if config.preprocessing.adapt else None)
+    inputs = model._inputs(dataset, split.test, groups if config.preprocessing.adapt else None)
 
     def test() -> dict[str, Any]:
         if not len(inputs):
             return {}
-        predicted = np.array(model.classes)[logits_of(model.network, inputs).argmax(1).numpy()]
-        return scores_on_test(texts, split.test, predicted, model.classes)
+        return scores_on_test(model._task, dataset, split.test, outputs_of(model.network, inputs))
 
     def after_round() -> None:
-        folder.record_test({k: v for k, v in test().items() if k == "test_accuracy"})
+        folder.record_test({k: v for k, v in test().items() if k == f"test_{model._task.headline}"})
         folder.save_checkpoint()
 
     epsilons = run_rounds(folder.server, clients, after_round, progress).epsilons
@@ -217,6 +239,6 @@ def run_federation(
         "notes": notes,
     }
     metrics = folder.save_results(metrics)
-    if _reports.can_plot() and len(inputs):
-        draw_test_results(out, model, dataset, split.test, metrics)
+    if can_plot() and len(inputs):
+        draw_test_results(out, model, dataset, split.test, outputs_of(model.network, inputs))
     return metrics

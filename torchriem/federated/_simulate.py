@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torchriem._runs import files, first_difference
 from torchriem._runtime import in_any_grad_mode
 from torchriem.federated._client import Client
 from torchriem.federated._plan import Plan, PrivacySettings, Request
@@ -19,8 +20,6 @@ from torchriem.federated._server import Replies, Server
 from torchriem.optim.internal import Tensors
 from torchriem.privacy import Ledger
 from torchriem.privacy.internal import Loss, count_examples
-from torchriem.training import _files
-from torchriem.training.internal import first_difference
 
 _FREE_ON_RESUMING = {"rounds", "outlier_ratio"}
 
@@ -140,7 +139,7 @@ def simulate(
     if unknown := privacy.keys() - PrivacySettings.model_fields.keys():
         raise TypeError(f"simulate got an unexpected keyword argument {min(unknown)!r}")
     path = None if checkpoint is None else Path(checkpoint)
-    stored = _files.restore(path) if path is not None and path.exists() else None
+    stored = files.restore(path) if path is not None and path.exists() else None
     if stored is not None and "plan" not in stored:
         raise ValueError(f"{path} is not a checkpoint of simulate")
     if seed is None:
@@ -178,6 +177,6 @@ def simulate(
             own = [member.local_buffers for member in members]
             path.parent.mkdir(parents=True, exist_ok=True)
             state = {"plan": plan.model_dump(), "server": server.state_dict(), "local_buffers": own}
-            _files.save(path, state | {"spending": spending(members)})
+            files.save(path, state | {"spending": spending(members)})
 
     return run_rounds(server, members, after_round, progress)

@@ -23,6 +23,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
+from torchriem._runs import earlier_checkpoint, files
 from torchriem.federated._client import PRIVATE_FAILURE, Client
 from torchriem.federated._config import FederatedConfig
 from torchriem.federated._flower_app import node_client
@@ -31,7 +32,6 @@ from torchriem.federated._run import RunFolder
 from torchriem.federated._server import QuorumError, Replies, Server
 from torchriem.linalg.internal import as_tensor
 from torchriem.optim.internal import Tensors
-from torchriem.training import _files
 
 __all__ = ["RiemannianStrategy", "client_app", "configured_apps"]
 
@@ -225,14 +225,15 @@ def configured_apps(settings: dict[str, Any]) -> tuple[ServerApp, ClientApp]:
         out = Path(str(context.run_config["out"]))
         if not out.is_absolute():
             raise ValueError("give the server's folder in full: --run-config 'out=\"/path\"'")
-        folder = RunFolder(config, out, bool(context.run_config["resume"]), config.initial_model())
+        checkpoint = earlier_checkpoint(out, bool(context.run_config["resume"]))
+        folder = RunFolder(config, out, checkpoint, config.initial_model())
         try:
             RiemannianStrategy(
                 folder.server, config.federation.timeout, folder.save_checkpoint
             ).run(grid)
         except QuorumError as error:
             raise QuorumError(
-                f"{error}. {out / _files.CHECKPOINT} is intact; run again with resume=true"
+                f"{error}. {out / files.CHECKPOINT} is intact; run again with resume=true"
             ) from None
         folder.save_results({})
 

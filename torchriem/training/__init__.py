@@ -1,5 +1,6 @@
-"""Training runs, stored models and the scikit-learn estimator."""
+"""Training runs, stored models and the scikit-learn estimators."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchriem.training._loop import DivergenceError
@@ -7,14 +8,21 @@ from torchriem.training._model import Model, load_model
 from torchriem.training._run import train
 
 if TYPE_CHECKING:
-    from torchriem.training._estimator import SPDNetClassifier
+    from torchriem.training._estimator import SPDClassifier, SPDNetClassifier, SPDRegressor
 
-__all__ = ["DivergenceError", "Model", "SPDNetClassifier", "load_model", "train"]
+__all__ = [
+    "DivergenceError",
+    "Model",
+    "SPDClassifier",
+    "SPDNetClassifier",
+    "SPDRegressor",
+    "load_model",
+    "train",
+]
 
 
 def __getattr__(name: str) -> Any:
-    if name != "SPDNetClassifier":
+    """scikit-learn is slow to import, so the estimators load on first use."""
+    if name not in __all__:
         raise AttributeError(f"module 'torchriem.training' has no attribute {name!r}")
-    from torchriem.training._estimator import SPDNetClassifier  # scikit-learn is slow to import
-
-    return SPDNetClassifier
+    return getattr(importlib.import_module("torchriem.training._estimator"), name)

@@ -11,11 +11,11 @@ from pydantic import (
     model_validator,
 )
 
-from torchriem.data.internal import MAX_MATRIX_SIZE, LoadOptions, Schema
+from torchriem._runs import SplitConfig
+from torchriem._schema import Fraction, Schema, Seed
+from torchriem.data.internal import MAX_MATRIX_SIZE, LoadOptions
 
-Fraction = Annotated[float, Field(ge=0, lt=1)]
 Size = Annotated[int, Field(ge=1, le=MAX_MATRIX_SIZE)]
-Seed = Annotated[int, Field(ge=0, lt=2**63)]
 _DATA_KEYS_OF_0_1 = {"estimator", "bandwidth", "hop", "sample_axis", "decimal", "dynamic_earth_net"}
 
 
@@ -24,21 +24,6 @@ class DataConfig(LoadOptions):
 
     path: str | None = None
     shrinkage_target: Literal["identity", "diagonal"] = "diagonal"
-
-
-class SplitConfig(Schema):
-    test_groups: list[str] | None = None
-    test_fraction: Fraction = 0.2
-    validation_groups: list[str] | None = None
-    validation_fraction: Fraction = 0.0
-    folds: Annotated[int, Field(ge=2)] | None = None
-
-    @field_validator("test_groups", "validation_groups", mode="before")
-    @classmethod
-    def _from_commas(cls, value: Any) -> Any:
-        if isinstance(value, str | int):
-            return [part.strip() for part in str(value).split(",") if part.strip()]
-        return value
 
 
 class PreprocessingConfig(Schema):
@@ -51,6 +36,8 @@ class PreprocessingConfig(Schema):
 
 
 class ModelConfig(Schema):
+    name: str = "spdnet"
+    input: Literal["covariances", "signals"] | None = None
     dims: Annotated[list[Size], Field(min_length=1, max_length=64)] | None = None
     eps: PositiveFloat = 1e-4
     relative: bool = True
@@ -85,6 +72,7 @@ class ModelRunConfig(Schema):
     """What describes a trained model, however it was trained."""
 
     seed: Seed = 0
+    task: str = "classification"
     data: DataConfig = DataConfig()
     preprocessing: PreprocessingConfig = PreprocessingConfig()
     model: ModelConfig = ModelConfig()
@@ -111,7 +99,21 @@ class ModelRunConfig(Schema):
     def _from_path(cls, value: Any) -> Any:
         return {"path": value} if isinstance(value, str) else value
 
+    @field_validator("model", mode="before")
+    @classmethod
+    def _from_name(cls, value: Any) -> Any:
+        return {"name": value} if isinstance(value, str) else value
 
-class Config(ModelRunConfig):
+
+class SplitRunConfig(ModelRunConfig):
     split: SplitConfig = SplitConfig()
+
+    @model_validator(mode="after")
+    def _check_one_test_set(self) -> Self:
+        if self.data.split and self.split.test_groups:
+            raise ValueError("data.split (--split) and split.test_groups both name the test set")
+        return self
+
+
+class Config(SplitRunConfig):
     training: TrainingConfig = TrainingConfig()

@@ -1,24 +1,35 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimators."""
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.metrics import accuracy_score
-from sklearn.utils import check_consistent_length, check_random_state, column_or_1d
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from torchriem._runs import make_split
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data.internal import LoadOptions, samples_array, to_covariances
+from torchriem.data.internal import LoadOptions, as_weights, dataset_of, samples_array
+from torchriem.training._architectures import with_architecture
+from torchriem.training._architectures._own import Factory
 from torchriem.training._config import Config
 from torchriem.training._fitting import Fit
-from torchriem.training._splits import make_split
+from torchriem.training._inputs import Inputs, features_of, outputs_of
+from torchriem.training._tasks import task_named
 
 _SECTIONS = {
     "data": ("kind", "estimator", "df", "bands", "sfreq"),
@@ -32,159 +43,192 @@ _NO_GROUPS = (
     "as one recording. Pass groups; in cross-validation, enable scikit-learn's metadata routing, "
     "pass params={{'groups': groups}} and leave `scoring` unset"
 )
+Groups = ArrayLike | None
 
 
-def _covariances(x: ArrayLike, options: LoadOptions) -> Tensor:
+def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
+    """And the length of X's second axis, which scikit-learn counts as its features."""
     array = samples_array(x)
-    if array.ndim != 3 or not array.size:
+    if array.ndim not in (3, 4) or not array.size:
         raise ValueError(
-            f"X must be covariances (N, n, n) or signals (N, channels, time), not {array.shape}"
+            "X must be covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time), "
+            f"not {array.shape}"
         )
-    return to_covariances(array, options, "X")
+    return dataset_of(array, options, "X"), array.shape[1]
 
 
-def _vector(values: ArrayLike | Tensor, warn: bool = False) -> np.ndarray:
-    return column_or_1d(
-        values.numpy(force=True) if isinstance(values, Tensor) else values, warn=warn
-    )
+def _plain(values: Any) -> Any:
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
 
 
-def _weights_by_text(weights: dict[Any, float], classes: np.ndarray) -> dict[str, float]:
-    """A key names the class that it equals, so 1 names 1.0 and True."""
-    texts = {label: str(label) for label in classes.tolist()}
-    return {texts.get(key, str(key)): weight for key, weight in weights.items()}
-
-
-class SPDNetClassifier(ClassifierMixin, BaseEstimator):
-    """An SPDNet on covariances (N, n, n) or signals (N, channels, time).
-
-    It trains as `torchriem train` does. The parameters are the config keys of the same names,
-    and None picks a value from the training data's size. `class_weight` is "balanced" or a
-    dict. With `adapt`, `fit` and `predict` centre each of their `groups` on its own mean.
-
-    Attributes:
-        classes_: the labels.
-        model_: the trained `Model`; its `save` writes a file for `torchriem predict`.
-        history_: the losses of each epoch.
-    """
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    dims: Sequence[int] | None = None
+    batch_norm: bool = False
+    epochs: int | None = None
+    batch_size: int = 64
+    lr: float | None = None
+    weight_decay: float | None = None
+    validation_fraction: float = 0.0
+    patience: int | None = None
+    whiten: bool = True
+    shrinkage: float | str = "auto"
+    adapt: bool = False
+    kind: str | None = None
+    estimator: str = "sample"
+    df: float | None = None
+    bands: Sequence[Any] | None = None
+    sfreq: float | None = None
+    dtype: str = "float32"
+    device: str = "cpu"
+    random_state: int | np.random.RandomState | None = None
+    verbose: bool = False
 
     # With metadata routing on, groups reach every method unless they are turned away.
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
-    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__transform: ClassVar = {"groups": True}
     __metadata_request__score: ClassVar = {"groups": True}
-
-    def __init__(
-        self,
-        dims: Sequence[int] | None = None,
-        *,
-        batch_norm: bool = False,
-        epochs: int | None = None,
-        batch_size: int = 64,
-        lr: float | None = None,
-        weight_decay: float | None = None,
-        class_weight: str | dict[Any, float] | None = None,
-        validation_fraction: float = 0.0,
-        patience: int | None = None,
-        whiten: bool = True,
-        shrinkage: float | str = "auto",
-        adapt: bool = False,
-        kind: str | None = None,
-        estimator: str = "sample",
-        df: float | None = None,
-        bands: Sequence[Any] | None = None,
-        sfreq: float | None = None,
-        dtype: str = "float32",
-        device: str = "cpu",
-        random_state: int | np.random.RandomState | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.dims = dims
-        self.batch_norm = batch_norm
-        self.epochs = epochs
-        self.batch_size = batch_size
-        self.lr = lr
-        self.weight_decay = weight_decay
-        self.class_weight = class_weight
-        self.validation_fraction = validation_fraction
-        self.patience = patience
-        self.whiten = whiten
-        self.shrinkage = shrinkage
-        self.adapt = adapt
-        self.kind = kind
-        self.estimator = estimator
-        self.df = df
-        self.bands = bands
-        self.sfreq = sfreq
-        self.dtype = dtype
-        self.device = device
-        self.random_state = random_state
-        self.verbose = verbose
+    _task_name: ClassVar[str]
+    _has_groups = True  # for estimators that were pickled without it
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        tags.transformer_tags.preserves_dtype = [self.dtype]
         return tags
 
-    def _config(self, classes: np.ndarray) -> Config:
+    def _checked_y(self, y: ArrayLike) -> np.ndarray:
+        raise NotImplementedError
+
+    def _settings(self, y: np.ndarray) -> dict[str, Any]:
         values: dict[str, Any] = {
             section: {key: getattr(self, key) for key in keys}
             for section, keys in _SECTIONS.items()
         }
-        weights = self.class_weight
-        if isinstance(weights, dict):
-            weights = _weights_by_text(weights, classes)
-        values["training"]["class_weights"], values["split"]["test_fraction"] = weights, 0
+        values["task"], values["split"]["test_fraction"] = self._task_name, 0
         seed = self.random_state
-        values["seed"] = (
-            seed if isinstance(seed, int | np.integer) else check_random_state(seed).randint(2**31)
-        )
-        return Config.parse(values, "SPDNetClassifier")
+        is_number = isinstance(seed, int | np.integer)
+        return values | {"seed": seed if is_number else check_random_state(seed).randint(2**31)}
 
     @in_any_grad_mode
     @without_autocast
-    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        groups: Groups = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
         """`groups` keeps a subject out of both training and validation, and serves `adapt`."""
-        labels = _vector(y, warn=True)
-        check_consistent_length(X, labels, groups)
-        check_classification_targets(labels)
-        if len(np.unique(labels)) < 2:
-            raise ValueError("y must hold at least two classes")
-        config = self._config(np.unique(labels))
+        if y is None:
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None"
+            )
+        labels = self._checked_y(_plain(y))
+        config = Config.parse(self._settings(labels), type(self).__name__)
+        architecture, config = with_architecture(config, getattr(self, "model", None))
+        dataset, features = _dataset(X, config.data)
         if groups is None and self.adapt:
             warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)
             groups = np.zeros(len(labels))
-        dataset = Dataset(
-            _covariances(X, config.data), labels, None if groups is None else _vector(groups)
-        )
-        self._has_groups = dataset.groups is not None and len(np.unique(dataset.groups)) > 1
+        dataset.y, dataset.groups = labels, None if groups is None else column_or_1d(_plain(groups))
+        if sample_weight is not None:
+            weights = np.asarray(_plain(sample_weight))
+            weights = np.full(len(labels), weights) if weights.ndim == 0 else weights
+            dataset.sample_weight = as_weights(weights, "sample_weight")
+        check_consistent_length(dataset.X, labels, dataset.groups, dataset.sample_weight)
+        strata = task_named(config.task).strata(dataset)
         split = make_split(
-            labels, dataset.groups, None, config.split, config.seed, self.patience is not None
+            strata, dataset.groups, None, config.split, config.seed, self.patience is not None
         )
-        self.classes_ = np.unique(labels)
-        fit = Fit.start(dataset, split, config)
+        fit = Fit.start(dataset, split, config, architecture)
         for note in fit.notes:
-            warnings.warn(note, stacklevel=2)
+            warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)
-        self.model_, self.history_ = fit.model, fit.loop.history
+        self.model_, self.history_, self.n_features_in_ = fit.model, fit.loop.history, features
+        self._n_features_out = features_of(
+            fit.model.network, fit.model._inputs(dataset, np.arange(1), None)
+        ).shape[1]
+        self._has_groups = dataset.groups is not None and len(np.unique(dataset.groups)) > 1
+        self._keep_classes(labels)
         return self
 
-    def predict_proba(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
+    def _keep_classes(self, y: np.ndarray) -> None:
+        pass
+
+    def _inputs(self, X: ArrayLike, groups: Groups) -> Inputs:
         check_is_fitted(self, "model_")
         config = self.model_._config
-        if groups is None and config.preprocessing.adapt and getattr(self, "_has_groups", True):
-            warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=2)
-        groups = None if groups is None else _vector(groups)
-        own = self.model_.predict_proba(
-            _covariances(X, config.data), groups, adapt=config.preprocessing.adapt
+        if groups is None and config.preprocessing.adapt and self._has_groups:
+            warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=4)
+        groups = None if groups is None else column_or_1d(_plain(groups))
+        return self.model_._checked_inputs(
+            _dataset(X, config.data)[0], groups, config.preprocessing.adapt
         )
-        # A class may have fallen wholly into the validation groups.
-        probabilities = np.zeros((len(own), len(self.classes_)))
-        probabilities[:, np.searchsorted(self.classes_, self.model_.classes)] = own
-        return probabilities
 
-    def predict(self, X: ArrayLike, groups: ArrayLike | None = None) -> np.ndarray:
-        best = self.predict_proba(X, groups).argmax(1)
+    def _outputs(self, X: ArrayLike, groups: Groups) -> Tensor:
+        inputs = self._inputs(X, groups)
+        return outputs_of(self.model_.network, inputs).double()
+
+    def transform(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
+        """The features (N, any) that the network's last linear layer takes."""
+        inputs = self._inputs(X, groups)
+        return features_of(self.model_.network, inputs).numpy()
+
+    def fit_transform(
+        self, X: ArrayLike, y: Any = None, groups: Groups = None, **options: Any
+    ) -> np.ndarray:
+        return self.fit(X, y, groups, **options).transform(X, groups)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Classifier(ClassifierMixin, _Estimator):
+    class_weight: str | dict[Any, float] | None = None
+
+    __metadata_request__predict_proba: ClassVar = {"groups": True}
+    __metadata_request__decision_function: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+    _task_name: ClassVar = "classification"
+
+    def _checked_y(self, y: ArrayLike) -> np.ndarray:
+        labels = column_or_1d(y, warn=True)
+        if type_of_target(labels, input_name="y") == "continuous":
+            raise ValueError(
+                "Unknown label type: continuous. To predict a quantity, use SPDRegressor"
+            )
+        check_classification_targets(labels)
+        return labels
+
+    def _settings(self, y: np.ndarray) -> dict[str, Any]:
+        values, weights = super()._settings(y), self.class_weight
+        if isinstance(weights, dict):  # a key names the class that it equals: 1 names 1.0 and True
+            texts = {label: str(label) for label in np.unique(y).tolist()}
+            weights = {texts.get(key, str(key)): weight for key, weight in weights.items()}
+        values["training"]["class_weights"] = weights
+        return values
+
+    def _keep_classes(self, y: np.ndarray) -> None:
+        self.classes_ = np.unique(y)
+
+    def _logits(self, X: ArrayLike, groups: Groups) -> Tensor:
+        own = self._outputs(X, groups)
+        # A class may have fallen wholly into the validation groups, or have no weight.
+        logits = (own.amin(1, keepdim=True) - 1e3).repeat(1, len(self.classes_))
+        logits[:, np.searchsorted(self.classes_, self.model_.classes)] = own
+        return logits
+
+    def decision_function(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
+        """Logits (N, classes); for two classes, the log-odds (N,) of the second."""
+        logits = self._logits(X, groups).numpy()
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def predict_proba(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
+        return self._logits(X, groups).softmax(1).numpy()
+
+    def predict(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
+        best = self._logits(X, groups).argmax(1).numpy()
         return self.classes_[best]
 
     def score(
@@ -193,9 +237,75 @@ class SPDNetClassifier(ClassifierMixin, BaseEstimator):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         *,
-        groups: ArrayLike | None = None,
+        groups: Groups = None,
     ) -> float:
-        """The accuracy. With `adapt`, each of the `groups` is centred on its own mean."""
+        """The accuracy."""
         return float(
-            accuracy_score(_vector(y), self.predict(X, groups), sample_weight=sample_weight)
+            accuracy_score(_plain(y), self.predict(X, groups), sample_weight=_plain(sample_weight))
+        )
+
+
+@dataclass(eq=False, repr=False)
+class SPDClassifier(_Classifier):
+    """Classifies covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time).
+
+    It trains as `torchriem train` does. `model` is "auto", "tangent", "spdnet", or your own: a
+    function (sample_shape, outputs) -> nn.Module, or a module to start from. The other parameters
+    are the config keys of the same names, where None leaves the value to the training data.
+    `class_weight` is "balanced" or a dict. With `adapt`, every method centres each of its `groups`
+    on its own mean.
+
+    Attributes:
+        classes_: the labels.
+        model_: the trained `Model`; its `save` writes a file for `torchriem predict`.
+        history_: the losses of each epoch.
+        n_features_in_: the length of X's second axis.
+    """
+
+    model: str | Factory = "auto"
+    _: KW_ONLY
+    n_jobs: int | None = None
+
+
+@dataclass(eq=False, repr=False)
+class SPDNetClassifier(_Classifier):
+    """`SPDClassifier("spdnet")`, whose first parameter is the network's `dims`."""
+
+    dims: Sequence[int] | None = field(default=None, kw_only=False)
+
+
+@dataclass(eq=False, repr=False)
+class SPDRegressor(RegressorMixin, _Estimator):
+    """Predicts y (N,) or (N, targets), with the inputs and the parameters of `SPDClassifier`."""
+
+    model: str | Factory = "auto"
+    _: KW_ONLY
+    n_jobs: int | None = None
+
+    __metadata_request__score: ClassVar = {"groups": True}
+    _task_name: ClassVar = "regression"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _checked_y(self, y: ArrayLike) -> np.ndarray:
+        return check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+
+    def predict(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
+        outputs = self._outputs(X, groups)
+        return self.model_._task.predictions(outputs)
+
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        *,
+        groups: Groups = None,
+    ) -> float:
+        """R2, averaged over the targets."""
+        return float(
+            r2_score(_plain(y), self.predict(X, groups), sample_weight=_plain(sample_weight))
         )

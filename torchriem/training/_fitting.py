@@ -1,85 +1,29 @@
-"""From data, a split and a config to a model that is ready to train."""
+"""The one path from data to a model that is ready to train: front end, network, task."""
 
-import math
+import contextlib
+import dataclasses
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchriem._runs import Split
+from torchriem._runtime import seeded
 from torchriem.data import Dataset
-from torchriem.nn import LogEig, SPDNet, Vectorize
-from torchriem.training._config import Config, ModelConfig, TrainingConfig
-from torchriem.training._loop import Examples, Loop
-from torchriem.training._model import Model, build_network, logits_of
-from torchriem.training._preprocessing import Inputs, Preprocessing
-from torchriem.training._splits import Split
-
-# These defaults come from grouped cross-validation on EEG, EMG and motion data.
-_SMALLEST_OUTPUT, _LARGEST_OUTPUT = 14, 32
-_DECAY, _LARGEST_DECAY = 2.0, 1.0
-_DEFAULT_STEPS = 1000
-_DEFAULT_EPOCHS = (10, 100)
-
-
-def label_names(dataset: Dataset, source: object = "the data") -> np.ndarray:
-    if dataset.y is None:
-        raise ValueError(
-            f"{source} has no labels: store them as y, put a labels.csv beside the data, "
-            "or name them with --y or --labels"
-        )
-    return dataset.y if dataset.classes is None else dataset.classes[dataset.y]
-
-
-def class_list(dataset: Dataset, indices: np.ndarray) -> list:
-    """The labels that occur there, in the order of the data's own codes."""
-    assert dataset.y is not None
-    codes = np.unique(dataset.y[indices])
-    if len(codes) > max(20, len(indices) / 2):
-        raise ValueError(
-            f"{len(indices)} samples have {len(codes)} different labels; they must be classes"
-        )
-    return (codes if dataset.classes is None else dataset.classes[codes]).tolist()
-
-
-def encode(labels: np.ndarray, classes: list) -> Tensor:
-    """Each label's index among the classes, or -1."""
-    places = {label: index for index, label in enumerate(classes)}
-    return torch.tensor([places.get(label, -1) for label in labels.tolist()], dtype=torch.long)
-
-
-def resolve_model(config: ModelConfig, n: int) -> ModelConfig:
-    """By default small matrices keep their size, and larger ones lose up to half of it."""
-    if config.dims is not None and config.dims[0] != n:
-        raise ValueError(f"model.dims starts with {config.dims[0]}, but the data is {n} x {n}")
-    size = min(n, max(_SMALLEST_OUTPUT, min(n // 2, _LARGEST_OUTPUT)))
-    return config.model_copy(update={"dims": config.dims or [n, size]})
-
-
-def _feature_variance(inputs: Inputs) -> float:
-    """The mean variance of a log-feature, over a spread of the training samples."""
-    count = min(len(inputs), max(16, len(inputs.pieces()[0])))
-    logs = LogEig(1e-6, relative=True)(inputs[np.linspace(0, len(inputs) - 1, count).astype(int)])
-    return max(Vectorize()(logs).double().var(0).mean().item(), 1e-8)
-
-
-def _resolve_training(config: TrainingConfig, network: SPDNet, inputs: Inputs) -> TrainingConfig:
-    """Fill in what was left open, so that neither the data's size nor its spread matters."""
-    variance, is_adam = _feature_variance(inputs), config.optimizer == "adam"
-    epochs = round(_DEFAULT_STEPS / math.ceil(len(inputs) / config.batch_size))
-    features_per_sample = network.classifier.in_features / len(inputs)
-    defaults = {
-        "lr": 0.005 / min(1, math.sqrt(variance)) if is_adam else 0.01,
-        # Adam moves a whole frame by its rate, but each plain entry by it.
-        "manifold_lr": 0.0025 * math.sqrt(next(network.parameters()).numel()) if is_adam else 0.01,
-        "weight_decay": variance * min(_DECAY * features_per_sample, _LARGEST_DECAY),
-    }
-    # Two digits keep the rounding of other units, or of another machine, out of the settings.
-    defaults = {key: float(f"{value:.2g}") for key, value in defaults.items()}
-    defaults["epochs"] = int(np.clip(epochs, *_DEFAULT_EPOCHS))
-    return config.model_copy(
-        update={k: v for k, v in defaults.items() if getattr(config, k) is None}
-    )
+from torchriem.linalg.internal import eye_like
+from torchriem.training._architectures import architecture_of
+from torchriem.training._architectures._architecture import Architecture
+from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
+from torchriem.training._inputs import Examples, Inputs, outputs_of
+from torchriem.training._loop import Loop
+from torchriem.training._model import Model
+from torchriem.training._preprocessing import Preprocessing
+from torchriem.training._tasks import task_named
+from torchriem.training._tasks._task import Task
+from torchriem.training._validation import Trials
 
 
 def network_dtype(name: str, x: Tensor) -> torch.dtype:
@@ -96,23 +40,70 @@ def usable_device(name: str) -> torch.device:
         ) from None
 
 
-def _class_weights(
-    config: TrainingConfig, targets: Tensor, classes: list, all_labels: list
-) -> Tensor:
-    counts = targets.bincount(minlength=len(classes)).double()
-    weights = 1 / counts if config.class_weights == "balanced" else torch.ones_like(counts)
-    if isinstance(config.class_weights, dict):
-        names, given = [str(label) for label in classes], config.class_weights
-        unknown = [name for name in given if name not in {*names, *map(str, all_labels)}]
-        # As in scikit-learn, a spare name is a mistake only if some class is left without one.
-        if unknown and not given.keys() >= set(names):
-            raise ValueError(
-                f"class_weights names {unknown[0]!r}, but the classes are {', '.join(names)}"
-            )
-        weights = weights.new_tensor([given.get(name, 1.0) for name in names])
-    if not weights.any():
-        raise ValueError("class_weights are all zero")
-    return weights * len(targets) / (weights * counts).sum()
+def resolve_input(
+    architecture: Architecture,
+    config: ModelRunConfig,
+    dataset: Dataset,
+    outputs: int,
+    dtype: torch.dtype,
+) -> tuple[str, tuple[int, ...]]:
+    """What the network is fed, and a sample's shape: the first kind on which a trial pass works."""
+    samples: dict[str, Any] = {"covariances": dataset.X}
+    if dataset.signals is not None and dataset.signals.shape[1] == dataset.X.shape[-1]:
+        samples["signals"] = dataset.signals
+    wanted = architecture.inputs if config.model.input is None else (config.model.input,)
+    shapes = {kind: tuple(samples[kind].shape[1:]) for kind in wanted if kind in samples}
+    if not shapes:
+        raise ValueError(
+            f"the model {config.model.name} takes signals (N, channels, time), with no bands"
+        )
+    if len(architecture.inputs) == 1:
+        return next(iter(shapes.items()))
+    faults = []
+    for kind, shape in shapes.items():
+        try:
+            _try_network(architecture, config.model, kind, shape, outputs, dtype)
+            return kind, shape
+        except Exception as error:  # the user's own code
+            faults.append(f"on {kind} {(3, *shape)}: {type(error).__name__}: {error}")
+            cause = error
+    raise ValueError(f"the model {config.model.name} fails {'; and '.join(faults)}") from cause
+
+
+@torch.no_grad()
+def _try_network(
+    architecture: Architecture,
+    config: ModelConfig,
+    kind: str,
+    shape: tuple[int, ...],
+    outputs: int,
+    dtype: torch.dtype,
+) -> None:
+    with seeded(0), warnings.catch_warnings(action="ignore"):
+        x = torch.randn(3, *shape, dtype=dtype, device="cpu")
+        x = x if kind == "signals" else x @ x.mH / shape[-1] + eye_like(x)
+        network = architecture.build(config, shape, outputs, dtype)
+        result = network.cpu().eval()(x)
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise ValueError("it has no parameters to train")
+    if result.shape != (3, outputs):
+        raise ValueError(f"it gives {tuple(result.shape)}, not {(3, outputs)}")
+
+
+def _front_end(
+    architecture: Architecture, config: Config, dataset: Dataset, train: np.ndarray
+) -> tuple[Preprocessing, list[str]]:
+    steps = config.preprocessing
+    if steps.adapt and dataset.groups is None:
+        raise ValueError("adapt re-centres each group, but the data has no groups")
+    if architecture.needs_whitening and not (steps.whiten or steps.adapt):
+        raise ValueError(
+            f"the model {config.model.name} works at the Karcher mean, so it needs whiten"
+        )
+    if config.model.input != "signals":
+        return Preprocessing.fit(dataset.X, train, steps)
+    # A network that filters signals must find its channels unmixed, unless it is to adapt.
+    return Preprocessing.fit(dataset.X, train, steps.with_values({"whiten": False}))[0], []
 
 
 @dataclass
@@ -122,40 +113,112 @@ class Fit:
     model: Model
     config: Config  # with nothing left open
     loop: Loop
+    title: str
     notes: list[str]
     dataset: Dataset
-    adapt_to: np.ndarray | None
 
     @classmethod
     def start(
-        cls, dataset: Dataset, split: Split, config: Config, distributed: bool = False
+        cls,
+        dataset: Dataset,
+        split: Split,
+        config: Config,
+        architecture: Architecture,
+        *,
+        distributed: bool = False,
+        choices: dict[str, Any] | None = None,
     ) -> "Fit":
-        x, labels, classes = dataset.X, label_names(dataset), class_list(dataset, split.train)
-        if config.preprocessing.adapt and dataset.groups is None:
-            raise ValueError("adapt re-centres each group, but the data has no groups")
+        """`choices` are those of the run that is resumed, if any."""
+        architecture.check(config.model, *["ranks"] * distributed)
+        split = _without_weightless(split, dataset)
+        task = task_named(config.task).fit(dataset, split.train)
+        dtype = network_dtype(config.training.dtype, dataset.X)
+        kind, shape = resolve_input(architecture, config, dataset, task.outputs, dtype)
+        config = config.with_values({"model.input": kind})
+        preprocessing, notes = _front_end(architecture, config, dataset, split.train)
         adapt_to = dataset.groups if config.preprocessing.adapt else None
-        config = config.model_copy(update={"model": resolve_model(config.model, x.shape[-1])})
-        preprocessing, notes = Preprocessing.fit(x, split.train, config.preprocessing)
-        dtype = network_dtype(config.training.dtype, x)
-        network = build_network(config.model, len(classes), dtype, config.seed)
-        model = Model(
-            network.to(usable_device(config.training.device)), classes, preprocessing, config
-        )
+        weights = task.weights(dataset, split.train, config.training.class_weights)
+        weights = weights if dataset.sample_weight is None else weights * dataset.sample_weight
+        weights = weights / weights[split.train].mean()
 
         def examples(indices: np.ndarray) -> Examples:
-            return Examples(model._inputs(x, indices, adapt_to), encode(labels[indices], classes))
+            inputs = Inputs(dataset, indices, preprocessing, dtype, adapt_to, kind == "signals")
+            truth = task.truth(dataset, indices)
+            return Examples(inputs, truth, task.targets(truth), torch.from_numpy(weights[indices]))
 
         train = examples(split.train)
-        training = _resolve_training(config.training, network, train.inputs)
-        model._config = config = config.model_copy(update={"training": training})
-        scored = split.validation[np.isin(labels[split.validation], classes)]
-        weights = _class_weights(
-            config.training, train.targets, classes, np.unique(labels).tolist()
-        )
-        validation = examples(scored) if len(scored) else None
-        loop = Loop(network, train, validation, weights, config.training, config.seed, distributed)
-        return cls(model, config, loop, notes, dataset, adapt_to)
+        if choices is None:
+            choices = _choose(architecture, config, dataset, split.train, task, train)
+        config = config.with_values(choices)
+        if "model.name" in choices:
+            architecture = architecture_of(config.model.name)
+        config = config.with_values({"model": architecture.resolve(config.model, shape)})
+        model = Model._new(architecture, config, task, preprocessing, shape, dtype)
+        network = model.network.to(usable_device(config.training.device))
+        recipe = architecture.recipe(network, train.inputs, config.training)
+        model._config = config = config.with_values(_open_values(config.training, recipe))
+        model.choices = choices
 
-    def predict(self, indices: np.ndarray) -> np.ndarray:
-        inputs = self.model._inputs(self.dataset.X, indices, self.adapt_to)
-        return np.array(self.model.classes)[logits_of(self.model.network, inputs).argmax(1).numpy()]
+        scored = split.validation[task.can_predict(task.truth(dataset, split.validation))]
+        loop = Loop(
+            network, task, train, examples(scored) if len(scored) else None, config,
+            distributed, architecture.decays_biases(config.model),
+        )  # fmt: skip
+        return cls(model, config, loop, architecture.title(config.model), notes, dataset)
+
+    def outputs(self, indices: np.ndarray) -> Tensor:
+        adapt_to = self.dataset.groups if self.config.preprocessing.adapt else None
+        return outputs_of(self.model.network, self.model._inputs(self.dataset, indices, adapt_to))
+
+    def scores(self, indices: np.ndarray) -> dict[str, Any]:
+        task = self.model._task
+        return task.scores(task.truth(self.dataset, indices), self.outputs(indices))
+
+
+def _without_weightless(split: Split, dataset: Dataset) -> Split:
+    """A sample of weight zero must not reach the preprocessing either."""
+    if dataset.sample_weight is None:
+        return split
+    train, validation = (
+        part[dataset.sample_weight[part] > 0] for part in (split.train, split.validation)
+    )
+    if len(train) < 2:
+        raise ValueError("sample weights are zero for all training samples, or for all but one")
+    return dataclasses.replace(split, train=train, validation=validation)
+
+
+def _open_values(training: TrainingConfig, recipe: dict[str, float]) -> dict[str, float]:
+    # Two digits keep the rounding of other units, or of another machine, out of the settings.
+    return {
+        f"training.{key}": value if isinstance(value, int) else float(f"{value:.2g}")
+        for key, value in recipe.items()
+        if getattr(training, key) is None
+    }
+
+
+def _choose(
+    architecture: Architecture,
+    config: Config,
+    dataset: Dataset,
+    indices: np.ndarray,
+    task: Task,
+    train: Examples,
+) -> dict[str, Any]:
+    def score(candidate: Config) -> float:
+        scores, pool = [], indices[trials.places]
+        for fold in range(min(3, trials.folds.max() + 1)):
+            split = Split(pool[trials.folds != fold], pool[:0], pool[trials.folds == fold])
+            with contextlib.suppress(ValueError):  # a fold may be left with one class
+                fit = Fit.start(dataset, split, candidate, architecture_of(candidate.model.name))
+                fit.loop.run(lambda: None, None)
+                scores.append(fit.scores(split.test)[task.headline])
+        return float(np.mean(scores or [0]))
+
+    groups = None if dataset.groups is None else dataset.groups[indices]
+    trials = Trials.of(task, train, task.strata(dataset)[indices], groups, config.seed, score)
+    choices = architecture.choose(config, trials)
+    if "model.name" in choices:
+        choices |= architecture_of(choices["model.name"]).choose(
+            config.with_values(choices), trials
+        )
+    return choices

@@ -3,25 +3,24 @@
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
-from torch.nn.functional import cross_entropy
 from tqdm import tqdm
 
 from torchriem._errors import BadSampleError
-from torchriem.nn import SPDNet, SyncSPDBatchNorm
+from torchriem._runtime import seeded
+from torchriem.nn import SyncSPDBatchNorm
 from torchriem.optim import RiemannianAdam, RiemannianSGD
 from torchriem.optim.internal import curved_manifold
-from torchriem.training._config import TrainingConfig
-from torchriem.training._model import logits_of
-from torchriem.training._preprocessing import Inputs
+from torchriem.training._config import Config, TrainingConfig
+from torchriem.training._inputs import Examples, device_of, outputs_of
+from torchriem.training._tasks._task import Task
 
-# No classifier that is still learning has a cross-entropy this large.
+# Targets are classes or have unit variance, so no network that is learning has such a loss.
 _DIVERGED_LOSS = 1e6
 
 
@@ -29,24 +28,31 @@ class DivergenceError(RuntimeError):
     """Training produced numbers that it cannot go on from."""
 
 
-@dataclass
-class Examples:
-    inputs: Inputs
-    targets: Tensor
-
-
-def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimizer:
+def _optimizer(
+    network: nn.Module, config: TrainingConfig, decays_biases: bool
+) -> torch.optim.Optimizer:
     assert config.lr is not None
-    groups = [
-        {
-            "params": [p for p in network.parameters() if curved_manifold(p)],
-            "lr": config.manifold_lr,
-        },
-        {"params": [p for p in network.parameters() if not curved_manifold(p)], "lr": config.lr},
+    plain = [p for p in network.parameters() if not curved_manifold(p)]
+    groups: list[dict[str, Any]] = [
+        {"params": [p for p in network.parameters() if curved_manifold(p)]},
+        {"params": [p for p in plain if decays_biases or p.ndim > 1]},
     ]
+    if not decays_biases:
+        groups.append({"params": [p for p in plain if p.ndim <= 1], "weight_decay": 0})
     if config.optimizer == "sgd":
         return RiemannianSGD(groups, config.lr, momentum=0.9, weight_decay=config.weight_decay or 0)
     return RiemannianAdam(groups, config.lr, weight_decay=config.weight_decay or 0)
+
+
+def _across_ranks(network: nn.Module) -> nn.Module:
+    for name, layer in network.named_modules():
+        if getattr(layer, "track_running_stats", False):
+            raise ValueError(
+                f"{name} ({type(layer).__name__}) would keep other statistics on each rank; use "
+                "GroupNorm, LayerNorm or SPDBatchNorm, or train on one process"
+            )
+    SyncSPDBatchNorm.convert_sync_batchnorm(network)
+    return nn.parallel.DistributedDataParallel(network, broadcast_buffers=False, static_graph=True)
 
 
 def batches(count: int, size: int, seed: list[int]) -> list[np.ndarray]:
@@ -60,23 +66,19 @@ class Loop:
 
     def __init__(
         self,
-        network: SPDNet,
+        network: nn.Module,
+        task: Task,
         train: Examples,
         validation: Examples | None,
-        class_weights: Tensor,
-        config: TrainingConfig,
-        seed: int,
-        distributed: bool = False,
+        config: Config,
+        distributed: bool,
+        decays_biases: bool,
     ) -> None:
-        self.network, self.train, self.validation = network, train, validation
-        self.config, self.seed, self.device = config, seed, network.classifier.weight.device
-        self.class_weights = class_weights.to(network.classifier.weight)
+        self.network, self.task, self.train, self.validation = network, task, train, validation
+        self.config, self.seed, self.device = config.training, config.seed, device_of(network)
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
-        self.forward: nn.Module = network
-        if distributed:
-            SyncSPDBatchNorm.convert_sync_batchnorm(network)
-            self.forward = nn.parallel.DistributedDataParallel(network, broadcast_buffers=False)
-        self.optimizer = _optimizer(network, config)
+        self.forward = _across_ranks(network) if distributed else network
+        self.optimizer = _optimizer(network, config.training, decays_biases)
         self.history: list[dict[str, float]] = []
         self.best_weights: dict[str, Tensor] | None = None
 
@@ -106,10 +108,13 @@ class Loop:
     def _step(self, batch: np.ndarray) -> Tensor:
         """One update. Returns this rank's part of the batch's loss."""
         share = batch[self.rank :: self.ranks]
-        targets = self.train.targets[torch.from_numpy(share)].to(self.device)
-        logits = self.forward(self.train.inputs[share].to(self.device))
+        rows, outputs = (
+            torch.from_numpy(share),
+            self.forward(self.train.inputs[share].to(self.device)),
+        )
+        losses = self.task.losses(outputs, self.train.targets[rows].to(self.device))
         # The weights average to one over the data, so the batch's size normalises the sum.
-        loss = cross_entropy(logits, targets, self.class_weights, reduction="sum") / len(batch)
+        loss = losses @ self.train.weights[rows].to(losses) / len(batch)
         self.optimizer.zero_grad()
         (loss * self.ranks).backward()  # DistributedDataParallel averages over the ranks
         self.optimizer.step()
@@ -122,10 +127,8 @@ class Loop:
         self.forward.train()
         for index, batch in enumerate(plan):
             decay = (1 + math.cos(math.pi * (epoch + index / len(plan)) / config.epochs)) / 2
-            for group, rate in zip(
-                self.optimizer.param_groups, (config.manifold_lr, config.lr), strict=True
-            ):
-                group["lr"] = rate * decay
+            for place, group in enumerate(self.optimizer.param_groups):
+                group["lr"] = (config.lr if place else config.manifold_lr) * decay
             losses.append(self._step(batch))
             bar.update()
         loss = torch.stack(losses).mean()
@@ -136,13 +139,11 @@ class Loop:
             raise DivergenceError(f"the loss reached {record['loss']:.3g}")
         if not all(tensor.isfinite().all() for tensor in self.network.state_dict().values()):
             raise DivergenceError("the weights are no longer finite")
-        if self.validation is not None:
-            logits = logits_of(self.network, self.validation.inputs)
-            targets = self.validation.targets
-            record["validation_loss"] = cross_entropy(
-                logits, targets, self.class_weights.cpu()
-            ).item()
-            record["validation_accuracy"] = (logits.argmax(1) == targets).double().mean().item()
+        if (held := self.validation) is not None:
+            outputs, score = outputs_of(self.network, held.inputs), self.task.headline
+            total = self.task.losses(outputs, held.targets).double() @ held.weights
+            record["validation_loss"] = float(total / held.weights.sum())
+            record[f"validation_{score}"] = self.task.scores(held.truth, outputs)[score]
         return record
 
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
@@ -154,7 +155,9 @@ class Loop:
         ) as bar:
             while not self._is_over():
                 try:
-                    self.history.append(self._epoch(bar))
+                    entropy = np.random.default_rng([self.seed, 5, len(self.history), self.rank])
+                    with seeded(int(entropy.integers(2**63)), self.device):  # for dropout
+                        self.history.append(self._epoch(bar))
                 except (BadSampleError, DivergenceError) as error:
                     cause = (
                         error

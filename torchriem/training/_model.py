@@ -1,103 +1,137 @@
-"""A trained model: its preprocessing, network and label names."""
+"""A trained model: its front end, its network and its task."""
 
+import dataclasses
 import math
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchriem._runtime import seeded, without_autocast
-from torchriem.data.internal import check_covariances, samples_array, samples_tensor
-from torchriem.nn import SPDNet
-from torchriem.training import _files
-from torchriem.training._config import ModelConfig, ModelRunConfig
-from torchriem.training._preprocessing import (
-    Inputs,
-    Preprocessing,
-    typical_scale,
-    typical_variances,
-)
+from torchriem._runs import files
+from torchriem._runtime import seeded
+from torchriem.data import Dataset
+from torchriem.data.internal import dataset_of, samples_array
+from torchriem.training._architectures import architecture_of
+from torchriem.training._architectures._architecture import Architecture
+from torchriem.training._architectures._own import Factory
+from torchriem.training._config import ModelRunConfig
+from torchriem.training._inputs import Inputs, outputs_of
+from torchriem.training._preprocessing import Preprocessing, typical_scale, typical_variances
+from torchriem.training._tasks import task_named
+from torchriem.training._tasks._classification import Classification
+from torchriem.training._tasks._task import Task
 
 # A scale this many times the training data's, or this many times less, suggests other units.
 _SUSPICIOUS_SCALE, _SUSPICIOUS_CHANNEL_SCALE = 100.0, 1e5
 
 
-def build_network(config: ModelConfig, classes: int, dtype: torch.dtype, seed: int) -> SPDNet:
-    """The same weights for the same seed, and the caller's random state untouched."""
-    assert config.dims is not None
-    options = config.model_dump(exclude={"dims"})
-    if not config.batch_norm:
-        options = {"eps": config.eps, "relative": config.relative}
-    with seeded(seed):
-        return SPDNet(config.dims, classes, device="cpu", dtype=dtype, **options)
-
-
-@torch.no_grad()
-@without_autocast
-def logits_of(network: SPDNet, inputs: Inputs) -> Tensor:
-    device = network.classifier.weight.device
-    network.eval()
-    return torch.cat([network(inputs[piece].to(device)).cpu() for piece in inputs.pieces()])
-
-
 @dataclass
 class Model:
-    """What `load_model` returns. It takes covariances in the training data's units.
+    """What `load_model` returns. It takes covariances or signals in the training data's units.
 
-    `network` is the SPDNet, and `classes` the label that each of its logits stands for.
+    `network` is the nn.Module behind the preprocessing, `classes` the label that each of its
+    outputs stands for, if it classifies, and `choices` what validation decided.
     """
 
-    network: SPDNet
+    network: nn.Module
     classes: list[Any]
     _preprocessing: Preprocessing
     _config: ModelRunConfig
+    _task: Task = None  # type: ignore[assignment]
+    _shape: tuple[int, ...] = ()  # of one of the network's inputs
+    _dtype: torch.dtype = torch.float32
+    choices: dict[str, Any] = field(default_factory=dict)
 
-    def _inputs(self, x: Tensor, indices: np.ndarray, adapt_to: np.ndarray | None) -> Inputs:
-        dtype = next(self.network.parameters()).dtype
-        return Inputs(x, indices, self._preprocessing, dtype, adapt_to)
+    @classmethod
+    def _new(
+        cls,
+        architecture: Architecture,
+        config: ModelRunConfig,
+        task: Task,
+        preprocessing: Preprocessing,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+    ) -> "Model":
+        """The same weights for the same seed, and the caller's random state untouched."""
+        with seeded(config.seed):
+            network = architecture.build(config.model, shape, task.outputs, dtype)
+        return cls(network, getattr(task, "classes", []), preprocessing, config, task, shape, dtype)
 
-    def predict_proba(
-        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: bool = False
-    ) -> np.ndarray:
-        """Probabilities (N, classes) for covariances (N, n, n).
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_task" not in state:  # pickled by 0.1, whose every model was an SPDNet classifier
+            first = next(self.network.parameters())
+            self._task, self._shape = Classification(self.classes), (len(first),) * 2
+            self._dtype, self.choices = first.dtype, {}
 
-        With `adapt`, each of the `groups`, or all of x as one, is centred on its own mean.
-        """
-        x = samples_tensor(samples_array(x))
-        n, everything = self.network.dims[0], np.arange(len(x))
-        if x.shape[1:] != (n, n) or not len(x):
-            raise ValueError(
-                f"the model takes {n} x {n} covariances, not an array {tuple(x.shape)}"
-            )
-        if x.is_complex() and not next(self.network.parameters()).is_complex():
+    def _inputs(self, dataset: Dataset, indices: np.ndarray, adapt_to: np.ndarray | None) -> Inputs:
+        as_signals = self._config.model.input == "signals"
+        return Inputs(dataset, indices, self._preprocessing, self._dtype, adapt_to, as_signals)
+
+    def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
+        """Samples in the network's own shape are its covariances, however it was trained."""
+        samples, options = samples_array(x), self._config.data
+        if samples.ndim < 2 or not samples.size:
+            raise self._mismatch(samples.shape)
+        is_square = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2]
+        if is_square and self._config.model.input != "signals":
+            options = options.with_values({"kind": "covariances", "bands": None})
+        elif samples.ndim != 3:
+            raise self._mismatch(samples.shape)
+        return dataset_of(samples, options.with_values({"channels_last": False}), "the input")
+
+    def _mismatch(self, shape: tuple[int, ...]) -> ValueError:
+        sizes, kind = " x ".join(map(str, self._shape)), self._config.model.input or "covariances"
+        return ValueError(f"the model takes {sizes} {kind}, not an array {tuple(shape)}")
+
+    def _checked_inputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: bool) -> Inputs:
+        x, as_signals = dataset.X, self._config.model.input == "signals"
+        if x.ndim == len(self._shape) and not as_signals and self._shape[0] in (1, len(x)):
+            # Files lose their axes of length one: that of a single band, or of a single sample.
+            x = x.unsqueeze(1 if self._shape[0] == 1 else 0)
+        if as_signals and (dataset.signals is None or x.shape[-1] != self._shape[0]):
+            raise self._mismatch((x if dataset.signals is None else dataset.signals).shape)
+        if not as_signals and x.shape[1:] != self._shape:
+            raise self._mismatch(x.shape)
+        if x.is_complex() and not self._dtype.is_complex:
             raise ValueError("the model was trained on real covariances, and these are complex")
-        check_covariances(x, "the input")
         adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
         if not adapt:
             self._warn_if_unlike_training(x)
-        logits = logits_of(self.network, self._inputs(x, everything, adapt_to))
-        return logits.double().softmax(1).numpy()
+        return self._inputs(dataclasses.replace(dataset, X=x), np.arange(len(x)), adapt_to)
+
+    def _outputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: bool) -> Tensor:
+        return outputs_of(self.network, self._checked_inputs(dataset, groups, adapt))
 
     def predict(
         self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: bool = False
     ) -> np.ndarray:
-        return np.array(self.classes)[self.predict_proba(x, groups, adapt=adapt).argmax(1)]
+        """Labels, or in regression the targets, for covariances or for signals (N, channels, time).
+
+        With `adapt`, each of the `groups`, or all of x as one, is centred on its own mean.
+        """
+        return self._task.predictions(self._outputs(self._dataset_of(x), groups, adapt))
+
+    def predict_proba(
+        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: bool = False
+    ) -> np.ndarray:
+        """Probabilities (N, classes)."""
+        if not self.classes:
+            raise ValueError(f"a model for {self._config.task} has no probabilities; use predict")
+        return self._outputs(self._dataset_of(x), groups, adapt).double().softmax(1).numpy()
 
     def _centred_on(self, x: Tensor, indices: np.ndarray) -> "Model":
         """The model adapted once and for all to these samples."""
-        centred = self._preprocessing.centred_on(x, indices)
-        settings = self._config.preprocessing.model_copy(update={"adapt": False})
-        return Model(
-            self.network,
-            self.classes,
-            centred,
-            self._config.model_copy(update={"preprocessing": settings}),
+        return dataclasses.replace(
+            self,
+            _preprocessing=self._preprocessing.centred_on(x, indices),
+            _config=self._config.with_values({"preprocessing.adapt": False}),
         )
 
     def _groups_to_adapt(self, count: int, groups: ArrayLike | None) -> np.ndarray:
@@ -108,7 +142,7 @@ class Model:
             raise ValueError(f"groups must hold one value for each of the {count} samples")
         if np.unique(labels, return_counts=True)[1].min() == 1:
             warnings.warn(
-                "a group of one sample cannot be adapted to; it is not re-centred", stacklevel=3
+                "a group of one sample cannot be adapted to; it is not re-centred", stacklevel=5
             )
         return labels
 
@@ -117,7 +151,7 @@ class Model:
             warnings.warn(
                 "the model was trained with adapt, so it expects re-centred input; "
                 "predict with adapt (--adapt) too",
-                stacklevel=3,
+                stacklevel=5,
             )
         scale, everything = self._preprocessing.scale, np.arange(len(x))
         if isinstance(scale, Tensor):
@@ -128,8 +162,8 @@ class Model:
             )
             findings = [
                 (
-                    f"channel {channel}'s scale",
-                    logs[channel].exp().item(),
+                    f"channel {channel % x.shape[-1]}'s scale",
+                    logs.flatten()[channel].exp().item(),
                     _SUSPICIOUS_CHANNEL_SCALE,
                 )
             ]
@@ -141,45 +175,57 @@ class Model:
                 return warnings.warn(
                     f"{what} is {ratio:.1e} times the training data's, so the predictions "
                     "may be meaningless; check the units, or use adapt (--adapt)",
-                    stacklevel=3,
+                    stacklevel=5,
                 )
 
     def _state(self) -> dict[str, Any]:
         return {
             "config": self._config.model_dump(mode="json"),
             "classes": self.classes,
+            "task": dict(vars(self._task)),
+            "shape": list(self._shape),
+            "dtype": str(self._dtype).removeprefix("torch."),
+            "choices": self.choices,
             "preprocessing": self._preprocessing.state(),
             "state_dict": {key: value.cpu() for key, value in self.network.state_dict().items()},
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load_model` and `torchriem predict` read."""
-        _files.save(Path(path), self._state())
+        files.save(Path(path), self._state())
 
 
-def model_from_state(state: dict[str, Any], source: object) -> Model:
-    try:
-        sections = {key: state["config"][key] for key in ModelRunConfig.model_fields}
-        config, weights = ModelRunConfig.parse(sections, source), state["state_dict"]
-        network = build_network(
-            config.model, len(state["classes"]), weights["features.0.weight"].dtype, 0
-        )
-        network.load_state_dict(weights)
-        return Model(
-            network.eval(), state["classes"], Preprocessing(**state["preprocessing"]), config
-        )
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"{source} does not hold a whole torchriem model ({error!r:.80})"
-        ) from error
+def load_model(path: str | os.PathLike[str], *, model: str | Factory | None = None) -> Model:
+    """Open the model.pt or checkpoint.pt of a run, on the CPU. Nothing is unpickled.
 
-
-def load_model(path: str | os.PathLike[str]) -> Model:
-    """Open the model.pt or checkpoint.pt of a run, on the CPU. Nothing is unpickled."""
-    state = _files.restore(Path(path))
+    A file holds no code, so for a network of your own pass the `model` that you trained with.
+    """
+    state = files.restore(Path(path))
     progress = state.get("loop", state.get("server"))
     if progress is not None and not progress["history"]:
         warnings.warn(
             f"{path} was written before any training: its weights are random", stacklevel=2
         )
-    return model_from_state(state, path)
+    try:
+        sections = {k: v for k, v in state["config"].items() if k in ModelRunConfig.model_fields}
+        config = ModelRunConfig.parse(sections, path)
+        if model is None and ":" in config.model.name:
+            raise ValueError(
+                f"{path} holds the weights of your own network, and no code. Name the function "
+                f"that builds it, which was {config.model.name}, with --model or model="
+            )
+        loaded = Model._new(
+            architecture_of(config.model.name if model is None else model),
+            config,
+            task_named(config.task)(**state["task"]),
+            Preprocessing(**state["preprocessing"]),
+            tuple(state["shape"]),
+            getattr(torch, state["dtype"]),
+        )
+        loaded.network.eval().load_state_dict(state["state_dict"])
+        loaded.choices = state["choices"]
+        return loaded
+    except (KeyError, TypeError, RuntimeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} does not hold a whole torchriem model ({error!r:.120})"
+        ) from error

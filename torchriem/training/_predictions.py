@@ -7,10 +7,9 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchriem._atomic import write_atomically
 from torchriem.data.internal import LoadOptions, SignalOptions, read
+from torchriem.training._inputs import outputs_of
 from torchriem.training._model import load_model
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -30,12 +29,18 @@ def spreadsheet_text(label: Any) -> str:
 
 
 def predict_file(
-    model_path: Path, data: Path, out: Path, adapt: bool, options: dict[str, Any], verbatim: bool
+    model_path: Path,
+    data: Path,
+    out: Path,
+    adapt: bool,
+    options: dict[str, Any],
+    verbatim: bool,
+    factory: str | None = None,
 ) -> int:
-    """Write a label and each class's probability for every sample, and return their number."""
+    """Write the task's columns for every sample, and return their number."""
     if out.exists() and any(path.exists() and out.samefile(path) for path in (model_path, data)):
         raise ValueError(f"--out {out} would overwrite an input")
-    model = load_model(model_path)
+    model = load_model(model_path, model=factory)
     # How signals become covariances belongs to the model; which variables to read, to the file.
     stored = model._config.data.model_dump(
         include={*SignalOptions.model_fields, "dynamic_earth_net"}
@@ -48,33 +53,34 @@ def predict_file(
     if adapt and dataset.groups is None:
         warnings.warn(f"{data} has no groups, so it is re-centred as one recording", stacklevel=2)
     try:
-        probabilities = model.predict_proba(dataset.X, dataset.groups, adapt=adapt)
+        inputs = model._checked_inputs(dataset, dataset.groups, adapt)
     except ValueError as error:
         raise ValueError(f"{data}: {error}") from error
-    if not model._preprocessing.shrinkage and (
-        singular := model._preprocessing.count_singular(dataset.X, np.arange(len(dataset)))
+    steps, is_shrunk = model._preprocessing, inputs.signals is None
+    if (
+        is_shrunk
+        and not steps.shrinkage
+        and (singular := steps.count_singular(inputs.x, inputs.indices))
     ):
         warnings.warn(
             f"{singular} covariances are singular, unlike the training data's, and were shrunk",
             stacklevel=2,
         )
 
-    escape = str if verbatim else spreadsheet_text
-    names = [escape(label) for label in model.classes]
-    text = io.StringIO()
+    columns = model._task.columns(outputs_of(model.network, inputs))
+    columns |= {"sample": dataset.names} if dataset.names else {}
+    escape, text = str if verbatim else spreadsheet_text, io.StringIO()
     table = csv.writer(text, lineterminator="\n")
-    table.writerow(
-        [
-            "label",
-            *(f"p({label})" for label in model.classes),
-            *(["sample"] if dataset.names else []),
-        ]
-    )
-    for index, row in enumerate(probabilities):
-        source = [escape(dataset.names[index])] if dataset.names else []
-        table.writerow([names[row.argmax()], *(f"{p:.9g}" for p in row), *source])
+    table.writerow(map(escape, columns))
+    for row in zip(*columns.values(), strict=True):
+        # Labels come first, and keep every digit that they have.
+        labels = bool(model.classes)
+        table.writerow(
+            f"{cell:.9g}" if isinstance(cell, float) and k >= labels else escape(cell)
+            for k, cell in enumerate(row)
+        )
     out.parent.mkdir(parents=True, exist_ok=True)
     # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII can do without.
     content = text.getvalue()
     write_atomically(out, content.encode("utf-8" if verbatim or content.isascii() else "utf-8-sig"))
-    return len(probabilities)
+    return len(inputs)

@@ -1,4 +1,4 @@
-"""What happens to covariances before the network: units, shrinkage and re-centring."""
+"""The front end: units, shrinkage and re-centring. Samples are (n, n), or (bands, n, n)."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.data import _limits
+from torchriem.data.internal import limits
 from torchriem.linalg import invsqrtm
 from torchriem.linalg.internal import (
     at_least_float32,
@@ -36,21 +36,21 @@ _QUIET = 30
 _SAMPLES_IN_A_SCALE = 1 << 14
 
 
-def _pieces(x: Tensor, indices: np.ndarray) -> list[np.ndarray]:
-    return [indices[chunk] for chunk in _limits.chunks((len(indices), *x.shape[1:]))]
+def pieces(x: Tensor, indices: np.ndarray) -> list[np.ndarray]:
+    return [indices[chunk] for chunk in limits.chunks((len(indices), *x.shape[1:]))]
 
 
-def _spread(indices: np.ndarray, most: int) -> np.ndarray:
+def spread(indices: np.ndarray, most: int) -> np.ndarray:
     return indices[np.linspace(0, len(indices) - 1, min(most, len(indices))).astype(int)]
 
 
 def _variances(x: Tensor, indices: np.ndarray) -> Tensor:
-    return torch.cat([variances(x[piece]).double() for piece in _pieces(x, indices)])
+    return torch.cat([variances(x[piece]).double() for piece in pieces(x, indices)])
 
 
 def typical_scale(x: Tensor, indices: np.ndarray) -> float:
     """The geometric mean of the samples' mean eigenvalues."""
-    return math.exp(_variances(x, indices).mean(1).log().mean().item())
+    return math.exp(_variances(x, indices).mean(-1).log().mean().item())
 
 
 def _median_of_live(values: Tensor, axis: int) -> Tensor:
@@ -59,7 +59,7 @@ def _median_of_live(values: Tensor, axis: int) -> Tensor:
 
 def typical_variances(x: Tensor, indices: np.ndarray) -> Tensor:
     """Each channel's mean variance, with artefacts capped; NaN for one that is always flat."""
-    own = _variances(x, _spread(indices, _SAMPLES_IN_A_SCALE))
+    own = _variances(x, spread(indices, _SAMPLES_IN_A_SCALE))
     own = torch.where(own > 0, own, torch.nan)
     return own.minimum(3 * own.nanquantile(0.9, 0, interpolation="lower")).nanmean(0)
 
@@ -115,7 +115,12 @@ class Preprocessing:
 
     def notes_on_lost_channels(self, x: Tensor, indices: np.ndarray, remedy: str) -> list[str]:
         sizes = typical_variances(x, indices) / self.scale
-        lost = (sizes < _LOST_SHARE * sizes.nanmean()).nonzero()[:, 0].tolist()
+        lost = (
+            (sizes < _LOST_SHARE * sizes.nanmean(-1, keepdim=True))
+            .nonzero()[:, -1]
+            .unique()
+            .tolist()
+        )
         listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
         return [
             f"the channels {listed} are in far smaller units than the rest, and are lost under "
@@ -133,13 +138,13 @@ class Preprocessing:
         rescaled = rescaled.to(single if self.whitener is None else x.dtype)
         own = variances(rescaled)
         # A channel that has all but vanished from a sample is flat, even if not exactly zero.
-        flat = (own < _FLAT_SHARE * _median_of_live(own, 1).unsqueeze(1)).any(1)
+        flat = (own < _FLAT_SHARE * _median_of_live(own, -1).unsqueeze(-1)).any(-1)
         mask = singular_mask(rescaled)
         return (flat if flat.any() else None) if mask is None else mask | flat
 
     def count_singular(self, x: Tensor, indices: np.ndarray) -> int:
-        masks = (self._singular(x[piece]) for piece in _pieces(x, indices))
-        return sum(int(mask.sum()) for mask in masks if mask is not None)
+        masks = (self._singular(x[piece]) for piece in pieces(x, indices))
+        return sum(int(mask.view(len(mask), -1).any(1).sum()) for mask in masks if mask is not None)
 
     def _rescaled(self, x: Tensor) -> Tensor:
         if isinstance(self.scale, Tensor):
@@ -152,23 +157,23 @@ class Preprocessing:
         x = sym(self._rescaled(x))
         if singular is None and not self.shrinkage:
             return x
-        amounts = x.real.new_full((len(x), 1), self.shrinkage)
+        amounts = x.real.new_full((*x.shape[:-2], 1), self.shrinkage)
         if singular is not None:
             amounts[singular] = DEFAULT_SHRINKAGE
         own = variances(x)
         if isinstance(self.scale, Tensor):
             # Towards the usual variances, which would swamp only a sample that is far quieter.
-            target = own.maximum((_QUIET * own.mean(1, keepdim=True)).clamp_max(1))
+            target = own.maximum((_QUIET * own.mean(-1, keepdim=True)).clamp_max(1))
         else:
-            target = own.mean(1, keepdim=True).expand_as(own)
+            target = own.mean(-1, keepdim=True).expand_as(own)
         x = (1 - amounts.unsqueeze(-1)) * x + (amounts * target).diag_embed()
         if (indefinite := singular_mask(x)) is not None:  # entries were rounded to a few decimals
             x[indefinite] = clamp_eigenvalues(x[indefinite], DEFAULT_SHRINKAGE, relative=True)
         return x
 
     def fit_whitener(self, x: Tensor, indices: np.ndarray) -> Tensor:
-        most = max(100, _ENTRIES_IN_A_MEAN // x.shape[-1] ** 2)
-        return invsqrtm(karcher_mean(self.definite(x[_spread(indices, most)])))
+        most = max(100, _ENTRIES_IN_A_MEAN // x[0].numel())
+        return invsqrtm(karcher_mean(self.definite(x[spread(indices, most)])))
 
     def centred_on(self, x: Tensor, indices: np.ndarray) -> "Preprocessing":
         """For one group, in its own units. A lone sample has no mean but the training one."""
@@ -189,40 +194,8 @@ class Preprocessing:
         kind = torch.promote_types(x.dtype, self.whitener.dtype)
         return congruence(x.to(kind), self.whitener.to(kind))
 
-
-class Inputs:
-    """The network's inputs for some samples: kept if they are small, else made by the batch."""
-
-    def __init__(
-        self,
-        x: Tensor,
-        indices: np.ndarray,
-        preprocessing: Preprocessing,
-        dtype: torch.dtype,
-        adapt_to: np.ndarray | None = None,
-    ) -> None:
-        """With `adapt_to`, the groups of all of x, each group is centred on its own mean."""
-        self.x, self.indices, self.dtype, self.kept = x, indices, dtype, None
-        self.groups, self.steps = np.zeros(len(indices), int), [preprocessing]
-        if adapt_to is not None and len(indices):
-            names, self.groups = np.unique(adapt_to[indices], return_inverse=True)
-            members = (indices[self.groups == group] for group in range(len(names)))
-            self.steps = [preprocessing.centred_on(x, own) for own in members]
-        if 0 < len(indices) * x[:1].nbytes < _limits.MAPPED_FROM_BYTES:
-            self.kept = torch.cat([self[piece] for piece in self.pieces()])
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def pieces(self) -> list[np.ndarray]:
-        return _pieces(self.x, np.arange(len(self)))
-
-    def __getitem__(self, places: np.ndarray) -> Tensor:
-        if self.kept is not None:
-            return self.kept.index_select(0, torch.from_numpy(places))
-        groups = self.groups[places]
-        result = torch.empty(len(places), *self.x.shape[1:], dtype=self.dtype, device="cpu")
-        for group in np.unique(groups):
-            own = np.flatnonzero(groups == group)
-            result[own] = self.steps[group](self.x[self.indices[places[own]]]).to(self.dtype)
-        return result
+    def of_signals(self, signals: Tensor) -> Tensor:
+        """The same change of channels, on the signals (N, n, time) behind the covariances."""
+        scale = torch.as_tensor(self.scale, dtype=torch.float64, device="cpu")
+        signals = widened(signals) / scale.sqrt().unsqueeze(-1)
+        return signals if self.whitener is None else self.whitener.to(signals.dtype) @ signals

@@ -4,24 +4,37 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchriem.data import Dataset, DynamicEarthNet, mean_iou, save_land_cover
 from torchriem.data.internal import LAND_COVER, EarthOptions
-from torchriem.training import _reports
-from torchriem.training._fitting import label_names
 from torchriem.training._model import Model
+from torchriem.training._tasks import task_named
+from torchriem.training._tasks._task import Task
 
 ADAPT_NOTE = "adapt: unlabelled test data was used, to re-centre each test group on its own mean"
 
 
 def scores_on_test(
-    dataset: Dataset, test: np.ndarray, predicted: np.ndarray, classes: list
+    task: Task, dataset: Dataset, test: np.ndarray, outputs: Tensor
 ) -> dict[str, Any]:
-    truth = label_names(dataset)[test]
-    scores = _reports.scores(truth, predicted, classes)
+    truth = task.truth(dataset, test)
+    scores = task.scores(truth, outputs)
     if _is_land_cover(dataset):
-        scores["mean_iou"] = mean_iou(truth, predicted, LAND_COVER[:6])
+        scores["mean_iou"] = mean_iou(truth, task.predictions(outputs), LAND_COVER[:6])
     return {f"test_{key}": value for key, value in scores.items()}
+
+
+def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
+    task, lines = task_named(task_name), []
+    if folds := metrics.get("cross_validation"):
+        lines.append(f"cross-validated {task.summary(folds)}")
+    if metrics[f"test_{task.headline}"] is not None:
+        scores = {key.removeprefix("test_"): value for key, value in metrics.items()}
+        lines.append(f"test {task.summary(scores)} on {metrics['test_set']}")
+    if "test_mean_iou" in metrics:
+        lines.append(f"test mean IoU {metrics['test_mean_iou']:.1%}")
+    return lines
 
 
 def _is_land_cover(dataset: Dataset) -> bool:
@@ -33,9 +46,9 @@ def _is_land_cover(dataset: Dataset) -> bool:
 
 
 def draw_test_results(
-    out: Path, model: Model, dataset: Dataset, test: np.ndarray, metrics: dict[str, Any]
+    out: Path, model: Model, dataset: Dataset, test: np.ndarray, outputs: Tensor
 ) -> None:
-    _reports.plot_confusion(out / "confusion_matrix.png", metrics["test_confusion"])
+    model._task.plot(out, model._task.truth(dataset, test), outputs)
     config = model._config
     if dataset.names and config.data.path and _is_land_cover(dataset):
         area, month = dataset.names[test[0]].split("/")[:2]

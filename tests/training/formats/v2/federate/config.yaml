@@ -1,4 +1,5 @@
 seed: 0
+task: classification
 data:
   estimator: sample
   df: null
@@ -12,6 +13,9 @@ data:
   y: null
   groups: null
   labels: null
+  split: null
+  sample_weight: null
+  numeric_y: false
   kind: null
   sample_axis: null
   channels_last: false
@@ -25,6 +29,8 @@ preprocessing:
   adapt: false
   units: channel
 model:
+  name: spdnet
+  input: covariances
   dims:
   - 3
   - 2
@@ -69,4 +75,10 @@ public:
   - 768.2916666666666
   - 272.7083333333333
   - 406.5833333333333
+  shape:
+  - 3
+  - 3
+  target_mean: null
+  target_scale: null
+  target_names: null
 privacy: null

@@ -1,4 +1,5 @@
 seed: 0
+task: classification
 data:
   estimator: sample
   df: null
@@ -12,6 +13,9 @@ data:
   y: null
   groups: null
   labels: null
+  split: null
+  sample_weight: null
+  numeric_y: false
   kind: null
   sample_axis: null
   channels_last: false
@@ -25,6 +29,8 @@ preprocessing:
   adapt: false
   units: channel
 model:
+  name: spdnet
+  input: covariances
   dims:
   - 3
   - 2

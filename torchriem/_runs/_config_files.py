@@ -6,7 +6,8 @@ from typing import Any
 import yaml
 
 from torchriem._atomic import write_atomically
-from torchriem.data.internal import MAX_CONFIG_BYTES, Schema, read_text
+from torchriem._schema import Schema
+from torchriem.data.internal import MAX_CONFIG_BYTES, read_text
 
 _MAX_DEPTH = 8
 
@@ -31,6 +32,16 @@ def _plain(node: yaml.Node, seen: set[int], depth: int = 0) -> Any:
     return mapping
 
 
+def with_full_path(model: str, folder: Path = Path()) -> str:
+    """A model's name, where "net.py:build" is taken from the folder."""
+    file, _, function = model.rpartition(":")
+    return (
+        f"{(folder / Path(file).expanduser()).resolve()}:{function}"
+        if file.endswith(".py")
+        else model
+    )
+
+
 def read_config(path: Path) -> dict[str, Any]:
     """The file's settings, with data paths taken from the file's own folder."""
     text = read_text(path, limit=MAX_CONFIG_BYTES)
@@ -47,6 +58,10 @@ def read_config(path: Path) -> dict[str, Any]:
     values = {key: value for key, value in values.items() if value is not None}
     if isinstance(values.get("data"), str):
         values["data"] = {"path": values["data"]}
+    if isinstance(values.get("model"), str):
+        values["model"] = {"name": values["model"]}
+    if isinstance(values.get("model"), dict) and isinstance(values["model"].get("name"), str):
+        values["model"]["name"] = with_full_path(values["model"]["name"], path.parent)
     for key in ("path", "labels") if isinstance(values.get("data"), dict) else ():
         if isinstance(values["data"].get(key), str):
             values["data"][key] = str(

@@ -1,9 +1,12 @@
 """Validated settings, whose errors fit on a line."""
 
 import difflib
-from typing import Any, ClassVar, Self, get_args
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 import pydantic
+
+Fraction = Annotated[float, pydantic.Field(ge=0, lt=1)]
+Seed = Annotated[int, pydantic.Field(ge=0, lt=2**63)]
 
 
 class Schema(pydantic.BaseModel):
@@ -19,6 +22,15 @@ class Schema(pydantic.BaseModel):
         defaults = {key: field.default for key, field in fields.items() if not field.is_required()}
         values = defaults | self.earlier_defaults | state["__dict__"]
         super().__setstate__(state | {"__dict__": values})
+
+    def with_values(self, values: dict[str, Any]) -> Self:
+        """A copy in which keys such as "training.epochs" are replaced, unchecked."""
+        result = self
+        for dotted, value in values.items():
+            key, _, rest = dotted.partition(".")
+            value = getattr(result, key).with_values({rest: value}) if rest else value
+            result = result.model_copy(update={key: value})
+        return result
 
     @classmethod
     def parse(cls, values: dict[str, Any], source: object) -> Self:

@@ -1,4 +1,4 @@
-"""Scores and plots of a run."""
+"""Messages and plots of a run."""
 
 import importlib.util
 import sys
@@ -9,28 +9,11 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from torchriem.training._fitting import encode
-
-_MOST_LABELLED_CLASSES = 30
+_MOST_LABELLED_CLASSES, _MOST_PANELS = 30, 12
 
 
 def say(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
-
-
-def scores(truth: np.ndarray, predicted: np.ndarray, classes: list) -> dict[str, Any]:
-    """A class that training never saw gets a row of the confusion matrix too, all of it errors."""
-    labels = classes + sorted(set(truth.tolist()) - set(classes))
-    confusion = np.zeros((len(labels), len(labels)), int)
-    np.add.at(confusion, (encode(truth, labels).numpy(), encode(predicted, labels).numpy()), 1)
-    support = confusion.sum(1)
-    return {
-        "accuracy": float(confusion.trace() / len(truth)),
-        "balanced_accuracy": float(
-            np.mean(confusion.diagonal()[support > 0] / support[support > 0])
-        ),
-        "confusion": {"labels": labels, "counts": confusion.tolist()},
-    }
 
 
 def can_plot() -> bool:
@@ -43,18 +26,18 @@ def _axes(size: tuple[float, float]) -> Any:
     return Figure(size, layout="constrained").subplots()
 
 
-def plot_history(path: Path, history: Sequence[dict[str, Any]], step: str) -> None:
-    """Losses against the left axis, and accuracies against the right."""
+def plot_history(path: Path, history: Sequence[dict[str, Any]], step: str, score: str) -> None:
+    """Losses against the left axis, and the `score` against the right."""
     left, lines, right = _axes((6.4, 4)), [], None
     keys = dict.fromkeys(
-        key for record in history for key in record if key.endswith(("loss", "accuracy"))
+        key for record in history for key in record if key.endswith(("loss", score))
     )
     for colour, key in enumerate(keys):
         points = [(record[step], record[key]) for record in history if key in record]
-        if key.endswith("accuracy") and right is None:
+        if key.endswith(score) and right is None:
             right = left.twinx() if any(name.endswith("loss") for name in keys) else left
-            right.set_ylabel("accuracy")
-        axes = right if key.endswith("accuracy") else left
+            right.set_ylabel(score)
+        axes = right if key.endswith(score) else left
         assert axes is not None
         lines += axes.plot(*zip(*points, strict=True), f"C{colour}.-", label=key.replace("_", " "))
     left.set(xlabel=step, ylabel=left.get_ylabel() or "loss")
@@ -76,3 +59,21 @@ def plot_confusion(path: Path, confusion: dict[str, Any]) -> None:
             colour = "white" if count > counts.max() / 2 else "black"
             axes.text(column, row, count or "", ha="center", va="center", color=colour)
     axes.figure.savefig(path, dpi=100)
+
+
+def plot_predicted(path: Path, truth: np.ndarray, predicted: np.ndarray, names: list[str]) -> None:
+    """A panel for each column."""
+    from matplotlib.figure import Figure
+
+    shown = min(len(names), _MOST_PANELS)
+    rows, columns = -(-shown // 3), min(shown, 3)
+    figure = Figure((4.2 * columns, 4 * rows), layout="constrained")
+    for k, name in enumerate(names[:shown]):
+        axes = figure.add_subplot(rows, columns, k + 1)
+        axes.scatter(
+            truth[:, k], predicted[:, k], s=12, alpha=min(1, 0.2 + 100 / len(truth)), linewidths=0
+        )
+        axes.axline((truth[:, k].mean(),) * 2, slope=1, color="grey", linewidth=0.8)
+        axes.set(xlabel="true", ylabel="predicted")
+        axes.set_title(f"Test samples: {name}", parse_math=False)
+    figure.savefig(path, dpi=100)

@@ -1,15 +1,33 @@
-"""Which samples train, validate and test."""
+"""Which samples train, validate and test. `y` is whatever the parts should have in like shares."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field, field_validator
 
-from torchriem.training._config import SplitConfig
+from torchriem._schema import Fraction, Schema
 
 MIN_GROUPS_TO_HOLD_OUT = 5
+_MIN_GROUPS_TO_VALIDATE = 3
 _EARLY_STOPPING_FRACTION = 0.15
+
+
+class SplitConfig(Schema):
+    test_groups: list[str] | None = None
+    test_fraction: Fraction = 0.2
+    validation_groups: list[str] | None = None
+    validation_fraction: Fraction = 0.0
+    folds: Annotated[int, Field(ge=2)] | None = None
+
+    @field_validator("test_groups", "validation_groups", mode="before")
+    @classmethod
+    def _from_commas(cls, value: Any) -> Any:
+        if isinstance(value, str | int):
+            return [part.strip() for part in str(value).split(",") if part.strip()]
+        return value
 
 
 @dataclass
@@ -56,7 +74,8 @@ def hold_out(
     for label in np.unique(y[pool]):
         members = random.permutation(np.flatnonzero(pool & (y == label)))
         held[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
-    return held, f"a stratified {fraction:.0%} of the samples"
+    kind = "stratified" if len(np.unique(y)) > 1 else "random"
+    return held, f"a {kind} {fraction:.0%} of the samples"
 
 
 def with_validation(
@@ -105,11 +124,13 @@ def make_split(
         train, validation = np.flatnonzero(given == "train"), np.flatnonzero(given == "val")
     else:
         train, validation = with_validation(~test, y, groups, config, seed, needs_validation)
-    if len(np.unique(y[train])) < 2:
+    if len(np.unique(y[train])) < 2 <= len(np.unique(y)):
         raise ValueError(
             f"training needs at least two classes, but testing {description} leaves "
             f"{len(train)} samples of {len(np.unique(y[train]))} class(es)"
         )
+    if len(train) < 2:
+        raise ValueError(f"testing {description} leaves {len(train)} sample(s) to train on")
     return Split(train, validation, np.flatnonzero(test), description)
 
 
@@ -137,3 +158,21 @@ def cross_validation_splits(
         mask = np.isin(np.arange(len(y)), pool[kept])
         train, validation = with_validation(mask, y, groups, inner, seed, len(split.validation) > 0)
         yield Split(train, validation, pool[held])
+
+
+def validation_folds(y: np.ndarray, groups: np.ndarray | None, count: int, seed: int) -> np.ndarray:
+    """Each training sample's fold, for choosing a setting: whole groups if there are enough.
+
+    Otherwise folds are blocks in the samples' order, since neighbouring windows are alike.
+    """
+    folds = np.zeros(len(y), int)
+    _, group = np.unique(np.zeros(len(y)) if groups is None else groups, return_inverse=True)
+    if group.max() + 1 >= _MIN_GROUPS_TO_VALIDATE:
+        return (np.random.default_rng([seed, 3]).permutation(group.max() + 1) % count)[group]
+    cells = np.unique(y, return_inverse=True)[1] * (group.max() + 1) + group
+    for turn, cell in enumerate(np.unique(cells)):
+        members = np.flatnonzero(cells == cell)
+        # Cells with fewer members than folds take turns.
+        offset = turn if len(members) < count else 0
+        folds[members] = (np.arange(len(members)) * count // len(members) + offset) % count
+    return np.unique(folds, return_inverse=True)[1]

@@ -1,0 +1,47 @@
+"""The seams between the packages."""
+
+import ast
+import graphlib
+import re
+
+import pytest
+
+from tests.helpers import ROOT
+
+ORDER = ("linalg", "manifolds", "optim", "stats", "nn", "data", "_runs", "training")
+ORDER += ("privacy", "federated", "cli")
+SOURCES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "torchriem").rglob("*.py")
+}
+
+
+def imports_of(module):
+    for node in ast.walk(ast.parse(SOURCES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchriem"):
+            for name in node.names:
+                inner = f"{node.module}.{name.name}"
+                yield inner if inner in SOURCES else node.module
+
+
+def package_of(module):
+    return next((part for part in module.split(".")[1:2] if part in ORDER), None)
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_a_package_uses_only_the_faces_of_those_before_it(package):
+    for module in (module for module in SOURCES if package_of(module) == package):
+        for imported in imports_of(module):
+            if (other := package_of(imported)) not in (None, package):
+                assert ORDER.index(other) < ORDER.index(package), (module, imported)
+                assert imported in (f"torchriem.{other}", f"torchriem.{other}.internal"), module
+
+
+def test_no_imports_go_in_a_circle():
+    graphlib.TopologicalSorter({module: set(imports_of(module)) for module in SOURCES}).prepare()
+
+
+def test_only_linalg_knows_of_the_kernel():
+    for module, path in SOURCES.items():
+        text = path.read_text(encoding="utf-8")
+        assert package_of(module) == "linalg" or not re.search(r"\b(_kernel|fused)", text), module

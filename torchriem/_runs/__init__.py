@@ -1,0 +1,46 @@
+"""What training and federation share: run folders, stored files, splits and reports."""
+
+from torchriem._runs import _files as files
+from torchriem._runs._config_files import (
+    first_difference,
+    read_config,
+    with_full_path,
+    with_overrides,
+)
+from torchriem._runs._folder import as_started, earlier_checkpoint, fingerprint, open_run
+from torchriem._runs._reports import can_plot, plot_confusion, plot_history, plot_predicted, say
+from torchriem._runs._splits import (
+    MIN_GROUPS_TO_HOLD_OUT,
+    Split,
+    SplitConfig,
+    cross_validation_splits,
+    hold_out,
+    in_groups,
+    make_split,
+    validation_folds,
+)
+
+__all__ = [
+    "MIN_GROUPS_TO_HOLD_OUT",
+    "Split",
+    "SplitConfig",
+    "as_started",
+    "can_plot",
+    "cross_validation_splits",
+    "earlier_checkpoint",
+    "files",
+    "fingerprint",
+    "first_difference",
+    "hold_out",
+    "in_groups",
+    "make_split",
+    "open_run",
+    "plot_confusion",
+    "plot_history",
+    "plot_predicted",
+    "read_config",
+    "say",
+    "validation_folds",
+    "with_full_path",
+    "with_overrides",
+]

@@ -1,0 +1,90 @@
+"""What the training path needs to know about a kind of network."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchriem.nn import LogEig, Vectorize
+from torchriem.optim.internal import curved_manifold
+from torchriem.training._config import Config, ModelConfig, TrainingConfig
+from torchriem.training._inputs import Inputs
+from torchriem.training._preprocessing import spread
+from torchriem.training._validation import Trials
+
+_DEFAULT_STEPS = 1000
+_DEFAULT_EPOCHS = (10, 100)
+Shape = tuple[int, ...]
+
+
+class Architecture(abc.ABC):
+    """Only `build` is required. It then trains, resumes, runs on ranks and federates."""
+
+    inputs: ClassVar[tuple[str, ...]] = ("covariances",)  # or "signals", the preferred one first
+    options: ClassVar[tuple[str, ...]] = ()  # the keys under `model` that it reads
+    refusals: ClassVar[dict[str, str]] = {}  # why it cannot do "ranks" or "federation"
+    needs_whitening: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def build(
+        self, config: ModelConfig, shape: Shape, outputs: int, dtype: torch.dtype
+    ) -> nn.Module:
+        """A network from samples (N, *shape) of this dtype to (N, outputs)."""
+
+    def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
+        """With the sizes that were left open."""
+        return config
+
+    def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
+        """Values for open keys, such as "training.weight_decay", found by validation."""
+        return {}
+
+    def recipe(
+        self, network: nn.Module, inputs: Inputs, config: TrainingConfig
+    ) -> dict[str, float]:
+        """Values for the training keys that are still open."""
+        is_adam = config.optimizer == "adam"
+        epochs = round(_DEFAULT_STEPS / math.ceil(len(inputs) / config.batch_size))
+        entries = next(
+            (math.prod(p.shape[-2:]) for p in network.parameters() if curved_manifold(p)), 1
+        )
+        return {
+            "epochs": int(np.clip(epochs, *_DEFAULT_EPOCHS)),
+            "lr": 0.005 if is_adam else 0.01,
+            # Adam moves a whole frame by its rate, but each plain entry by it.
+            "manifold_lr": 0.0025 * math.sqrt(entries) if is_adam else 0.01,
+            "weight_decay": 1e-3,
+        }
+
+    def decays_biases(self, config: ModelConfig) -> bool:
+        return False
+
+    def title(self, config: ModelConfig) -> str:
+        return f"the model {config.name}"
+
+    def check(self, config: ModelConfig, *uses: str) -> None:
+        for use in (use for use in uses if use in self.refusals):
+            raise ValueError(
+                f"the model {config.name} cannot be used with {use}: {self.refusals[use]}"
+            )
+        for key, value in config:
+            is_set = value != type(config).model_fields[key].default
+            if is_set and key not in ("name", "input", *self.options):
+                raise ValueError(f"the model {config.name} has no option {key}")
+        if config.input not in (None, *self.inputs):
+            raise ValueError(f"the model {config.name} does not take {config.input}")
+
+
+def log_features(inputs: Inputs, places: np.ndarray) -> Tensor:
+    """The inputs' coordinates in the tangent space at I, the bands side by side."""
+    logs = (LogEig(1e-6, relative=True)(inputs[piece]) for piece in inputs.pieces(places))
+    return torch.cat([Vectorize()(part).flatten(1) for part in logs])
+
+
+def feature_variance(inputs: Inputs) -> float:
+    """The mean variance of a log-feature, over a spread of the training samples."""
+    places = spread(np.arange(len(inputs)), max(16, len(inputs.pieces()[0])))
+    return max(log_features(inputs, places).double().var(0).mean().item(), 1e-8)

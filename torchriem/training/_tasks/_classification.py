@@ -1,0 +1,139 @@
+"""One of several classes for each sample."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem._runs import plot_confusion
+from torchriem.data import Dataset
+from torchriem.training._tasks._task import Task
+
+_MOST_USUAL_CLASSES = 20
+_REGRESSION = "to predict a quantity, pass --task regression, or use SPDRegressor"
+
+
+def _labels(dataset: Dataset) -> np.ndarray:
+    assert dataset.y is not None
+    return dataset.y if dataset.classes is None else dataset.classes[dataset.y]
+
+
+def _encoded(labels: np.ndarray, classes: list[Any]) -> np.ndarray:
+    """Each label's index among the classes, or -1."""
+    places = {label: index for index, label in enumerate(classes)}
+    return np.array([places.get(label, -1) for label in labels.tolist()], np.int64)
+
+
+def _have_fractions(labels: list[Any]) -> bool:
+    try:
+        numbers = np.array([str(label).replace(",", ".") for label in labels], float)
+    except ValueError:
+        return False
+    return bool((numbers % 1 != 0).any())
+
+
+@dataclass
+class Classification(Task):
+    classes: list[Any]
+
+    headline, is_numeric, curvature = "accuracy", False, 0.5
+
+    @classmethod
+    def fit(cls, dataset: Dataset, indices: np.ndarray) -> Self:
+        """The labels that occur there, in the order of the data's own codes."""
+        assert dataset.y is not None
+        codes = np.unique(dataset.y[indices])
+        if len(codes) < 2:
+            raise ValueError("training needs at least two classes, and the labels hold one class")
+        return cls((codes if dataset.classes is None else dataset.classes[codes]).tolist())
+
+    @classmethod
+    def strata(cls, dataset: Dataset) -> np.ndarray:
+        labels = _labels(dataset)
+        distinct = np.unique(labels).tolist()
+        is_many = len(distinct) > _MOST_USUAL_CLASSES or _have_fractions(distinct)
+        if is_many and len(distinct) > len(labels) / 2:
+            raise ValueError(
+                f"{len(labels)} samples have {len(distinct)} different labels; they must be "
+                f"classes. If they are continuous, {_REGRESSION}"
+            )
+        return labels
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes)
+
+    def truth(self, dataset: Dataset, indices: np.ndarray) -> np.ndarray:
+        labels = _labels(dataset)[indices]
+        # Classes that come from a config are text.
+        is_text = isinstance(self.classes[0], str) and labels.dtype.kind in "biuf"
+        return labels.astype(str) if is_text else labels
+
+    def can_predict(self, truth: np.ndarray) -> np.ndarray:
+        return _encoded(truth, self.classes) >= 0
+
+    def targets(self, truth: np.ndarray) -> Tensor:
+        return torch.from_numpy(_encoded(truth, self.classes))
+
+    def weights(self, dataset: Dataset, train: np.ndarray, class_weights: Any) -> np.ndarray:
+        labels, weights = _labels(dataset), np.ones(self.outputs)
+        codes, names = _encoded(labels, self.classes), [str(label) for label in self.classes]
+        if class_weights == "balanced":
+            own = None if dataset.sample_weight is None else dataset.sample_weight[train]
+            weights = 1 / np.bincount(codes[train], own, self.outputs)
+        elif class_weights is not None:
+            known = {*names, *map(str, np.unique(labels).tolist())}
+            unknown = [name for name in class_weights if name not in known]
+            # As in scikit-learn, a spare name is a mistake only if some class is left without one.
+            if unknown and not class_weights.keys() >= set(names):
+                raise ValueError(
+                    f"class_weights names {unknown[0]!r}, but the classes are {', '.join(names)}"
+                )
+            weights = np.array([class_weights.get(name, 1.0) for name in names])
+        if not weights.any():
+            raise ValueError("class_weights are all zero")
+        return weights[codes]
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return torch.nn.functional.cross_entropy(outputs, targets, reduction="none")
+
+    def predictions(self, outputs: Tensor) -> np.ndarray:
+        return np.array(self.classes)[outputs.argmax(1).numpy()]
+
+    def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]:
+        """A class that training never saw gets a row of the confusion matrix too, all errors."""
+        labels = self.classes + sorted(set(truth.tolist()) - set(self.classes))
+        confusion = np.zeros((len(labels), len(labels)), int)
+        np.add.at(confusion, (_encoded(truth, labels), outputs.argmax(1).numpy()), 1)
+        support = confusion.sum(1)
+        recalls = confusion.diagonal()[support > 0] / support[support > 0]
+        return {
+            "accuracy": float(confusion.trace() / len(truth)),
+            "balanced_accuracy": float(recalls.mean()),
+            "confusion": {"labels": labels, "counts": confusion.tolist()},
+        }
+
+    @classmethod
+    def summary(cls, scores: dict[str, Any]) -> str:
+        if "accuracy_std" in scores:
+            return f"accuracy {scores['accuracy']:.1%} +- {scores['accuracy_std']:.1%}"
+        return f"accuracy {scores['accuracy']:.1%} (balanced {scores['balanced_accuracy']:.1%})"
+
+    def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
+        probabilities = outputs.double().softmax(1).T.tolist()
+        shares = {f"p({label})": p for label, p in zip(self.classes, probabilities, strict=True)}
+        return {"label": [self.classes[k] for k in outputs.argmax(1).tolist()]} | shares
+
+    def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
+        plot_confusion(folder / "confusion_matrix.png", self.scores(truth, outputs)["confusion"])
+
+    def notes(self, dataset: Dataset, test: np.ndarray) -> list[str]:
+        truth, notes = self.truth(dataset, test), []
+        if unseen := sorted(set(truth[~self.can_predict(truth)].tolist())):
+            notes.append(f"the test classes {unseen} have no training samples, and count as errors")
+        if _have_fractions(self.classes):
+            notes.append(f"the labels have fractions, and are taken as classes; {_REGRESSION}")
+        return notes

@@ -1,0 +1,91 @@
+"""One or several quantities for each sample."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem._runs import plot_predicted
+from torchriem.data import Dataset
+from torchriem.training._tasks._task import Task
+
+
+@dataclass
+class Regression(Task):
+    """The network predicts each target in standard deviations from its training mean."""
+
+    target_mean: list[float]
+    target_scale: list[float]
+    target_names: list[str] | None = None  # None stands for a y with no second axis
+
+    headline, is_numeric, curvature = "r2", True, 1.0
+
+    def __post_init__(self) -> None:
+        if not len(self.target_mean) == len(self.target_scale) == len(self._names):
+            raise ValueError("target_mean, target_scale and target_names must have one length")
+
+    @property
+    def _names(self) -> list[str]:
+        if self.target_names is None and self.outputs > 1:
+            return [f"y{k}" for k in range(self.outputs)]
+        return self.target_names or ["prediction"]
+
+    @classmethod
+    def fit(cls, dataset: Dataset, indices: np.ndarray) -> Self:
+        assert dataset.y is not None
+        y = dataset.y[indices].reshape(len(indices), -1).astype(float)
+        names = None if dataset.y.ndim == 1 else [f"y{k}" for k in range(y.shape[1])]
+        scale = np.where(np.ptp(y, axis=0) > 0, y.std(0), 1)
+        return cls(y.mean(0).tolist(), scale.tolist(), dataset.target_names or names)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.target_mean)
+
+    def truth(self, dataset: Dataset, indices: np.ndarray) -> np.ndarray:
+        assert dataset.y is not None
+        if dataset.y[0].size != self.outputs:
+            raise ValueError(f"the model has {self.outputs} target(s), and y {dataset.y[0].size}")
+        return dataset.y[indices].astype(float)
+
+    def targets(self, truth: np.ndarray) -> Tensor:
+        centred = truth.reshape(len(truth), self.outputs) - self.target_mean
+        return torch.from_numpy(centred / self.target_scale)
+
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        return (outputs - targets.to(outputs.dtype)).square().sum(1) / 2
+
+    def _values(self, outputs: Tensor) -> np.ndarray:
+        return outputs.double().numpy() * self.target_scale + self.target_mean
+
+    def predictions(self, outputs: Tensor) -> np.ndarray:
+        is_vector = self.target_names is None and self.outputs == 1
+        return self._values(outputs)[:, 0] if is_vector else self._values(outputs)
+
+    def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]:
+        """Means over the targets. As in scikit-learn, a constant truth scores an R2 of 0 or 1."""
+        truth = truth.reshape(outputs.shape)
+        errors, spread = self._values(outputs) - truth, truth.var(0)
+        squared, mae = np.square(errors).mean(0), np.abs(errors).mean(0)
+        r2 = np.where(spread > 0, 1 - squared / np.where(spread > 0, spread, 1), squared == 0)
+        scores: dict[str, Any] = {"r2": float(r2.mean()), "mae": float(mae.mean())}
+        if self.outputs > 1:
+            own = zip(self._names, r2.tolist(), mae.tolist(), strict=True)
+            scores["by_target"] = {name: {"r2": r, "mae": error} for name, r, error in own}
+        return scores
+
+    @classmethod
+    def summary(cls, scores: dict[str, Any]) -> str:
+        spread = f" +- {scores['r2_std']:.3f}" if "r2_std" in scores else ""
+        return f"R2 {scores['r2']:.3f}{spread} (mean absolute error {scores['mae']:.3g})"
+
+    def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
+        return dict(zip(self._names, self._values(outputs).T.tolist(), strict=True))
+
+    def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
+        names = self._names if self.outputs > 1 or self.target_names else ["y"]
+        path = folder / "predicted_against_true.png"
+        plot_predicted(path, truth.reshape(outputs.shape), self._values(outputs), names)

@@ -1,0 +1,76 @@
+"""A task holds its targets, its loss and its scores."""
+
+import abc
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from torchriem.data import Dataset
+
+
+class Task(abc.ABC):
+    """Subclasses are dataclasses of plain values, which a stored model holds.
+
+    "Truth" is in the user's terms, "targets" are what the loss takes, and "outputs" (N, outputs)
+    are the network's.
+    """
+
+    headline: ClassVar[str]  # the key of `scores` that is followed during training; more is better
+    is_numeric: ClassVar[bool]  # whether y is read as numbers, in one or several columns
+    curvature: ClassVar[float]  # a bound on the loss's second derivative in the outputs
+
+    @classmethod
+    @abc.abstractmethod
+    def fit(cls, dataset: Dataset, indices: np.ndarray) -> Self: ...
+
+    @classmethod
+    def strata(cls, dataset: Dataset) -> np.ndarray:
+        """What each part of a split should hold in like shares."""
+        return np.zeros(len(dataset), int)
+
+    @property
+    @abc.abstractmethod
+    def outputs(self) -> int: ...
+
+    @abc.abstractmethod
+    def truth(self, dataset: Dataset, indices: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def targets(self, truth: np.ndarray) -> Tensor: ...
+
+    @abc.abstractmethod
+    def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """One for each sample."""
+
+    @abc.abstractmethod
+    def predictions(self, outputs: Tensor) -> np.ndarray:
+        """Like the truth."""
+
+    @abc.abstractmethod
+    def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]: ...
+
+    @abc.abstractmethod
+    def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
+        """The table of predictions."""
+
+    @classmethod
+    def summary(cls, scores: dict[str, Any]) -> str:
+        return f"{cls.headline} {scores[cls.headline]:.3f}"
+
+    def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
+        """Pictures of the test samples."""
+        return
+
+    def can_predict(self, truth: np.ndarray) -> np.ndarray:
+        return np.ones(len(truth), bool)
+
+    def weights(self, dataset: Dataset, train: np.ndarray, class_weights: Any) -> np.ndarray:
+        """Each of the data's samples' weight in the loss."""
+        if class_weights is not None:
+            raise ValueError("class_weights need classes; this task takes sample weights")
+        return np.ones(len(dataset))
+
+    def notes(self, dataset: Dataset, test: np.ndarray) -> list[str]:
+        return []
