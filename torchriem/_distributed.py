@@ -29,6 +29,14 @@ class _AllReduce(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         return _AllReduce.apply(gradients[0], ctx.group), None
 
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return _AllReduce.apply(tangents[0], ctx.group)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, x: Tensor, group: Any) -> tuple[Tensor, int]:
+        return _AllReduce.apply(x.movedim(in_dims[0], 0), group), 0
+
 
 def total(group: Any, x: Tensor) -> Tensor:
     """The differentiable sum of x over the ranks; x itself where there is no group."""

@@ -96,6 +96,20 @@ def peek(x: Tensor) -> Iterator[Tensor]:
         yield x.detach().permute(axes)
 
 
+@contextlib.contextmanager
+def plain_values(*tensors: Tensor) -> Iterator[list[Tensor]]:
+    """`peek` at several tensors, outside all transforms, so that buffers can be updated too."""
+    if not torch._C._are_functorch_transforms_active():
+        yield [x.detach() for x in tensors]
+        return
+    values = []
+    for x in tensors:
+        with peek(x) as own:
+            values.append(own)
+    with temporarily_clear_interpreter_stack():
+        yield values
+
+
 def beneath_vmap(function: Callable[..., Tensor | None], *inputs: Tensor) -> Tensor | None:
     """`function` of all of vmap's samples at once, or None unless vmap is the only transform.
 
@@ -208,30 +222,72 @@ def cache_signature(function: FunctionClass) -> FunctionClass:
 
 
 class _Refusal(torch.autograd.Function):
+    """Zeros like x, whose derivatives are zero up to some order, and raise beyond it."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, message: str) -> Tensor:
-        return x.new_zeros(()).real.clone()
+    def forward(x: Tensor, message: str, orders: int) -> Tensor:
+        return torch.zeros_like(x)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, str], output: Tensor) -> None:
-        ctx.message = inputs[1]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, str, int], output: Tensor) -> None:
+        x, ctx.message, ctx.orders = inputs
+        ctx.save_for_backward(x)
+        ctx.save_for_forward(x)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> None:
-        raise NotImplementedError(ctx.message)
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        if not ctx.orders:
+            raise NotImplementedError(ctx.message)
+        return _Refusal.apply(ctx.saved_tensors[0], ctx.message, ctx.orders - 1)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> None:
-        raise NotImplementedError(ctx.message)
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _Refusal.jvp(ctx), None, None
 
 
-def refuse_derivative(result: Tensor, inputs: list[Tensor], message: str) -> Tensor:
-    """`result`, whose derivative in `inputs` raises instead of being silently incomplete."""
+def refuse_derivative(
+    result: Tensor, inputs: Sequence[Tensor], message: str, after: int = 0
+) -> Tensor:
+    """`result`, whose derivatives in `inputs` past the order `after` raise, not mislead."""
     for x in inputs:
-        result = result + _Refusal.apply(x, message)
+        result = result + _Refusal.apply(x, message, after).sum().real.to(result.real.dtype)
     return result
+
+
+def batch_first(size: int, axes: Sequence[int | None], *tensors: Tensor) -> list[Tensor]:
+    """For a vmap rule: vmap's axis becomes one more batch axis, in front."""
+    return [
+        tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+        for tensor, axis in zip(tensors, axes, strict=False)
+    ]
+
+
+class _OnValues(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        return function(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, function: Any, *tensors: Tensor) -> Any:
+        results = _OnValues.apply(function, *batch_first(info.batch_size, in_dims[1:], *tensors))
+        return results, (0,) * len(results)
+
+
+def on_values(function: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:
+    """Constants from code that branches on values, under any transform.
+
+    `function` gets plain tensors, with vmap's axes in front of each, and keeps those axes.
+    """
+    tensors = tuple(tensor.detach() for tensor in tensors)
+    return _OnValues.apply(function, *tensors) if is_transformed() else function(*tensors)
 
 
 def anywhere(mask: Tensor) -> bool:

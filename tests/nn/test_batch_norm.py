@@ -66,11 +66,7 @@ def test_gradients(options, tied):
         return functional_call(layer, dict(zip(names, parameters, strict=True)), x)
 
     assert gradcheck(run, inputs, atol=1e-4)
-    if "steps" in options:
-        assert gradgradcheck(run, inputs, fast_mode=True)
-    else:
-        with pytest.raises(NotImplementedError, match="no second derivative"):
-            gradgradcheck(run, inputs, fast_mode=True)
+    assert gradgradcheck(run, inputs, fast_mode=True)
 
 
 def test_dispersion_and_cumulative_statistics():

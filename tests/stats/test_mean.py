@@ -39,7 +39,9 @@ def test_mean_of_a_cloud(space, dtype, method):
     points = point_cloud(centre, 12, space.radius, space.manifold, seed=1)
     mean = karcher_mean(points, space.manifold, method=method)
     assert mean.dtype == centre.dtype
-    assert space.manifold.dist(mean, centre).max() < (2e-10 if dtype == F64 else 3e-5)
+    assert space.manifold.dist(mean, centre).max() < max(1, space.size) * (
+        2e-10 if dtype == F64 else 3e-5
+    )
 
 
 @each_space
@@ -67,13 +69,6 @@ def test_float32_gradient_and_torch_func():
     karcher_mean(points).square().sum().backward()
     single = torch.func.grad(lambda x: karcher_mean(x).square().sum())(points.detach().float())
     assert_near(single, points.grad, 1e-4)
-
-
-def test_second_derivative_raises():
-    points = random_spd(4, 3).requires_grad_()
-    (gradient,) = torch.autograd.grad(karcher_mean(points).sum(), points, create_graph=True)
-    with pytest.raises(NotImplementedError, match="no second derivative"):
-        (gradient.square().sum() + points.sum()).backward()
 
 
 @pytest.mark.parametrize("spread", [0.1, 1.0, 2.0])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchriem._runtime import (
     backward_is_differentiated,
+    batch_first,
     cache_signature,
     never_compiled,
     refuse_derivative,
@@ -18,14 +19,6 @@ from torchriem.linalg import _spectral
 from torchriem.linalg._eigenpairs import compose, derivative
 from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import ScalarFunction
-
-
-def _batch_first(size: int, axes: Sequence[int | None], *tensors: Tensor) -> list[Tensor]:
-    """vmap's axis becomes one more batch axis, so the kernel sees a single batch."""
-    return [
-        tensor.expand(size, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
-        for tensor, axis in zip(tensors, axes, strict=False)
-    ]
 
 
 @cache_signature
@@ -126,7 +119,7 @@ class Derivative(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
-        return Derivative.apply(*_batch_first(info.batch_size, in_dims, *inputs[:4]), inputs[4]), 0
+        return Derivative.apply(*batch_first(info.batch_size, in_dims, *inputs[:4]), inputs[4]), 0
 
 
 def _inverse_gaps(values: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.func import vjp
 
-from torchriem._runtime import backward_is_differentiated, is_differentiated
+from torchriem._runtime import backward_is_differentiated, is_differentiated, refuse_derivative
 
 Step = Callable[..., Tensor]
 _MAX_STEPS = 1000
@@ -72,3 +72,17 @@ def fixed_point(step: Step, solution: Tensor, *inputs: Tensor) -> Tensor:
     if not any(is_differentiated(x) for x in inputs):
         return solution
     return _FixedPoint.apply(step, solution.detach(), *inputs)
+
+
+def newton_point(step: Step, solution: Tensor, *inputs: Tensor, orders: int = 3) -> Tensor:
+    """The same for a Newton step whose Jacobian is frozen at the solution, and under any transform.
+
+    Each such step makes one more order of derivatives exact.
+    """
+    if not any(is_differentiated(x) for x in inputs):
+        return solution
+    z = solution = solution.detach()
+    for _ in range(orders):
+        z = step(z, *inputs)
+    message = f"derivatives past order {orders} are not available here"
+    return refuse_derivative(solution + (z - z.detach()), inputs, message, after=orders)

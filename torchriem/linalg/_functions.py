@@ -12,11 +12,14 @@ from torchriem._runtime import (
     is_recording,
     is_transformed,
     never_compiled,
+    on_values,
     without_autocast,
 )
 from torchriem.linalg import _operators, _spectral
 from torchriem.linalg._autograd import Derivative, Eigh, MatrixFunction
 from torchriem.linalg._checks import square_matrices
+from torchriem.linalg._eigenpairs import loewner
+from torchriem.linalg._fixed_point import newton_point
 from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import Exp, Log, Power, ScalarFunction
 
@@ -109,3 +112,16 @@ def powm(x: Tensor, p: float | Tensor) -> Tensor:
     if p >= 0 and p == int(p):
         return sym(torch.linalg.matrix_power(sym(square_matrices(x, "powm")), int(p)))
     return apply_function(x, Power(float(p)))
+
+
+def solve_lyapunov(x: Tensor, v: Tensor) -> Tensor:
+    """The S with S X + X S = V, for positive definite X and symmetric V; smooth at X's ties."""
+    values, rows = on_values(lambda x: _spectral.evaluate(x, Log())[1:], x)
+    factors = (values.unsqueeze(-1) + values.unsqueeze(-2)).reciprocal()
+    if not is_differentiated(x):
+        return loewner(v, rows, factors)
+
+    def step(s: Tensor, x: Tensor, v: Tensor) -> Tensor:
+        return s + loewner(v - 2 * sym(s @ sym(x)), rows, factors)
+
+    return newton_point(step, loewner(v.detach(), rows, factors), x, v)

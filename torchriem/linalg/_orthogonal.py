@@ -7,8 +7,15 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchriem._runtime import anywhere, has_values, is_differentiated, peek
-from torchriem.linalg._fixed_point import fixed_point
+from torchriem._runtime import (
+    anywhere,
+    has_values,
+    is_differentiated,
+    is_transformed,
+    on_values,
+    peek,
+)
+from torchriem.linalg._fixed_point import Step, fixed_point, newton_point
 from torchriem.linalg._functions import eigh
 from torchriem.linalg._matrices import eye_like, skew, sym, trace
 from torchriem.linalg._smooth import angle_over_sine, sinc
@@ -28,6 +35,10 @@ def remove_drift(x: Tensor) -> Tensor:
 def complement(x: Tensor) -> Tensor:
     """An orthonormal frame (..., n, n - p) of what the frame (..., n, p) leaves out."""
     return torch.linalg.qr(x.detach(), mode="complete")[0][..., x.shape[-1] :]
+
+
+def _implicit(step: Step, solution: Tensor, *inputs: Tensor) -> Tensor:
+    return (newton_point if is_transformed() else fixed_point)(step, solution, *inputs)
 
 
 def _polar_step(q: Tensor, x: Tensor, rows: Tensor, singular: Tensor) -> Tensor:
@@ -51,7 +62,7 @@ def polar(x: Tensor, *, rotation: bool = False) -> Tensor:
         flip = torch.linalg.det(u @ rows).sign().unsqueeze(-1)
         signs = torch.cat([torch.ones_like(singular[..., 1:]), flip], -1)
         u, singular = u * signs.unsqueeze(-2), singular * signs
-    return fixed_point(_polar_step, u @ rows, x, rows, singular)
+    return _implicit(_polar_step, u @ rows, x, rows, singular)
 
 
 def matrix_exp(a: Tensor) -> Tensor:
@@ -129,28 +140,16 @@ def _log_by_schur(r: np.ndarray) -> np.ndarray:
     return basis @ (log - log.T) @ basis.T
 
 
-class _LogValue(torch.autograd.Function):
-    """A Function only so that torch.func hands it plain tensors."""
-
-    @staticmethod
-    def forward(r: Tensor) -> Tensor:
-        r = remove_drift(r)  # the derivative is that of the nearest rotation's logarithm
-        cosines, vectors = eigh(sym(r))
-        angles = cosines.clamp(-1, 1).acos()
-        log = skew(skew(r) @ (vectors / (angles / math.pi).sinc().unsqueeze(-2)) @ vectors.mT)
-        far = cosines[..., 0] < -0.7
-        if has_values(r) and far.any():
-            logs = np.stack([_log_by_schur(one) for one in r[far].cpu().double().numpy()])
-            log[far] = torch.from_numpy(logs).to(log.dtype).to(log.device)
-        return log
-
-    @staticmethod
-    def setup_context(ctx: object, inputs: object, output: Tensor) -> None:
-        pass
-
-    @staticmethod
-    def vmap(info: object, in_dims: tuple[int], r: Tensor) -> tuple[Tensor, int]:
-        return _LogValue.apply(r.movedim(in_dims[0], 0)), 0
+def _log_value(r: Tensor) -> tuple[Tensor]:
+    r = remove_drift(r)  # the derivative is that of the nearest rotation's logarithm
+    cosines, vectors = eigh(sym(r))
+    angles = cosines.clamp(-1, 1).acos()
+    log = skew(skew(r) @ (vectors / (angles / math.pi).sinc().unsqueeze(-2)) @ vectors.mT)
+    far = cosines[..., 0] < -0.7
+    if has_values(r) and far.any():
+        logs = np.stack([_log_by_schur(one) for one in r[far].cpu().double().numpy()])
+        log[far] = torch.from_numpy(logs).to(log.dtype).to(log.device)
+    return (log,)
 
 
 def _log_step(omega: Tensor, r: Tensor, angles: Tensor, vectors: Tensor) -> Tensor:
@@ -175,5 +174,5 @@ def rotation_log(r: Tensor) -> Tensor:
     if n == 2:
         angle = torch.atan2(r[..., 1, 0] - r[..., 0, 1], trace(r))[..., None, None]
         return angle * r.new_tensor([[0, -1], [1, 0]])
-    log = _LogValue.apply(r.detach())
-    return fixed_point(_log_step, log, r, *eigh(1j * log)) if is_differentiated(r) else log
+    (log,) = on_values(_log_value, r)
+    return _implicit(_log_step, log, r, *eigh(1j * log)) if is_differentiated(r) else log

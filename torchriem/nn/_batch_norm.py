@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torchriem._distributed import checked_total
-from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
-from torchriem.linalg.internal import frobenius, inverse_root, require_spd, whitened_log
-from torchriem.manifolds.internal import Cloud
-from torchriem.nn._normalisation import Normalisation
+from torchriem._runtime import never_compiled, refuse_recording, without_autocast
+from torchriem.linalg.internal import frobenius, inverse_root, whitened_log
+from torchriem.nn._normalisation import BatchStatistics
 
 
-class SPDBatchNorm(Normalisation):
+class SPDBatchNorm(BatchStatistics):
     """X -> B^1/2 M^-1/2 X M^-1/2 B^1/2, with M the batch's barycentre and B the learnable `bias`.
 
     All leading axes of (..., n, n) make up the batch. Eval mode uses `running_mean`.
@@ -31,40 +28,15 @@ class SPDBatchNorm(Normalisation):
         bands: the input is (..., bands, n, n), and each band has its own statistics and parameters.
     """
 
-    def _group(self) -> Any:
-        return None
-
     def forward(self, x: Tensor) -> Tensor:
         x = self._input(x)
         if self.training:
             return self._normalise_batch(x)
-        require_spd(x, type(self).__name__)
+        self._require_points(x)
         whitener = inverse_root(self.running_mean.to(x.dtype))
         if self.running_var is None:
             return self._rebias(x, whitener)
         return self._rescale(whitened_log(x, whitener), self.running_var)
-
-    def _by_band(self, x: Tensor, axes: int) -> Tensor:
-        """(bands, samples, *the last `axes` axes)."""
-        return x.reshape(-1, self.bands or 1, *x.shape[x.ndim - axes :]).transpose(0, 1)
-
-    def _cloud(self, x: Tensor) -> Cloud | None:
-        """The checked batch, or None if it is empty on all ranks."""
-        points, group, name = self._by_band(x, 2), self._group(), type(self).__name__
-        count = points.shape[1]
-        if group is None:
-            require_spd(x, name)
-        else:
-            local = points.real.new_full((), count, dtype=torch.float32)
-            count = int(checked_total(lambda: require_spd(x, name), local, group, name))
-        if count == 1:
-            raise ValueError(
-                f"Expected more than 1 matrix when training, got input size {tuple(x.shape)}; "
-                "drop or merge the last batch, or call eval()"
-            )
-        if count == 0:
-            return None
-        return Cloud(points.contiguous(), points.real.new_full(points.shape[:2], 1 / count), group)
 
     @never_compiled
     def _normalise_batch(self, x: Tensor) -> Tensor:
@@ -86,16 +58,7 @@ def _training_pass(x: Tensor, layer: SPDBatchNorm) -> Tensor:
         variance = cloud.average(layer._by_band(frobenius(logs, logs), 0))
         variance = variance.view(layer.running_var.shape)
         result = layer._rescale(logs, variance)
-    if has_values(x):
-        count = layer.num_batches_tracked.add_(1)
-        # The first batch replaces the initial statistics, which know nothing of the data's units.
-        if int(count) > 1 or layer.momentum == 0:
-            mean, variance = layer._tracked(
-                layer.running_mean, mean, layer.running_var, variance, count
-            )
-        layer.running_mean.copy_(mean.detach())
-        if layer.running_var is not None and variance is not None:
-            layer.running_var.copy_(variance.detach())
+    layer._track(mean, variance)
     return result
 
 

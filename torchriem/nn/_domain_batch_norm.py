@@ -6,7 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchriem._runtime import has_values, never_compiled, refuse_recording, without_autocast
+from torchriem._runtime import (
+    has_values,
+    never_compiled,
+    plain_values,
+    refuse_recording,
+    without_autocast,
+)
 from torchriem.linalg.internal import as_tensor, frobenius, inverse_root, require_spd, whitened_log
 from torchriem.manifolds.internal import Cloud
 from torchriem.nn._normalisation import Normalisation
@@ -92,6 +98,35 @@ class DomainSPDBatchNorm(Normalisation):
                 if rows is not None:
                     setattr(self, name, torch.cat([table[kept], rows.detach().to(table)])[order])
 
+    def _running(self, table: Tensor, labels: Tensor, default: Tensor) -> Tensor:
+        """These domains' rows. A new domain starts from its first batch, whatever its units."""
+        rows, known = self._rows(labels)
+        if not len(table):
+            return default.detach()
+        return torch.where(_beside(known, default), table[rows].to(default.dtype), default.detach())
+
+    def _track(self, labels: Tensor, lone: Tensor, mean: Tensor, variance: Tensor) -> None:
+        """Take in a batch's statistics. vmap's samples count in turn."""
+        shape = mean.shape
+        with plain_values(labels, lone, mean, variance) as (labels, lone, means, variances):
+            for mean, variance in zip(
+                means.reshape(-1, *shape), variances.reshape(-1, *shape[:-2]), strict=True
+            ):
+                count = (
+                    self._running(self.num_batches_tracked, labels, torch.zeros_like(labels))
+                    + ~lone
+                )
+                old_var = (
+                    variance
+                    if self.running_var is None
+                    else self._running(self.running_var, labels, variance)
+                )
+                old_mean = self._running(self.running_mean, labels, mean)
+                mean, variance = self._tracked(
+                    old_mean, mean, old_var, variance, _beside(count, variance)
+                )
+                self._store(labels, mean, variance if self.dispersion else None, count)
+
     @never_compiled
     @torch.no_grad()
     def fit(self, x: Tensor, domains: Tensor | int) -> None:
@@ -137,28 +172,20 @@ def _training_pass(x: Tensor, labels: Tensor, layer: DomainSPDBatchNorm) -> Tens
             f"Expected more than 1 matrix when training, got input size {tuple(x.shape)}"
         )
     present, cluster, sizes = labels.unique(return_inverse=True, return_counts=True)
-    rows, known = layer._rows(present)
-    lone = known & (sizes == 1)
-
-    def running(table: Tensor, default: Tensor) -> Tensor:
-        """A new domain starts from its first batch, whatever its units."""
-        return default.detach().index_put((known,), table[rows[known]].to(default.dtype))
-
+    lone = layer._rows(present)[1] & (sizes == 1)
     mean = layer._means(x, cluster, layer._barycentres)
-    old_mean = running(layer.running_mean, mean)
-    mean = torch.where(_beside(lone, mean), old_mean, mean)
-    whiteners, variance, old_var = inverse_root(mean)[cluster], None, None
+    mean = torch.where(_beside(lone, mean), layer._running(layer.running_mean, present, mean), mean)
+    whiteners, variance = inverse_root(mean)[cluster], mean.real[..., 0, 0]
     if layer.running_var is None:
         result = layer._rebias(x, whiteners)
     else:
         logs = whitened_log(x, whiteners)
         squares = frobenius(logs, logs)
-        sums = squares.new_zeros(mean.shape[:-2]).index_add(0, cluster, squares)
+        sums = torch.zeros_like(variance).index_add(0, cluster, squares)
         variance, is_single = sums / _beside(sizes, sums), _beside(sizes == 1, sums)
-        old_var = running(layer.running_var, torch.where(is_single, 1, variance))
-        variance = torch.where(is_single, old_var, variance)
+        variance = torch.where(
+            is_single, layer._running(layer.running_var, present, torch.ones_like(sums)), variance
+        )
         result = layer._rescale(logs, variance[cluster])
-    count = running(layer.num_batches_tracked, torch.zeros_like(present)) + ~lone
-    counts = _beside(count, mean[..., 0, 0]).expand(mean.shape[:-2])
-    layer._store(present, *layer._tracked(old_mean, mean, old_var, variance, counts), count)
+    layer._track(present, lone, mean, variance)
     return result

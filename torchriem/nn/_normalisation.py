@@ -6,14 +6,16 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from torchriem._distributed import checked_total
 from torchriem._errors import require_choice
-from torchriem._runtime import has_values, without_autocast
+from torchriem._runtime import has_values, plain_values, without_autocast
 from torchriem.linalg import expm, sqrtm
 from torchriem.linalg.internal import (
     at_least_float32,
     congruence,
     eye_like,
     made_definite,
+    require_spd,
     square_matrices,
 )
 from torchriem.manifolds import SPD, Manifold
@@ -22,7 +24,7 @@ from torchriem.nn._averaging import StatisticsHandle
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 from torchriem.stats.internal import barycentres, towards
 
-_VARIANCE_EPS = 1e-5
+VARIANCE_EPS = 1e-5
 
 
 class Normalisation(ManifoldModule):
@@ -140,20 +142,18 @@ class Normalisation(ManifoldModule):
     def _barycentres(self, cloud: Cloud) -> Tensor:
         return barycentres(cloud, type(self).__name__, self.method, self.steps, self.detach_mean)
 
+    def _require_points(self, x: Tensor) -> None:
+        require_spd(x, type(self).__name__)
+
+    def _towards(self, start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
+        return towards(start, end, fraction)
+
     def _tracked(
-        self,
-        old_mean: Tensor,
-        mean: Tensor,
-        old_var: Tensor | None,
-        var: Tensor | None,
-        count: Tensor,
-    ) -> tuple[Tensor, Tensor | None]:
+        self, old_mean: Tensor, mean: Tensor, old_var: Tensor, var: Tensor, count: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The running statistics after their `count`-th batch."""
         rate = 1 / count.to(mean.real.dtype) if self.momentum is None else self.momentum
-        mean = towards(old_mean.to(mean.dtype), mean.detach(), rate)
-        if old_var is None or var is None:
-            return mean, None
-        return mean, old_var + rate * (var.detach() - old_var)
+        return self._towards(old_mean.to(mean.dtype), mean, rate), old_var + rate * (var - old_var)
 
     @without_autocast
     def _rebias(self, x: Tensor, whitener: Tensor | None = None) -> Tensor:
@@ -168,7 +168,60 @@ class Normalisation(ManifoldModule):
         return made_definite(result) if has_values(result) else result
 
     def _rescale(self, logs: Tensor, variance: Tensor) -> Tensor:
-        factor = (variance.to(logs.real.dtype) + _VARIANCE_EPS).rsqrt()
+        factor = (variance.to(logs.real.dtype) + VARIANCE_EPS).rsqrt()
         if self.weight is not None:
             factor = factor * self.weight.to(factor.dtype)
         return self._rebias(expm(factor[..., None, None] * logs))
+
+
+class BatchStatistics(Normalisation):
+    """A normalisation with one running mean, or one for each band."""
+
+    def _group(self) -> Any:
+        return None
+
+    def _by_band(self, x: Tensor, axes: int) -> Tensor:
+        """(bands, samples, *the last `axes` axes)."""
+        return x.reshape(-1, self.bands or 1, *x.shape[x.ndim - axes :]).transpose(0, 1)
+
+    def _cloud(self, x: Tensor) -> Cloud | None:
+        """The checked batch, or None if it is empty on all ranks."""
+        points, group, name = self._by_band(x, 2), self._group(), type(self).__name__
+        count = points.shape[1]
+        if group is None:
+            self._require_points(x)
+        else:
+            local = points.real.new_full((), count, dtype=torch.float32)
+            count = int(checked_total(lambda: self._require_points(x), local, group, name))
+        if count == 1:
+            raise ValueError(
+                f"Expected more than 1 matrix when training, got input size {tuple(x.shape)}; "
+                "drop or merge the last batch, or call eval()"
+            )
+        if count == 0:
+            return None
+        return Cloud(points.contiguous(), points.real.new_full(points.shape[:2], 1 / count), group)
+
+    @torch.no_grad()
+    def _track(self, mean: Tensor, variance: Tensor | None) -> None:
+        """Take in a batch's statistics. vmap's samples count in turn, unless each has buffers."""
+        if not has_values(mean):
+            return
+        variance = mean.real[..., 0, 0] if variance is None else variance
+        tensors = (mean, variance, self.running_mean, self.num_batches_tracked)
+        spread = [] if self.running_var is None else [self.running_var]
+        with plain_values(*tensors, *spread) as (means, variances, old, count, *old_var):
+            if means.ndim < old.ndim:
+                means, variances = means.expand_as(old), variances.expand(old.shape[:-2])
+            for mean, variance in zip(
+                means.reshape(-1, *old.shape), variances.reshape(-1, *old.shape[:-2]), strict=True
+            ):
+                counts = count.add_(1).view(count.shape + (1,) * (self.bands is not None))
+                # The first batch replaces the initial statistics, which know nothing of its units.
+                if int(count.max()) > 1 or self.momentum == 0:
+                    mean, variance = self._tracked(
+                        old, mean, next(iter(old_var), variance), variance, counts
+                    )
+                old.copy_(mean)
+                for buffer in old_var:
+                    buffer.copy_(variance)

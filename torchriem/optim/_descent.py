@@ -93,7 +93,8 @@ class _Descent:
             curvature=np.ones(count) if model.is_mean else norm,
             cost_noise=100 * self.eps * np.abs(cost),
             best_norm=norm,
-            goal=self.tol * self.factor,
+            goal=self.tol
+            * (self.factor if tol is not None or model.unit is None else fetch(model.unit)),
             iterations=np.zeros(count, int),
             backtracks=np.zeros(count, int),
             idle=np.zeros(count, int),

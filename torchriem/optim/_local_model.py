@@ -16,6 +16,7 @@ class LocalModel(abc.ABC):
     cost: Tensor
     descent: Tensor  # minus the gradient
     factor: Tensor | None = None  # by which each cost was multiplied, to keep it in range
+    unit: Tensor | None = None  # a length that the default tolerance is a share of
     is_mean = False  # then the Hessian is near the identity, and the problems can be subset
 
     @abc.abstractmethod

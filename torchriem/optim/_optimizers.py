@@ -137,7 +137,8 @@ def _common_kind(point: Tensor, manifold: Any) -> Literal["plain", "stiefel", "s
         return "plain"
     if type(manifold) is Stiefel and not manifold.canonical and manifold.retraction == "qr":
         return "stiefel"
-    return "spd" if type(manifold) is SPD and manifold._is_standard else None
+    is_usual = type(manifold) is SPD and manifold._is_standard and manifold.retraction == "exp"
+    return "spd" if is_usual else None
 
 
 class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):

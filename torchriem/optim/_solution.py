@@ -35,6 +35,11 @@ class Report:
     history: np.ndarray  # (steps + 1, P)
     tol: float | np.ndarray
 
+    @classmethod
+    def of_exact(cls, problems: int) -> "Report":
+        done = np.ones(problems, bool)
+        return cls(done, np.zeros(problems, int), ~done, np.zeros((1, problems)), 0.0)
+
     def as_solution(self, point: Tensor, batch: torch.Size) -> Solution:
         def shaped(array: np.ndarray, dtype: torch.dtype) -> Tensor:
             return torch.from_numpy(array).to(dtype).to(point.device).view(array.shape[:-1] + batch)

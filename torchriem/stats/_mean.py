@@ -7,13 +7,13 @@ from torch import Tensor
 
 from torchriem._distributed import checked_total
 from torchriem._errors import name_sample, require_choice
-from torchriem._runtime import has_values, never_compiled
+from torchriem._runtime import has_values, never_compiled, peek
 from torchriem.linalg.internal import as_tensor
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds.internal import Cloud
 from torchriem.optim import Solution
-from torchriem.optim.internal import Report, Rule, check_limits
-from torchriem.stats._mean_autograd import mean_of_cloud
+from torchriem.optim.internal import Rule, check_limits
+from torchriem.stats._mean_autograd import Reporter, mean_of_cloud
 from torchriem.stats._mean_solver import Settings
 
 _SPD = SPD()
@@ -67,7 +67,7 @@ def _checked_weights(weights: Any, points: Tensor, batch: torch.Size, axis: int)
 @never_compiled
 def _solve(
     points: Tensor, settings: Settings, weights: Any, dim: int, init: Tensor | None, group: Any
-) -> tuple[Tensor, Report, torch.Size]:
+) -> tuple[Tensor, Reporter, torch.Size]:
     check_limits(settings.tol, settings.max_iter)
     manifold, given = settings.manifold, settings.manifold._working_points(points)
     axis, axes = sample_axis(given, manifold, dim), given.ndim - manifold.ndim
@@ -84,7 +84,8 @@ def _solve(
 
     if weights is None and group is None and layout[1]:
         if has_values(given):
-            manifold._require_points(given, "karcher_mean")
+            with peek(given) as values:
+                manifold._require_points(values, "karcher_mean")
         shares = points.new_full(layout, 1 / layout[1], dtype=points.dtype.to_real())
     else:
         weights = points.real.new_ones(batch) if weights is None else weights
@@ -96,22 +97,30 @@ def _solve(
     return mean.reshape(problems + shape), report, problems
 
 
+def require_weights(weights: Tensor, caller: str) -> None:
+    if (bad := ~(weights >= 0) | weights.isinf()).any():
+        raise ValueError(f"{caller}: {name_sample(bad, 'weight')} is negative or not finite")
+
+
 def _shares(points: Tensor, weights: Tensor, axis: int, manifold: Manifold, group: Any) -> Tensor:
     """Weights that sum to one over all ranks, along the last axis, once the input has passed."""
 
     def check() -> None:
-        manifold._require_points(points, "karcher_mean")
-        if (bad := ~(weights >= 0) | weights.isinf()).any():
-            sample = name_sample(bad, "weight")
-            raise ValueError(f"karcher_mean: {sample} is negative or not finite")
+        with peek(points) as values:
+            manifold._require_points(values, "karcher_mean")
+        with peek(weights) as values:
+            require_weights(values, "karcher_mean")
 
     # The sum is held constant: scaling all weights does not move the mean.
     mass = weights.detach().sum(axis)
     if has_values(points):
         mass = checked_total(check, mass, group, "karcher_mean")
-        if not mass.all():
-            problem = name_sample(mass == 0, "problem")
-            raise ValueError(f"karcher_mean: {problem} has no points, or weights that sum to zero")
+        with peek(mass) as values:
+            if not values.all():
+                problem = name_sample(values == 0, "problem")
+                raise ValueError(
+                    f"karcher_mean: {problem} has no points, or weights that sum to zero"
+                )
     return weights.movedim(axis, -1) / mass.unsqueeze(-1)
 
 
@@ -126,7 +135,8 @@ def _checked_start(init: Tensor, points: Tensor, manifold: Manifold, shape: torc
         raise ValueError(
             f"init must broadcast to the shape {tuple(shape)}, not {tuple(init.shape)}"
         )
-    manifold._require_points(init, "karcher_mean", "init")
+    with peek(init) as values:
+        manifold._require_points(values, "karcher_mean", "init")
     return manifold.projx(init).expand(shape)
 
 
@@ -144,6 +154,8 @@ def karcher_mean(
     process_group: Any = None,
 ) -> Tensor:
     """The minimiser of sum_i w_i dist(x, p_i)^2 along `dim`, differentiable in points and weights.
+
+    On every symmetric space it also has exact second derivatives, `jvp` and `vmap`.
 
     Args:
         points: (*batch, *point shape). Each other batch axis indexes an independent mean.
@@ -180,4 +192,4 @@ def solve_karcher_mean(
     manifold = manifold_or_default(manifold)
     settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
     mean, report, problems = _solve(points, settings, weights, dim, init, process_group)
-    return report.as_solution(mean, problems)
+    return report(mean, problems)

@@ -1,6 +1,7 @@
 """The Karcher mean as an autograd Function, with an implicit backward pass."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,23 @@ from torchriem._runtime import (
     cache_signature,
     has_values,
     is_differentiated,
+    is_transformed,
     never_compiled,
+    on_values,
     refuse_recording,
     without_autocast,
 )
 from torchriem.linalg.internal import fixed_point
-from torchriem.manifolds import SPD
+from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds.internal import Cloud, trusting
+from torchriem.optim import Solution
 from torchriem.optim.internal import Report, default_tolerance
+from torchriem.stats._mean_derivatives import implicit_mean
 from torchriem.stats._mean_solver import Settings, Solved, solve_anywhere
 from torchriem.stats._spd_mean import solve_spd
+
+# Makes the Solution from the means and their batch shape, which most callers never ask for.
+Reporter = Callable[[Tensor, torch.Size], Solution]
 
 
 @trusting
@@ -45,87 +53,102 @@ class KarcherMean(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Solved]) -> None:
         ctx.save_for_backward(*inputs[:2])
-        ctx.settings, ctx.solved = inputs[-1], output[1]
+        ctx.group, ctx.settings, ctx.solved = *inputs[-2:], output[1]
 
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        compute: Any = (
-            _MeanGradient.apply if backward_is_differentiated() else _MeanGradient.forward
-        )
-        inputs = (gradients[0], *ctx.saved_tensors, ctx.solved, ctx.settings)
-        return *compute(*inputs, ctx.needs_input_grad[1]), None, None, None
-
-
-class _MeanGradient(torch.autograd.Function):
     @staticmethod
     @never_compiled
     @without_autocast
-    def forward(
-        gradient: Tensor,
-        points: Tensor,
-        weights: Tensor,
-        solved: Solved,
-        settings: Settings,
-        need_weights: bool,
-    ) -> tuple[Tensor, Tensor | None]:
-        tolerance = min(settings.tol or default_tolerance(points.dtype), 1e-5)
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        points, weights = ctx.saved_tensors
+        if backward_is_differentiated():
+
+            def mean_of(points: Tensor, weights: Tensor) -> Tensor:
+                mean = ctx.solved.mean.to(points.dtype)
+                return implicit_mean(ctx.settings.manifold, mean, Cloud(points, weights, ctx.group))
+
+            return *torch.func.vjp(mean_of, points, weights)[1](gradients[0]), None, None, None
+        tolerance = min(ctx.settings.tol or default_tolerance(points.dtype), 1e-5)
         tolerance = max(tolerance, 4 * torch.finfo(points.dtype).eps)
-        in_points, in_weights = solved.pull_back(gradient, tolerance, need_weights)
-        return in_points.to(points.dtype), None if in_weights is None else in_weights.to(weights)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> None:
-        raise NotImplementedError(
-            "the converged Karcher mean has no second derivative here; "
-            "SPDBatchNorm(steps=k) unrolls a flow that has one"
+        in_points, in_weights = ctx.solved.pull_back(
+            gradients[0], tolerance, ctx.needs_input_grad[1]
+        )
+        return (
+            in_points.to(points),
+            None if in_weights is None else in_weights.to(weights),
+            None,
+            None,
+            None,
         )
 
 
-def _unrolled(cloud: Cloud, start: Tensor | None, settings: Settings) -> tuple[Tensor, Solved]:
+def _by_flow(manifold: Manifold, mean: Tensor, cloud: Cloud) -> Tensor:
     """Without a Hessian formula, the backward pass unrolls the flow at the mean."""
-    manifold = settings.manifold
-    if cloud.group is not None:
-        raise ValueError(f"a mean over a process group needs a symmetric space, not {manifold}")
-    inputs = (cloud.points.detach(), cloud.weights.detach(), start, None, settings)
-    mean, solved = KarcherMean.apply(*inputs)
 
+    @trusting
     def flow(x: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         x = manifold._moved(x, torch.zeros_like(x))  # so that the step contracts off the manifold
         logs = manifold.logmap(x.unsqueeze(1), points)
         return manifold._moved(x, Cloud(points, weights).local_sum(logs))
 
-    return fixed_point(flow, mean, cloud.points, cloud.weights), solved
+    return fixed_point(flow, mean, cloud.points, cloud.weights)
+
+
+def _constant_means(
+    cloud: Cloud, start: Tensor | None, settings: Settings, batch: torch.Size, caller: str
+) -> tuple[Tensor, Reporter]:
+    """Under any transform: vmap's samples are just more problems."""
+
+    def find(points: Tensor, weights: Tensor, *start: Tensor) -> tuple[Tensor, ...]:
+        axes = weights.shape[:-1]
+        points, weights, *starts = (x.flatten(0, len(axes) - 1) for x in (points, weights, *start))
+        solved = solve(
+            Cloud(points.contiguous(), weights, cloud.group), next(iter(starts), None), settings
+        )
+        _complain(solved, axes[:-1] + batch, caller)
+        found = solved.report.as_solution(solved.mean.to(points.dtype).unflatten(0, axes), axes)
+        return found.point.clone(), found.converged, found.iterations, found.history.movedim(0, -1)
+
+    mean, converged, iterations, history = on_values(
+        find, cloud.points, cloud.weights, *([] if start is None else [start])
+    )
+
+    def report(point: Tensor, batch: torch.Size) -> Solution:
+        norms = history.T.reshape(-1, *batch)
+        return Solution(point, converged.view(batch), iterations.view(batch), norms[-1], norms)
+
+    return mean, report
 
 
 @never_compiled
 @without_autocast
 def mean_of_cloud(
     cloud: Cloud, start: Tensor | None, settings: Settings, batch: torch.Size, caller: str
-) -> tuple[Tensor, Report]:
+) -> tuple[Tensor, Reporter]:
     """The differentiable means (problems, *point shape) of checked points, with any warnings."""
-    refuse_recording(caller)
     manifold, problems = settings.manifold, len(cloud.points)
+    if manifold._has_exact_guess and settings.max_iter != 0:
+        return manifold._mean_guess(cloud), Report.of_exact(problems).as_solution
+    refuse_recording(caller)
     if not problems or not has_values(cloud.points):  # only shapes can be worked out
-        done = np.ones(problems, bool)
-        report = Report(done, np.zeros(problems, int), ~done, np.zeros((1, problems)), 0.0)
-        return cloud.local_sum(cloud.points), report
-    if manifold.locally_symmetric:
+        return cloud.local_sum(cloud.points), Report.of_exact(problems).as_solution
+    if not manifold.locally_symmetric and cloud.group is not None:
+        raise ValueError(f"a mean over a process group needs a symmetric space, not {manifold}")
+
+    if is_transformed() or not manifold.locally_symmetric:
+        mean, reporter = _constant_means(cloud, start, settings, batch, caller)
+        mean = (implicit_mean if manifold.locally_symmetric else _by_flow)(manifold, mean, cloud)
+    else:
         tracked = is_differentiated(cloud.points) or is_differentiated(cloud.weights)
         compute: Any = KarcherMean.apply if tracked else KarcherMean.forward
         mean, solved = compute(cloud.points, cloud.weights, start, cloud.group, settings)
-    else:
-        mean, solved = _unrolled(cloud, start, settings)
-
-    if not solved.report.converged.all() or solved.degenerate.any():
         _complain(solved, batch, caller)
-    return manifold._representative(mean, cloud), solved.report
+        reporter = solved.report.as_solution
+    return manifold._representative(mean, cloud), reporter
 
 
 def _complain(solved: Solved, batch: torch.Size, caller: str) -> None:
+    if solved.report.converged.all() and not solved.degenerate.any():
+        return
     lost = ~np.isfinite(solved.report.history[-1])
     if lost.any():
         raise BadSampleError(

@@ -20,6 +20,7 @@ class MeanModel(LocalModel):
 
     def __init__(self, manifold: Manifold, cloud: Cloud, frame: Tensor) -> None:
         self.manifold, self.cloud, self.frame = manifold, cloud, frame
+        self.unit = manifold._unit(cloud)
         self.cost, self.descent = totals(cloud.group, *self._evaluate())
 
     def _evaluate(self) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.manifolds import Euclidean, Manifold, SpecialOrthogonal
+from torchriem.manifolds import Manifold, SpecialOrthogonal
 from torchriem.manifolds.internal import Cloud, combine, coordinates
 from torchriem.optim.internal import Report, Rule, choose, descend, fetch, scaled
 from torchriem.stats._mean_model import MeanModel
@@ -121,9 +121,7 @@ def _leave_saddles(search: Search) -> np.ndarray:
 
 def solve_anywhere(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
     manifold = settings.manifold
-    # Flat space has no unit for a tolerance to refer to, but its guess is exact.
-    is_exact = type(manifold) is Euclidean and settings.max_iter != 0
-    start = manifold._mean_guess(cloud) if start is None or is_exact else start
+    start = manifold._mean_guess(cloud) if start is None else start
     is_so3 = isinstance(manifold, SpecialOrthogonal) and start.shape[-1] == 3
     search = Search.start(RotationMeanModel if is_so3 else MeanModel, cloud, start, settings)
     return search.result(_leave_saddles(search) if manifold.locally_symmetric else None)
