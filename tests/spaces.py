@@ -19,10 +19,12 @@ class Space:
     symmetric: bool = True  # parallel transport, curvature and Newton's method
     retraction_order: float = math.inf
     radius: float = math.pi / 3  # of a cloud whose mean is unique
+    size: float = 1.0  # of points from which unit steps stay in an incomplete cone
 
     def points(self, *batch, dtype=torch.float64):
         dtype = dtype.to_complex() if self.is_complex else dtype
-        return self.manifold.random(*batch, *self.shape, dtype=dtype)
+        x = self.manifold.random(*batch, *self.shape, dtype=dtype)
+        return x if self.size == 1 else self.size * (x + torch.eye(x.shape[-1]))
 
     def tangent(self, x, length=1.0):
         u = self.manifold.tangent_normal(x)
@@ -48,6 +50,14 @@ SPACES = [
     Space("FisherRao", m.SPD(0.7, -0.1), (3, 3), 6),
     Space("HPD", m.SPD(0.9, 0.2), (3, 3), 9, is_complex=True),
     Space("LogEuclidean", m.LogEuclideanSPD(), (3, 3), 6),
+    Space("SecondOrder", m.SPD(retraction="second-order"), (3, 3), 6, retraction_order=2),
+    Space("LogCholesky", m.LogCholesky(), (3, 3), 6),
+    Space("Power", m.PowerEuclideanSPD(0.5), (3, 3), 6, size=2),
+    Space("Harmonic", m.PowerEuclideanSPD(-1), (2, 2), 4, is_complex=True, size=0.05),
+    Space("OffLog", m.Correlation(), (3, 3), 3),
+    Space("Triangular", m.Correlation("cholesky"), (4, 4), 6),
+    Space("Bures", m.BuresWasserstein(), (3, 3), 6, symmetric=False, size=4),
+    Space("Oblique", m.Oblique(), (3, 2), 4),
     Space("Product", PRODUCT, (14,), 8, radius=math.pi / 6),
     Space("Stiefel", m.Stiefel(), (4, 2), 5, symmetric=False, retraction_order=1),
     Space("Canonical", m.Stiefel(True), (4, 3), 6, symmetric=False, retraction_order=1),

@@ -22,7 +22,9 @@ def calls(space, x, y, u):
     """Each method that the space has, with the arguments that it reads."""
     values = {"x": x, "y": y, "p": y, "u": u, "v": u, "w": u, "t": 0.3}
     for name in POINT_ARGUMENTS:
-        if space.symmetric or name not in NEED_CURVATURE:
+        # Stiefel's logarithm may not reach from one random point to another.
+        is_far = name == "cdist" and space.manifold.name == "Stiefel"
+        if not is_far and (space.symmetric or name not in NEED_CURVATURE):
             method = getattr(space.manifold, name)
             parameters = inspect.signature(method).parameters.values()
             yield name, method, {p.name: values[p.name] for p in parameters if p.default is p.empty}

@@ -118,7 +118,8 @@ def whitened_log_sum(
         )  # fmt: skip
         return out, values, rows
     values, rows = plain_eigenpairs(sym(plain_congruence(points, whitener.unsqueeze(1))))
-    scaled = (weights.unsqueeze(-1) * values.log()).unsqueeze(-1) * rows
+    shares = weights.unsqueeze(-1)
+    scaled = torch.where(shares == 0, 0, shares * values.log()).unsqueeze(-1) * rows
     return sym(rows.flatten(1, 2).mH @ scaled.flatten(1, 2)), values, rows
 
 

@@ -14,8 +14,9 @@ from torchriem.linalg._checks import (
     working_tensor,
 )
 from torchriem.linalg._congruence import congruence
+from torchriem.linalg._distances import log_distances, log_distances_gradient
 from torchriem.linalg._eigenpairs import loewner
-from torchriem.linalg._fixed_point import fixed_point, iterate
+from torchriem.linalg._fixed_point import fixed_point, iterate, newton_point
 from torchriem.linalg._floor import (
     clamp_eigenvalues,
     clears_floor,
@@ -23,7 +24,7 @@ from torchriem.linalg._floor import (
     made_definite,
     scale_if_all_below,
 )
-from torchriem.linalg._functions import apply_derivative, apply_function
+from torchriem.linalg._functions import apply_derivative, apply_function, solve_lyapunov
 from torchriem.linalg._kernel import available_backends
 from torchriem.linalg._matrices import (
     bracket,
@@ -50,6 +51,7 @@ from torchriem.linalg._orthogonal import (
 from torchriem.linalg._scalar_functions import Exp, Log, Power, ScalarFunction, Sigmoid
 from torchriem.linalg._screen import screen
 from torchriem.linalg._smooth import angle_over_sine, asinhc, root, sinc, sinhc
+from torchriem.linalg._spectral import checked_eigenpairs
 from torchriem.linalg._units import deviations, divide_channels, standardised, widened
 from torchriem.linalg._whitened import (
     inverse_root,
@@ -75,6 +77,7 @@ __all__ = [
     "at_least_float32",
     "available_backends",
     "bracket",
+    "checked_eigenpairs",
     "cholesky_frames",
     "clamp_eigenvalues",
     "clears_floor",
@@ -90,9 +93,12 @@ __all__ = [
     "is_well_resolved",
     "iterate",
     "loewner",
+    "log_distances",
+    "log_distances_gradient",
     "log_of_clamped",
     "made_definite",
     "matrix_exp",
+    "newton_point",
     "orthonormalise",
     "polar",
     "remove_drift",
@@ -109,6 +115,7 @@ __all__ = [
     "singular_mask",
     "sinhc",
     "skew",
+    "solve_lyapunov",
     "spd_mean",
     "square_matrices",
     "standardised",

@@ -1,6 +1,7 @@
 """The base class: everything that follows from a space's basic geometry."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchriem.linalg.internal import at_least_float32, require_finite, root, wo
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
+from torchriem.manifolds._pairs import filled_in
 from torchriem.manifolds._verdict import check_points_in
 
 # How far a point may be from its manifold: enough for float32 data and four-digit text files.
@@ -56,6 +58,7 @@ class Manifold(geoopt.Manifold):
     ndim: int
     reversible = False
     locally_symmetric = True
+    _has_exact_guess = False  # `_mean_guess` is the mean itself, and differentiable
     _a_point = "on the manifold"
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -91,6 +94,31 @@ class Manifold(geoopt.Manifold):
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return root(self.dist2(x, y, keepdim=keepdim))
+
+    def cdist(self, x: Tensor, y: Tensor | None = None) -> Tensor:
+        """Distances (..., N, M) between the points (..., N, *point) and (..., M, *point).
+
+        With no y, those among x. Memory grows with N x M, not with that times a point's size.
+        """
+        sets = [self._working_points(z) for z in (x, y) if z is not None]
+        axis = -self.ndim - 1
+        if any(z.ndim < -axis or z.shape[axis:][1:] != sets[0].shape[axis:][1:] for z in sets):
+            shapes = " and ".join(str(tuple(z.shape)) for z in sets)
+            raise ValueError(
+                f"{self.name}.cdist takes sets (..., N, *point) of like points, not {shapes}"
+            )
+        batch = torch.broadcast_shapes(*(z.shape[:axis] for z in sets))
+        dtype = functools.reduce(torch.promote_types, (z.dtype for z in sets))
+        x, *rest = (
+            z.to(dtype).expand(batch + z.shape[axis:]).reshape(batch.numel(), *z.shape[axis:])
+            for z in sets
+        )
+        table = root(self._squared_table(x, rest[0] if rest else None))
+        return table.to(x.real.dtype).to(x.device).view(batch + table.shape[1:])
+
+    def _squared_table(self, x: Tensor, y: Tensor | None) -> Tensor:
+        """(B, N, M) for (B, N, *point) and (B, M, *point), in any precision."""
+        return filled_in(self.dist2, x, y)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The exponential map, unless the space names a cheaper retraction."""
@@ -185,6 +213,10 @@ class Manifold(geoopt.Manifold):
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.anchor())
+
+    def _unit(self, cloud: Cloud) -> Tensor | None:
+        """Where the metric has the data's unit, a length for the mean's tolerance to refer to."""
+        return None
 
     def _representative(self, x: Tensor, cloud: Cloud) -> Tensor:
         """On a quotient space, the way of writing the mean x that is nearest to the data's."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchriem._distributed import first_offered, total
+from torchriem._runtime import is_differentiated
 
 
 @dataclass
@@ -16,12 +17,15 @@ class Cloud:
     group: Any = None
 
     @classmethod
-    def of_clusters(cls, points: Tensor, labels: Tensor) -> "Cloud":
+    def of_clusters(cls, points: Tensor, labels: Tensor, weights: Tensor | None = None) -> "Cloud":
         """One problem for each label 0, 1, ...; short ones repeat members at zero weight."""
         counts = labels.bincount().unsqueeze(1)
         places = torch.arange(int(counts.max()), device=labels.device)
         members = labels.argsort(stable=True)[counts.cumsum(0) - counts + places % counts]
-        return cls(points[members], (places < counts).to(points.real.dtype) / counts)
+        shares = (places < counts).to(points.real.dtype) * (
+            1 if weights is None else weights[members]
+        )
+        return cls(points[members], shares / shares.sum(1, keepdim=True))
 
     def local_sum(self, values: Tensor) -> Tensor:
         """This rank's part of the weighted mean of values (problems, size, ...)."""
@@ -31,6 +35,13 @@ class Cloud:
 
     def average(self, values: Tensor) -> Tensor:
         return total(self.group, self.local_sum(values))
+
+    def normalised_average(self, values: Tensor) -> Tensor:
+        """The same value, with the derivative in the weights that a mean has."""
+        if not is_differentiated(self.weights):
+            return self.average(values)
+        mass = total(self.group, self.weights.sum(1))
+        return self.average(values) / mass.view(-1, *[1] * (values.ndim - 2))
 
     def anchor(self) -> Tensor:
         """Each problem's first point of positive weight."""

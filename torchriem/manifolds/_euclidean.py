@@ -6,12 +6,13 @@ from torch import Tensor
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._base import Manifold, ambient_basis, broadcast
 from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._pairs import of_vectors
 
 
 class Euclidean(Manifold):
     """Arrays of `ndim` axes with the sum of products as metric. Tangents are such arrays too."""
 
-    reversible = True
+    reversible = _has_exact_guess = True
 
     def __init__(self, ndim: int = 1) -> None:
         super().__init__()
@@ -44,6 +45,11 @@ class Euclidean(Manifold):
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return self.norm(x, y - x, keepdim=keepdim)
 
+    def _squared_table(self, x: Tensor, y: Tensor | None) -> Tensor:
+        return of_vectors(
+            x.unsqueeze(-1).flatten(2), None if y is None else y.unsqueeze(-1).flatten(2)
+        )
+
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return broadcast(v, x, y)
 
@@ -60,4 +66,4 @@ class Euclidean(Manifold):
         return _hessian.of_flat_space(self, logs)
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
-        return cloud.average(cloud.points)
+        return cloud.normalised_average(cloud.points)

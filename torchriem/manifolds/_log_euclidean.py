@@ -1,67 +1,42 @@
 """Positive definite matrices with the log-Euclidean metric."""
 
-import torch
 from torch import Tensor
 
-from torchriem.linalg import expm, logm
-from torchriem.linalg.internal import Exp, Log, apply_derivative
-from torchriem.manifolds import _hessian
-from torchriem.manifolds._base import Gaussian, Manifold, broadcast
-from torchriem.manifolds._cloud import Cloud
-from torchriem.manifolds._frames import symmetric_basis
+from torchriem.linalg import expm, logm, powm
+from torchriem.linalg.internal import Exp, Log, apply_derivative, require_spd
+from torchriem.manifolds._flat import Flat
 from torchriem.manifolds._positive_definite import PositiveDefinite
 
 
-def _to_chart(x: Tensor, u: Tensor) -> Tensor:
-    return apply_derivative(x, u, Log())
-
-
-def _from_chart(x: Tensor, u: Tensor) -> Tensor:
-    return apply_derivative(logm(x), u, Exp())
-
-
-class LogEuclideanSPD(PositiveDefinite):
+class LogEuclideanSPD(Flat, PositiveDefinite):
     """Positive definite matrices with the flat metric that makes `logm` an isometry.
 
-    Tangents are ambient symmetric matrices, as on `SPD`, not their images under the logarithm.
+    They form a commutative group under `multiply`, whose translations keep the metric
+    (Arsigny, Fillard, Pennec and Ayache 2007).
     """
 
-    def inner(
-        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
-    ) -> Tensor:
-        other = None if v is None else _to_chart(x, v)
-        return Manifold.inner(self, x, _to_chart(x, u), other, keepdim=keepdim)
+    def _chart(self, x: Tensor) -> Tensor:
+        return logm(x)
 
-    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return _from_chart(x, _from_chart(x, u))
+    def _point(self, z: Tensor) -> Tensor:
+        return expm(z)
 
-    def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return expm(logm(x) + _to_chart(x, u))
+    def _push(self, x: Tensor, u: Tensor) -> Tensor:
+        return apply_derivative(x, u, Log())
 
-    def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return _from_chart(x, logm(y) - logm(x))
+    def _pull(self, x: Tensor, w: Tensor) -> Tensor:
+        return apply_derivative(logm(x), w, Exp())
 
-    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return Manifold.inner(self, x, logm(y) - logm(x), keepdim=keepdim)
+    def multiply(self, x: Tensor, y: Tensor) -> Tensor:
+        """exp(log X + log Y), whose neutral element is I."""
+        require_spd(x, "LogEuclideanSPD.multiply, argument x")
+        require_spd(y, "LogEuclideanSPD.multiply, argument y")
+        return expm(logm(x) + logm(y))
 
-    def geodesic(self, x: Tensor, y: Tensor, t: float | Tensor) -> Tensor:
-        start = logm(x)
-        return expm(start + self._factor(t, x) * (logm(y) - start))
+    def scalar_multiply(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """exp(t log X), which with `multiply` makes a vector space."""
+        require_spd(x, "LogEuclideanSPD.scalar_multiply")
+        return powm(x, t)
 
-    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return _from_chart(y, _to_chart(x, v))
-
-    def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
-        return torch.zeros_like(broadcast(u, x, v, w))
-
-    def tangent_basis(self, x: Tensor) -> Tensor:
-        return _from_chart(x.unsqueeze(-3), symmetric_basis(x, 1))
-
-    def _standard_normal(self, x: Tensor, draw: Gaussian) -> Tensor:
-        return _from_chart(x, draw(x))
-
-    def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
-        return _hessian.of_flat_space(self, logs)
-
-    def _mean_guess(self, cloud: Cloud) -> Tensor:
-        return expm(cloud.average(logm(cloud.points)))
+    def inverse(self, x: Tensor) -> Tensor:
+        return self.scalar_multiply(-1.0, x)

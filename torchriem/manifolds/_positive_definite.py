@@ -3,16 +3,32 @@
 import torch
 from torch import Tensor
 
+from torchriem._errors import BadSampleError, name_sample
+from torchriem._runtime import has_values, peek
 from torchriem.linalg import expm
 from torchriem.linalg.internal import (
     at_least_float32,
     made_definite,
+    require_finite,
     require_spd,
     singular_mask,
     standardised,
     sym,
 )
 from torchriem.manifolds._base import Manifold, broadcast
+
+
+def require_inside_cone(factor: Tensor, space: str) -> None:
+    """`factor` is what stays positive definite for as long as a geodesic exists."""
+    if not has_values(factor):
+        return
+    with peek(factor) as values:
+        if (outside := singular_mask(values)) is not None:
+            require_finite(values, space)
+            raise BadSampleError(
+                f"{space}: {name_sample(outside, 'geodesic')} leaves the cone of positive definite "
+                "matrices, as it can under this metric; take a shorter step"
+            )
 
 
 class PositiveDefinite(Manifold):

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchriem._runtime import anywhere, without_autocast
-from torchriem.linalg import eigh, expm
+from torchriem._errors import BadSampleError, name_sample, require_choice
+from torchriem._runtime import anywhere, has_values, is_transformed, peek, without_autocast
+from torchriem.linalg import eigh, expm, sqrtm
 from torchriem.linalg.internal import (
     Log,
     Power,
@@ -18,8 +19,10 @@ from torchriem.linalg.internal import (
     is_well_resolved,
     loewner,
     require_spd,
+    singular_mask,
     sym,
     trace,
+    variances,
     whitened_function,
     widened,
 )
@@ -28,6 +31,7 @@ from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._frames import symmetric_basis
 from torchriem.manifolds._hessian import PointHessians, jacobi_weight
 from torchriem.manifolds._positive_definite import PositiveDefinite
+from torchriem.manifolds._spd_table import spd_table
 
 
 class _Whitening:
@@ -78,20 +82,27 @@ class SPD(PositiveDefinite):
     The metric is alpha tr(X^-1 U X^-1 V) + beta tr(X^-1 U) tr(X^-1 V): affine-invariant by
     default, and Fisher-Rao for an elliptical law with `stats.fisher_coefficients`.
     It needs alpha > 0 and beta > -alpha / n. Geodesics and means are the same for all of them.
+
+    `retr` is the exponential, or with the "second-order" `retraction` X + V + V X^-1 V / 2, which
+    needs no eigendecomposition. That never leaves the cone, and shrinks no direction below a half.
     """
 
-    def __init__(self, alpha: float = 1.0, beta: float = 0.0) -> None:
+    retraction = "exp"  # for manifolds that were pickled without one
+
+    def __init__(self, alpha: float = 1.0, beta: float = 0.0, *, retraction: str = "exp") -> None:
         super().__init__()
+        require_choice("retraction", retraction, ("exp", "second-order"))
         if not (alpha > 0 and alpha + beta > 0):
             raise ValueError(f"SPD needs alpha > 0 and beta > -alpha / n, not {alpha}, {beta}")
-        self.alpha, self.beta = alpha, beta
+        self.alpha, self.beta, self.retraction = alpha, beta, retraction
 
     @property
     def _is_standard(self) -> bool:
         return (self.alpha, self.beta) == (1, 0)
 
     def extra_repr(self) -> str:
-        return "" if self._is_standard else f"alpha={self.alpha}, beta={self.beta}"
+        metric = [] if self._is_standard else [f"alpha={self.alpha}, beta={self.beta}"]
+        return ", ".join(metric + [f"retraction={self.retraction!r}"] * (self.retraction != "exp"))
 
     def _trace_weight(self, n: int) -> float:
         """The metric's weight on multiples of X."""
@@ -179,7 +190,48 @@ class SPD(PositiveDefinite):
         carried = whitening.from_identity(whitening.to_identity(v), after=half)
         return whitening.from_identity(None, after=half), carried
 
-    retr_transp = expmap_transp
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        if self.retraction == "exp":
+            return self.expmap(x, u)
+        whitening = _Whitening(x)
+        step = sym(whitening.to_identity(u))
+        return whitening.from_identity(eye_like(step) + step + step @ step / 2)
+
+    def inverse_retr(self, x: Tensor, y: Tensor) -> Tensor:
+        if self.retraction == "exp":
+            return self.logmap(x, y)
+        whitening = _Whitening(x)
+        square = 2 * whitening.to_identity(y) - eye_like(whitening.root)
+        if has_values(x):
+            with peek(square) as values:
+                if (beyond := singular_mask(values)) is not None:
+                    raise BadSampleError(
+                        f"SPD.inverse_retr: {name_sample(beyond, 'point')} is beyond the reach of "
+                        "the second-order retraction"
+                    )
+        return whitening.from_identity(sqrtm(square) - eye_like(square))
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        return (
+            self.expmap_transp(x, u, v)
+            if self.retraction == "exp"
+            else super().retr_transp(x, u, v)
+        )
+
+    def _squared_table(self, x: Tensor, y: Tensor | None) -> Tensor:
+        other = x if y is None else y
+        if is_transformed() or not (has_values(x) and x.numel() and other.numel()):
+            return super()._squared_table(x, y)
+        x, other = widened(x), widened(other)
+        table = spd_table(x, None if y is None else other, SPD().dist2)
+        if not self._is_standard:
+            self._trace_weight(x.shape[-1])
+            sizes = [2 * variances(torch.linalg.cholesky(sym(z))).log().sum(-1) for z in (x, other)]
+            table = (
+                self.alpha * table
+                + self.beta * (sizes[0].unsqueeze(2) - sizes[1].unsqueeze(1)).square()
+            )
+        return table
 
     def curvature(self, x: Tensor, u: Tensor, v: Tensor, w: Tensor) -> Tensor:
         whitening = _Whitening(x)

@@ -6,10 +6,12 @@ import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchriem._runtime import has_values, peek
+from torchriem.linalg.internal import as_tensor
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -18,7 +20,7 @@ Result = TypeVar("Result")
 # none: they must work from a weight that has drifted, and they bring it back.
 POINT_ARGUMENTS = (
     dict.fromkeys(("dist", "dist2", "logmap", "geodesic", "transp", "inverse_retr"), 2)
-    | dict.fromkeys(("sqdist_hessian", "sqdist_hessian_matrix"), 2)
+    | dict.fromkeys(("cdist", "sqdist_hessian", "sqdist_hessian_matrix"), 2)
     | dict.fromkeys(("expmap", "expmap_transp", "inner", "norm", "curvature"), 1)
     | dict.fromkeys(("tangent_basis", "tangent_normal"), 1)
     | dict.fromkeys(("projx", "proju", "egrad2rgrad", "component_inner"), 0)
@@ -55,8 +57,9 @@ def _checking(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     @trusting
     def check_and_call(manifold: Any, *args: Any, **kwargs: Any) -> Any:
         for noun, x in ({**kwargs, **dict(zip(nouns, args, strict=False))}).items():
-            if noun in nouns and isinstance(x, Tensor) and has_values(x):
-                with peek(x) as values:
+            is_array = noun in nouns and isinstance(x, Tensor | np.ndarray)
+            if is_array and has_values(points := as_tensor(x)):
+                with peek(points) as values:
                     manifold._require_points(values, f"{manifold.name}.{name}, argument {noun}")
         return method(manifold, *args, **kwargs)
 

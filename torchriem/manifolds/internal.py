@@ -2,6 +2,8 @@
 
 from torchriem.manifolds._base import POINT_TOLERANCE, point_tolerance
 from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._composite import Composite
+from torchriem.manifolds._flat import Flat
 from torchriem.manifolds._hessian import PointHessians, combine, coordinates, jacobi_weight
 from torchriem.manifolds._positive_definite import PositiveDefinite
 from torchriem.manifolds._verdict import trusting
@@ -9,6 +11,8 @@ from torchriem.manifolds._verdict import trusting
 __all__ = [
     "POINT_TOLERANCE",
     "Cloud",
+    "Composite",
+    "Flat",
     "PointHessians",
     "PositiveDefinite",
     "combine",

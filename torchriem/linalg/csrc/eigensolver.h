@@ -26,7 +26,8 @@ template <class V> class Eigensolver {
         q(vectors) {}
 
   // Destroys a's lower triangle. A lane that is not finite or does not converge gives NaN values.
-  void solve(View<V> a) {
+  // Without vectors, `vectors` is left alone and the work is a few times less.
+  template <bool WithVectors = true> void solve(View<V> a) {
     V largest{}, poison{};
     for (int i = 0; i < n; ++i)
       for (int j = 0; j <= i; ++j) largest = vmax(vabs(a(i, j)), largest), poison += a(i, j) * T(0);
@@ -35,8 +36,8 @@ template <class V> class Eigensolver {
       for (int j = 0; j <= i; ++j)
         a(i, j) = poison == T(0) ? a(i, j) * inverse * T(kWorkingScale) : V{};
     tridiagonalise(a);
-    form_basis(a);
-    poison += diagonalise();
+    if (WithVectors) form_basis(a);
+    poison += diagonalise<WithVectors>();
     for (int i = 0; i < n; ++i) d[i] = d[i] * T(1 / kWorkingScale) * unit + poison;
   }
 
@@ -119,7 +120,7 @@ template <class V> class Eigensolver {
 
   // Each lane works on its own first unreduced block, so none waits for a slower one.
   // Returns NaN in lanes that ran out of sweeps, and zero elsewhere.
-  V diagonalise() {
+  template <bool WithVectors> V diagonalise() {
     constexpr T eps = Limits<V>::epsilon() / 2, negligible = eps * eps * T(kWorkingScale);
     constexpr T faded = sizeof(T) == 4 ? 0x1p-42 : 0x1p-340;  // a sweep cannot underflow from here
     std::fill(scale, scale + n, splat<V>(1));
@@ -154,8 +155,8 @@ template <class V> class Eigensolver {
 
       const bool finished = low == n || sweep == 40 * n;
       if (finished || any_fading || kept_count == kKeptSweeps) {
-        rotate_basis(kept, kept_count);
-        if (finished || any_fading) absorb_scales(finished);
+        if (WithVectors) rotate_basis(kept, kept_count);
+        if (WithVectors && (finished || any_fading)) absorb_scales(finished);
         kept_count = 0, next_rotation = rotations;
       }
       if (finished) return first < T(n) ? splat<V>(Limits<V>::quiet_NaN()) : V{};
@@ -163,7 +164,8 @@ template <class V> class Eigensolver {
       const V gap = T(0.5) * (d_second - d_first), coupling = e_first * e_first;
       const V shift = d_first - coupling / (gap + with_sign_of(vsqrt(gap * gap + coupling), gap));
       kept[kept_count++] = {low, high};
-      smallest_scale = chase_bulge({low, high}, first, last, d_last - shift, next_rotation);
+      smallest_scale =
+          chase_bulge<WithVectors>({low, high}, first, last, d_last - shift, next_rotation);
       next_rotation += 2 * (high - low);
     }
   }
@@ -171,7 +173,7 @@ template <class V> class Eigensolver {
   // One QL sweep, in which a lane rotates only at first <= i < last. Returns the least scale.
   // Eigenvector i is scale[i] times row i of q. With the cosines folded into those scales,
   // a rotation costs two multiply-adds an entry instead of four.
-  V chase_bulge(Sweep sweep, V first, V last, V g, V* rotation) {
+  template <bool WithVectors> V chase_bulge(Sweep sweep, V first, V last, V g, V* rotation) {
     const V one = splat<V>(1), least_cosine = splat<V>(Limits<V>::epsilon() / 8);
     V s = one, c = one, moved{}, carried_scale = scale[sweep.high], smallest = one;
     for (int i = sweep.high - 1; i >= sweep.low; --i) {
@@ -190,6 +192,7 @@ template <class V> class Eigensolver {
       d[i + 1] = active ? below + moved : d[i + 1];
       d[i] = position == first ? d[i] - moved : d[i];
       e[i] = position == first ? g : e[i];
+      if (!WithVectors) continue;
 
       const V folded = with_sign_of(vmax(vabs(cosine), least_cosine), cosine);
       const V lower = folded * carried_scale, upper = folded * scale[i];

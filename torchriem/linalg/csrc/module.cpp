@@ -7,6 +7,7 @@
 
 #include "operations/adam.h"
 #include "operations/congruence.h"
+#include "operations/distances.h"
 #include "operations/eigenpairs.h"
 #include "operations/functions.h"
 #include "operations/mean_sums.h"

@@ -102,7 +102,8 @@ template <class V> class Tile {
     for (int i = 1; i < n; ++i) smallest = vmin(smallest, values[i]);
     return smallest;
   }
-  // And back.
+  OUT_OF_LINE void find_eigenvalues() { solver.template solve<false>(a); }
+  // From `values` and `basis` back to a's lower triangle.
   OUT_OF_LINE void compose() {
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < n; ++j) spare(i, j) = values[i] * basis(i, j);
