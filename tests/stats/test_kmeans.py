@@ -42,3 +42,15 @@ def test_no_cluster_is_empty_even_with_repeated_points():
 def test_too_many_clusters():
     with pytest.raises(ValueError, match="between 1 and the 3 points"):
         kmeans(random_spd(3, 2), 4)
+
+
+def test_a_weight_counts_as_repeats():
+    points = torch.cat([random_spd(6, 3, spread=0.2) * size for size in (1, 30)])
+    counts = torch.tensor([0, 1, 2, 3, 1, 1] * 2)
+    points[0] *= 1e9
+    weighted = kmeans(points, 2, weights=counts, seed=0)
+    repeated = kmeans(points.repeat_interleave(counts, 0), 2, seed=0)
+    assert_near(weighted.inertia, repeated.inertia, 1e-9)
+    assert_near(weighted.centroids.sum(0), repeated.centroids.sum(0), 1e-8)
+    with pytest.raises(ValueError, match="negative"):
+        kmeans(points, 2, weights=-counts)
