@@ -14,7 +14,7 @@ from torchriem import linalg, manifolds, nn, stats
 N = 6
 ARGUMENTS = {
     "num_features": N, "in_features": N, "out_features": 4, "dims": (N, 4), "num_classes": 3,
-    "dim": 0, "p": 0.3, "k": 2, "size": 5, "seed": 0,
+    "dim": 0, "p": 0.3, "power": 0.5, "k": 2, "size": 5, "seed": 0,
 }  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
@@ -73,11 +73,13 @@ def find_subjects():
     for name in sorted(set(nn.__all__) - TAKE_NO_MATRICES):
         has_statistics = "momentum" in inspect.signature(getattr(nn, name)).parameters
         for options in BATCH_NORM_OPTIONS if has_statistics else [{}]:
+            if name == "LieBatchNorm" and "dispersion" in options:
+                options = {"manifold": manifolds.LogEuclideanSPD()}
             for mode in ("train", "eval") if has_statistics else ("eval",):
                 label = "-".join([name, *options, mode]) if has_statistics else name
                 subjects[label] = of_layer(getattr(nn, name), mode == "train", options)
-    for space in (manifolds.SPD(), manifolds.LogEuclideanSPD()):
-        for name in ("dist", "logmap", "geodesic", "projx"):
+    for space in (manifolds.SPD(), manifolds.LogEuclideanSPD(), manifolds.BuresWasserstein()):
+        for name in ("dist", "cdist", "logmap", "geodesic", "projx"):
             subjects[f"{space.name}.{name}"] = of_method(space, name)
     return subjects
 

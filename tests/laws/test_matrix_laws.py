@@ -15,10 +15,16 @@ from torchriem.manifolds import SPD
 
 # Volts beside teslas, in powers of two so that rescaling is exact.
 MIXED = [2.0**-16, 2.0**-40, 2.0**-16, 2.0**-16, 2.0**-40, 2.0**-28]
-NORMS = ("SPDBatchNorm", "SyncSPDBatchNorm", "DomainSPDBatchNorm")
+NORMS = (
+    "SPDBatchNorm",
+    "SyncSPDBatchNorm",
+    "DomainSPDBatchNorm",
+    "LieBatchNorm-train",
+    "LieBatchNorm-eval",
+)
 # These take any symmetric matrix; all others need a valid point.
 TAKE_ANY = ("eigh", "expm", "sqrtm", "powm", "ExpEig", "SigmoidEig", "ReEig", "Vectorize", "BiMap")
-TAKE_ANY += ("SPDNet", "SPD.projx", "LogEuclideanSPD.projx")
+TAKE_ANY += ("SPDNet", "SPD.projx", "LogEuclideanSPD.projx", "BuresWasserstein.projx", "PowEig")
 HAVE_A_UNIT = ("expm", "ExpEig", "SigmoidEig", "ReEig")
 RANDOM = ("sample_elliptical",)
 
@@ -34,7 +40,7 @@ def entrywise_gap(actual, expected):
 def test_the_unit_of_the_input_does_not_matter(dtype, name, exponent):
     x, function, scale = matrices(dtype), SUBJECTS[name], 2.0**exponent
     plain, doubled, scaled = (function(c * x).double() for c in (1.0, 16.0, scale))
-    if name in ("logm", "LogEig", "SPDNet"):  # a unit adds its logarithm
+    if name in ("logm", "LogEig", "SPDNet", "RiemannianLogits"):  # a unit adds its logarithm
         expected = plain + (doubled - plain) * exponent / 4
     else:
         expected = plain * scale ** round((doubled.norm() / plain.norm()).log2().item() / 4, 2)
@@ -47,7 +53,7 @@ def test_the_affine_invariant_geometry_ignores_each_channels_unit(backend, dtype
     plain, mixed = function(x), function(in_units(x, MIXED))
     if name.startswith(NORMS):  # whitening is unique up to a rotation
         plain, mixed = (SPD().dist(y, y.roll(1, 0)) for y in (plain, mixed))
-    elif name != "SPD.dist":
+    elif not name.endswith("dist"):
         mixed = in_units(mixed, 1 / np.array(MIXED))
     assert_near(mixed, plain, 2e-4 if dtype == torch.float32 else 1e-8)
 

@@ -23,9 +23,12 @@ BUILDERS = {
     "DomainSPDBatchNorm": lambda **where: nn.DomainSPDBatchNorm(4, dispersion=True, **where),
     "ExpEig": lambda **_: nn.ExpEig(),
     "KarcherPool": lambda **_: nn.KarcherPool(1),
+    "LieBatchNorm": lambda **where: nn.LieBatchNorm(4, **where),
     "LogEig": lambda **_: nn.LogEig(),
     "LogEuclideanPool": lambda **_: nn.LogEuclideanPool(1),
+    "PowEig": lambda **_: nn.PowEig(0.3),
     "ReEig": lambda **_: nn.ReEig(0.7),
+    "RiemannianLogits": lambda **where: nn.RiemannianLogits(4, 3, **where),
     "SPDBatchNorm": lambda **where: nn.SPDBatchNorm(4, **where),
     "SPDNet": lambda **where: nn.SPDNet((4, 3, 2), 2, batch_norm=True, **where),
     "SigmoidEig": lambda **_: nn.SigmoidEig(),
@@ -146,7 +149,7 @@ def test_derivatives_in_input_and_parameters(name, kind, identity):
         return functional_call(module, dict(zip(names, parameters, strict=True)), arguments)
 
     assert gradcheck(call, inputs, fast_mode=True)
-    assert name == "KarcherPool" or gradgradcheck(call, inputs, fast_mode=True)
+    assert gradgradcheck(call, inputs, fast_mode=True)
 
 
 def test_calls_from_several_threads(name):

@@ -1,10 +1,12 @@
 """Layers that apply a function to the eigenvalues. Each maps (..., n, n) to (..., n, n)."""
 
+import math
 import warnings
 
+import torch
 from torch import Tensor, nn
 
-from torchriem.linalg import expm, logm
+from torchriem.linalg import expm, logm, powm
 from torchriem.linalg.internal import (
     Sigmoid,
     apply_function,
@@ -76,6 +78,39 @@ class ExpEig(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return expm(x)
+
+
+class PowEig(nn.Module):
+    """U L^power U^T, as `linalg.powm`. If `learnable`, `power` is a parameter."""
+
+    power: float | Tensor
+
+    def __init__(
+        self,
+        power: float,
+        learnable: bool = False,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if not math.isfinite(power):
+            raise ValueError(f"power must be finite, not {power}")
+        self._start, real = float(power), None if dtype is None else dtype.to_real()
+        self.power = (
+            nn.Parameter(torch.empty((), device=device, dtype=real)) if learnable else self._start
+        )
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        if isinstance(self.power, Tensor):
+            nn.init.constant_(self.power, self._start)
+
+    def extra_repr(self) -> str:
+        return f"power={self._start}" + ", learnable=True" * isinstance(self.power, Tensor)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return powm(x, self.power)
 
 
 class SigmoidEig(nn.Module):

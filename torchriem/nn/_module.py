@@ -1,5 +1,6 @@
 """The base of layers whose parameters lie on manifolds."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -7,13 +8,27 @@ import geoopt
 import torch
 from torch import Tensor, nn
 
-from torchriem.manifolds import Manifold
+from torchriem._runtime import has_values, peek
+from torchriem.manifolds import Correlation, Manifold
 
 
 def require_positive(**sizes: int) -> None:
     for name, size in sizes.items():
         if not size >= 1 or size != int(size):
             raise ValueError(f"{name} must be a positive whole number, not {size!r}")
+
+
+def require_deformation(manifold: Manifold, power: float) -> None:
+    if not power or not math.isfinite(power):
+        raise ValueError(f"power must be finite and not zero, not {power}")
+    if power != 1 and isinstance(manifold, Correlation):
+        raise ValueError("a power of a correlation matrix is no correlation matrix")
+
+
+def require_points(manifold: Manifold, x: Tensor, caller: str) -> None:
+    if has_values(x):
+        with peek(x) as values:
+            manifold._require_points(values, caller)
 
 
 def working_dtype(x: Tensor, parameter: Tensor) -> torch.dtype:

@@ -1,5 +1,5 @@
 """What other packages use of `nn` beyond its public names. It may change at any time."""
 
-from torchriem.nn._normalisation import Normalisation
+from torchriem.nn._normalisation import BatchStatistics, Normalisation
 
-__all__ = ["Normalisation"]
+__all__ = ["BatchStatistics", "Normalisation"]

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from torchriem._errors import BadSampleError
 from torchriem._runtime import seeded
-from torchriem.nn import SyncSPDBatchNorm
+from torchriem.nn import LieBatchNorm, SyncSPDBatchNorm
 from torchriem.optim import RiemannianAdam, RiemannianSGD
 from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import Config, TrainingConfig
@@ -46,7 +46,7 @@ def _optimizer(
 
 def _across_ranks(network: nn.Module) -> nn.Module:
     for name, layer in network.named_modules():
-        if getattr(layer, "track_running_stats", False):
+        if getattr(layer, "track_running_stats", False) or isinstance(layer, LieBatchNorm):
             raise ValueError(
                 f"{name} ({type(layer).__name__}) would keep other statistics on each rank; use "
                 "GroupNorm, LayerNorm or SPDBatchNorm, or train on one process"
