@@ -13,7 +13,8 @@ from torchriem._errors import BadSampleError
 from torchriem._runtime import in_any_grad_mode, outside_inference, seeded
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
-from torchriem.optim.internal import Tensors
+from torchriem.optim import RiemannianAdam, RiemannianSGD
+from torchriem.optim.internal import Proximal, Tensors
 from torchriem.privacy import DPRSGD, DPRSVRG, BudgetExhaustedError, Ledger
 from torchriem.privacy.internal import (
     Loss,
@@ -50,7 +51,10 @@ class Client:
         plan: Plan,
         index: int,
         ledger: Ledger | None = None,
+        *,
+        proximal: Proximal | None = None,
     ) -> None:
+        self._proximal = plan._proximal(proximal)
         self.plan, self.index, self.ledger = plan, index, ledger
         self._count = count_examples(data, f"client {index}")
         self._model, self._data, self._loss = model, outside_inference(data), loss
@@ -67,7 +71,9 @@ class Client:
         privacy, size = plan.privacy, plan.sizes[index]
         self.ledger = ledger or Ledger(privacy.epsilon or math.inf, privacy.delta)
         self._rate = min(1.0, (plan.batch_size or size) / size)
-        self._releases = functools.partial(_releases, privacy.optimizer, self._rate, self._steps)
+        self._releases = functools.partial(
+            _releases, plan._own("optimizer", index), self._rate, self._steps
+        )
         whole_run = functools.partial(self._releases, plan._most_rounds())
         if privacy.noise_multiplier is None and privacy.epsilon is not None:
             self._noise = calibrate(whole_run, privacy.epsilon, privacy.delta)
@@ -141,20 +147,45 @@ class Client:
         self._shared.write(here)
         return {name: u - request.gradient[name] for name, u in own.items()}
 
+    def _local_optimizer(self, lr: float) -> Any:
+        """New in each round, since moments belong to the point where they were gathered."""
+        kind, parameters = (
+            self.plan._own("local_optimizer", self.index),
+            self._shared.point.parameters,
+        )
+        if kind == "momentum":
+            return RiemannianSGD(parameters.values(), lr, momentum=0.9)
+        return RiemannianAdam(parameters.values(), lr) if kind == "adam" else None
+
+    def _backward(self, batch: Sequence[Tensor]) -> float:
+        self._model.zero_grad()
+        loss = self._loss(self._model, *batch)
+        loss.backward()
+        return loss.item()
+
     def _train(self, request: Request, random: np.random.Generator) -> Reply:
         point, size = self._shared.point, min(self._count, self.plan.batch_size or self._count)
         batch, drift, losses = self._data, None, []
-        for _ in range(self._steps):
+        lr = self._lr * self.plan._rate_factor(request.round)
+        optimizer = self._local_optimizer(lr)
+        # The steps after the iterate that is sent would be wasted.
+        is_drawn = self.plan.local_output == "random"
+        for _ in range(int(random.integers(self._steps)) + 1 if is_drawn else self._steps):
             if size < self._count:
                 indices = torch.from_numpy(random.choice(self._count, size, replace=False))
                 batch, drift = [part[indices] for part in self._data], None
+            if optimizer is not None:
+                losses.append(optimizer.step(functools.partial(self._backward, batch)))
+                continue
             if request.gradient is not None and drift is None:
                 drift = self._drift(request, batch)
             gradient, loss = self._gradient(batch)
             if drift is not None:
                 carried = point.carried_here(request.state, drift)
                 gradient = {name: u - carried[name] for name, u in gradient.items()}
-            point.descend(gradient, self._lr)
+            point.descend(gradient, lr)
+            if self._proximal is not None and drift is not None:
+                point.take_proximal_step(self._proximal, lr)
             losses.append(loss)
         return Reply(self._shared.read(), float(np.mean(losses)))
 
@@ -163,7 +194,7 @@ class Client:
         assert privacy is not None and self.ledger is not None
         self.ledger._charge(self._releases(1, self._noise))  # the whole round, or none of it
         options: dict[str, Any] = {
-            "lr": self._lr,
+            "lr": self._lr * self.plan._rate_factor(request.round),
             "sample_rate": self._rate,
             "noise_multiplier": self._noise,
             "clip": privacy.clip,
@@ -171,9 +202,9 @@ class Client:
         }
         if privacy.noise_seed is not None:
             options["noise_seed"] = [privacy.noise_seed, self.index, request.round]
-        if privacy.optimizer == "dp-rsvrg":
+        if is_svrg := self.plan._own("optimizer", self.index) == "dp-rsvrg":
             options |= {"epoch_length": self._steps, "difference_clip": privacy.difference_clip}
-        build = DPRSVRG if privacy.optimizer == "dp-rsvrg" else DPRSGD
+        build = DPRSVRG if is_svrg else DPRSGD
         optimizer = build(self._model, self._loss, self._data, **options)
         for _ in range(self._steps):
             optimizer.step()

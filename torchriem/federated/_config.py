@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchriem._schema import Schema
 from torchriem.data import Dataset
-from torchriem.federated._plan import Plan, PrivacySettings, RoundSettings
+from torchriem.federated._plan import LocalOptimizer, Plan, PrivacySettings, RoundSettings
 from torchriem.optim.internal import curved_manifold
 from torchriem.privacy.internal import Loss
 from torchriem.training.internal import (
@@ -28,6 +28,7 @@ from torchriem.training.internal import (
 class FederationConfig(RoundSettings):
     local_steps: PositiveInt | dict[str, PositiveInt] = 5
     lr: PositiveFloat | dict[str, PositiveFloat] = 0.1
+    local_optimizer: LocalOptimizer | dict[str, LocalOptimizer] = "sgd"
     weight_decay: NonNegativeFloat = 0.0
     dtype: Literal["float32", "float64", "complex64", "complex128"] | None = None
     timeout: PositiveFloat = 600.0
@@ -100,18 +101,19 @@ class FederatedConfig(SplitRunConfig):
     def plan(self) -> Plan:
         assert self.public.clients is not None
         settings: dict[str, Any] = self.federation.model_dump(include={*Plan.model_fields})
-        for key in ("local_steps", "lr"):
-            if isinstance(own := settings[key], dict):
-                if own.keys() != self.public.clients.keys():
-                    raise ValueError(
-                        f"federation.{key} must name the clients {', '.join(self.public.clients)}"
-                    )
-                settings[key] = [own[name] for name in self.public.clients]
-        settings |= {
-            "sizes": list(self.public.clients.values()),
-            "seed": self.seed,
-            "privacy": self.privacy,
-        }
+        clients = self.public.clients
+
+        def in_order(key: str, own: Any) -> Any:
+            if isinstance(own, dict) and own.keys() != clients.keys():
+                raise ValueError(f"{key} must name the clients {', '.join(clients)}")
+            return [own[name] for name in clients] if isinstance(own, dict) else own
+
+        for key in ("local_steps", "lr", "local_optimizer"):
+            settings[key] = in_order(f"federation.{key}", settings[key])
+        privacy = self.privacy and self.privacy.with_values(
+            {"optimizer": in_order("privacy.optimizer", self.privacy.optimizer)}
+        )
+        settings |= {"sizes": list(clients.values()), "seed": self.seed, "privacy": privacy}
         return Plan.parse(settings, "federation")
 
     def loss(self, model: Model) -> Loss:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchriem.federated._plan import Plan
 from torchriem.federated._shared_state import SharedState
+from torchriem.manifolds import SPD
 from torchriem.manifolds.internal import PositiveDefinite
 from torchriem.optim.internal import Tensors
 
@@ -43,7 +44,7 @@ class OutlierScreen:
             manifold, is_weight = self.shared.manifolds[name], name in self.shared.point.parameters
             if isinstance(manifold, PositiveDefinite):
                 kind = "matrices" if is_weight else "mean matrices"
-                squared = manifold.dist2(state[name], value).max().item() / value.shape[-1]
+                squared = SPD().dist2(state[name], value).max().item() / value.shape[-1]
                 change = squared / math.log(_HARMLESS_FACTORS[kind]) ** 2
                 changes[kind] = max(changes.get(kind, 0), change)
             else:
@@ -59,20 +60,17 @@ class OutlierScreen:
         for name, u in gradient.items():
             manifold = self.shared.manifolds[name]
             is_definite = isinstance(manifold, PositiveDefinite)
-            lengths.append(_length(manifold.norm(state[name], u) if is_definite else u))
+            lengths.append(_length(SPD().norm(state[name], u) if is_definite else u))
             sizes.append(1.0 if is_definite else _length(state[name]))
-        step = self._stride(client) * math.hypot(*lengths)
+        step = self.plan._stride(client) * math.hypot(*lengths)
         return {"gradient": step / max(math.hypot(*sizes), 1) / _HARMLESS["gradient"]}
-
-    def _stride(self, client: int) -> float:
-        return self.plan._own("lr", client) * self.plan._own("local_steps", client)
 
     def _allowance(self, kind: str, client: int) -> float:
         if kind in ("statistics", "mean matrices"):
             return 1.0
         size = self.plan.sizes[client]
         batch = min(size, self.plan.batch_size or size) if self.plan.privacy else 1
-        return (self._stride(client) / batch) ** (2 if kind == "matrices" else 1)
+        return (self.plan._stride(client) / batch) ** (2 if kind == "matrices" else 1)
 
     def absurd(
         self, state: Tensors, replies: dict[int, Tensors], are_points: bool

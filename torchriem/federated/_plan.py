@@ -1,6 +1,7 @@
 """What the server and all clients agree on before they start. All of it is public."""
 
 import functools
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
@@ -9,14 +10,18 @@ import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
 
 from torchriem._schema import Schema, Seed
-from torchriem.optim.internal import Tensors
+from torchriem.optim.internal import Proximal, Tensors
+
+PrivateOptimizer = Literal["dp-rsgd", "dp-rsvrg"]
+LocalOptimizer = Literal["sgd", "momentum", "adam"]
+Schedule = Literal["constant", "inverse", "inverse-sqrt", "cosine"]
 
 
 class PrivacySettings(Schema):
     epsilon: PositiveFloat | None = None
     delta: Annotated[float, Field(gt=0, lt=1)] = 1e-5
     clip: PositiveFloat = 1.0
-    optimizer: Literal["dp-rsgd", "dp-rsvrg"] = "dp-rsgd"
+    optimizer: PrivateOptimizer | list[PrivateOptimizer] | dict[str, PrivateOptimizer] = "dp-rsgd"
     difference_clip: PositiveFloat | None = None
     noise_multiplier: NonNegativeFloat | None = None
     noise_seed: Seed | None = None
@@ -30,6 +35,9 @@ class RoundSettings(Schema):
     aggregation: Literal["tangent", "karcher", "projected"] = "tangent"
     output: Literal["last", "random"] = "last"
     quorum: PositiveInt = 1
+    schedule: Schedule | list[PositiveFloat] = "constant"
+    local_output: Literal["last", "random"] = "last"
+    l1: NonNegativeFloat = 0.0
     outlier_ratio: Annotated[float, Field(gt=1)] | None = 100.0
 
 
@@ -39,15 +47,29 @@ class Plan(RoundSettings):
     sizes: Annotated[list[PositiveInt], Field(min_length=1)]
     local_steps: PositiveInt | list[PositiveInt]
     lr: PositiveFloat | list[PositiveFloat]
+    local_optimizer: LocalOptimizer | list[LocalOptimizer] = "sgd"
     buffers: Literal["aggregate", "local"] = "aggregate"
     seed: Seed = 0
     privacy: PrivacySettings | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for name in ("local_steps", "lr"):
-            if isinstance(values := getattr(self, name), list) and len(values) != len(self.sizes):
+        for name, values in self._per_client().items():
+            if isinstance(values, list | dict) and len(values) != len(self.sizes):
                 raise ValueError(f"{name} has {len(values)} values for {len(self.sizes)} clients")
+            if isinstance(values, dict):
+                raise ValueError(
+                    f"a plan knows its clients by their places, so {name} must be a list"
+                )
+        if isinstance(self.schedule, list) and len(self.schedule) < self.rounds:
+            raise ValueError(f"schedule has {len(self.schedule)} factors for {self.rounds} rounds")
+        if not self._takes_plain_steps() and (self.algorithm != "fedavg" or self.l1):
+            raise ValueError(
+                "local_optimizer is for fedavg without l1: corrections and proximal steps belong "
+                "to plain steps, and private clients choose by privacy.optimizer"
+            )
+        if self.local_output == "random" and self.algorithm == "prifed":
+            raise ValueError("local_output is for fedavg and rfedsvrg")
         if self.algorithm != "prifed" and self.privacy is not None:
             raise ValueError(
                 f"privacy settings need the algorithm 'prifed'; {self.algorithm} is not private"
@@ -68,9 +90,34 @@ class Plan(RoundSettings):
     def _round_size(self) -> int:
         return max(1, round(self.participation * len(self.sizes)))
 
+    def _per_client(self) -> dict[str, Any]:
+        settings = {key: getattr(self, key) for key in ("local_steps", "lr", "local_optimizer")}
+        return settings | {"optimizer": self.privacy and self.privacy.optimizer}
+
     def _own(self, name: str, client: int) -> Any:
-        values = getattr(self, name)
+        values = self._per_client()[name]
         return values[client] if isinstance(values, list) else values
+
+    def _takes_plain_steps(self) -> bool:
+        return all(self._own("local_optimizer", k) == "sgd" for k in range(len(self.sizes)))
+
+    def _proximal(self, own: Proximal | None) -> Proximal | None:
+        """The penalty's proximal map: the caller's own, or that of `l1`."""
+        if own is not None and (self.l1 or not self._takes_plain_steps()):
+            raise ValueError("proximal takes the place of l1, and needs the local_optimizer sgd")
+        if not self.l1:
+            return own
+        return lambda _, value, step: value.sgn() * (value.abs() - step * self.l1).clamp_min(0)
+
+    def _stride(self, client: int) -> float:
+        return self._own("lr", client) * self._own("local_steps", client)
+
+    def _rate_factor(self, round_number: int) -> float:
+        if isinstance(self.schedule, list):
+            return self.schedule[round_number - 1]
+        if self.schedule == "cosine":
+            return (1 + math.cos(math.pi * (round_number - 1) / self.rounds)) / 2
+        return round_number ** -{"constant": 0, "inverse": 1, "inverse-sqrt": 0.5}[self.schedule]
 
     def _sampled(self, round_number: int) -> list[int]:
         return _sample(self.seed, round_number, len(self.sizes), self._round_size())

@@ -13,7 +13,7 @@ from torchriem.federated._aggregation import average, weighted_sum
 from torchriem.federated._outliers import OutlierScreen
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
-from torchriem.optim.internal import Tensors
+from torchriem.optim.internal import Proximal, Tensors
 from torchriem.privacy import BudgetExhaustedError
 
 Replies = dict[int, Reply]
@@ -29,7 +29,8 @@ class Server:
     `history` has a dict for each round, with the clients that were used and those rejected.
     """
 
-    def __init__(self, model: nn.Module, plan: Plan) -> None:
+    def __init__(self, model: nn.Module, plan: Plan, *, proximal: Proximal | None = None) -> None:
+        self._proximal = plan._proximal(proximal)
         self.model, self.plan, self._shared = model, plan, SharedState(model, plan)
         self.history: list[dict[str, Any]] = []
         self._drawn: Tensors | None = None
@@ -118,6 +119,12 @@ class Server:
             state[name], exact = average(manifold, current, points, weights, self.plan.aggregation)
             degenerate += [] if exact else [name]
         self._shared.write(state)
+        # Averaging would undo the clients' zeros. Only RFedSVRG's clients agree on where those are.
+        if self._proximal is not None and self.plan.algorithm != "rfedsvrg":
+            stride = np.dot(weights.numpy(), [self.plan._stride(client) for client in updates])
+            self._shared.point.take_proximal_step(
+                self._proximal, stride * self.plan._rate_factor(request.round)
+            )
         # Keeping round t with probability 1 / t draws uniformly, wherever the run stops.
         keep = (
             np.random.default_rng([self.plan.seed, 2, request.round]).random() * request.round < 1

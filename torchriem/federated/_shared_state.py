@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from torchriem.federated._plan import Plan
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds.internal import POINT_TOLERANCE
-from torchriem.nn import DomainSPDBatchNorm, SPDBatchNorm
+from torchriem.nn import DomainSPDBatchNorm
+from torchriem.nn.internal import BatchStatistics
 from torchriem.optim.internal import ModelPoint, Tensors
 
 
@@ -24,8 +25,8 @@ class SharedState:
             path, _, leaf = name.rpartition(".")
             layer = model.get_submodule(path)
             if share and not isinstance(layer, DomainSPDBatchNorm):
-                is_mean = isinstance(layer, SPDBatchNorm) and leaf == "running_mean"
-                self.manifolds[name] = SPD() if is_mean else None
+                is_mean = isinstance(layer, BatchStatistics) and leaf == "running_mean"
+                self.manifolds[name] = getattr(layer, "manifold", SPD()) if is_mean else None
             else:
                 self.local_names.append(name)
 
@@ -36,8 +37,11 @@ class SharedState:
     def is_initial_mean(self, name: str) -> bool:
         path, _, leaf = name.rpartition(".")
         layer = self.model.get_submodule(path)
-        is_mean = isinstance(layer, SPDBatchNorm) and leaf == "running_mean"
-        return is_mean and not layer.num_batches_tracked
+        return (
+            isinstance(layer, BatchStatistics)
+            and leaf == "running_mean"
+            and not layer.num_batches_tracked
+        )
 
     def read(self, names: list[str] | None = None) -> Tensors:
         return {

@@ -17,7 +17,7 @@ from torchriem._runtime import in_any_grad_mode
 from torchriem.federated._client import Client
 from torchriem.federated._plan import Plan, PrivacySettings, Request
 from torchriem.federated._server import Replies, Server
-from torchriem.optim.internal import Tensors
+from torchriem.optim.internal import Proximal, Tensors
 from torchriem.privacy import Ledger
 from torchriem.privacy.internal import Loss, count_examples
 
@@ -34,7 +34,12 @@ class Simulation:
 
 
 def make_clients(
-    model: nn.Module, data: Sequence[Sequence[Tensor]], loss: Loss, plan: Plan, ledgers: Path | None
+    model: nn.Module,
+    data: Sequence[Sequence[Tensor]],
+    loss: Loss,
+    plan: Plan,
+    ledgers: Path | None,
+    proximal: Proximal | None = None,
 ) -> list[Client]:
     scratch, clients = copy.deepcopy(model), []
     for index, own in enumerate(data):
@@ -42,7 +47,7 @@ def make_clients(
         if plan.privacy is not None and ledgers is not None:
             budget = plan.privacy.epsilon or math.inf, plan.privacy.delta
             ledger = Ledger(*budget, ledgers / f"client-{index}.json")
-        clients.append(Client(scratch, own, loss, plan, index, ledger))
+        clients.append(Client(scratch, own, loss, plan, index, ledger, proximal=proximal))
     return clients
 
 
@@ -106,6 +111,11 @@ def simulate(
     output: str = "last",
     buffers: str = "aggregate",
     quorum: int = 1,
+    schedule: str | Sequence[float] | Callable[[int], float] = "constant",
+    local_optimizer: str | Sequence[str] = "sgd",
+    local_output: str = "last",
+    l1: float = 0.0,
+    proximal: Proximal | None = None,
     outlier_ratio: float | None = 100.0,
     sizes: Sequence[int] | None = None,
     evaluate: Callable[[nn.Module], dict[str, float]] | None = None,
@@ -127,6 +137,12 @@ def simulate(
         output: the "last" iterate, or a "random" one.
         buffers: "aggregate" running statistics, or keep them "local".
         quorum: a round with fewer usable answers raises QuorumError.
+        schedule: the share of `lr` in round t = 1, 2, ...: "constant", "inverse" (1 / t),
+            "inverse-sqrt", "cosine", a list, or a function of t - 1.
+        local_optimizer: under "fedavg", "sgd", "momentum" or "adam"; or one for each client.
+        local_output: a client sends its "last" local iterate, or a "random" one.
+        l1: the weight of an L1 penalty on the plain parameters, applied by its proximal step.
+        proximal: any other such step, as `proximal(name, value, step)`.
         outlier_ratio: a large update that is this many times the usual one is rejected.
         sizes: the clients' public sizes, which weigh them and need not be exact. By default
             their true sizes are taken as public.
@@ -134,7 +150,8 @@ def simulate(
         checkpoint: a file that is written after each round, and resumed from if it exists.
         ledgers: a folder for the clients' privacy ledgers; by default beside the checkpoint.
         privacy: for "prifed": `epsilon` or `noise_multiplier`, and `delta` (1e-5), `clip` (1),
-            `optimizer` ("dp-rsgd" or "dp-rsvrg"), `difference_clip` and `noise_seed`.
+            `optimizer` ("dp-rsgd" or "dp-rsvrg", or one for each client), `difference_clip` and
+            `noise_seed`.
     """
     if unknown := privacy.keys() - PrivacySettings.model_fields.keys():
         raise TypeError(f"simulate got an unexpected keyword argument {min(unknown)!r}")
@@ -156,14 +173,20 @@ def simulate(
         "algorithm": algorithm, "rounds": rounds, "local_steps": local_steps, "lr": lr,
         "batch_size": batch_size, "participation": participation, "seed": seed,
         "aggregation": aggregation, "output": output, "buffers": buffers, "quorum": quorum,
+        "schedule": [schedule(t) for t in range(rounds)] if callable(schedule) else schedule,
+        "local_optimizer": local_optimizer, "local_output": local_output, "l1": l1,
         "privacy": privacy or None,
     }  # fmt: skip
     plan = Plan.parse(settings, "simulate")
     folder = Path(ledgers) if ledgers else path and path.with_name(path.name + ".ledgers")
-    server, members = Server(model, plan), make_clients(model, clients, loss, plan, folder)
+    server = Server(model, plan, proximal=proximal)
+    members = make_clients(model, clients, loss, plan, folder, proximal)
     if stored is not None:
         earlier = Plan.parse(stored["plan"], path).model_dump(exclude=_FREE_ON_RESUMING)
-        if changed := first_difference(earlier, plan.model_dump(exclude=_FREE_ON_RESUMING)):
+        now = plan.model_dump(exclude=_FREE_ON_RESUMING)
+        if isinstance(plan.schedule, list) and isinstance(earlier["schedule"], list):
+            now["schedule"] = plan.schedule[: len(earlier["schedule"])]
+        if changed := first_difference(earlier, now):
             raise ValueError(f"cannot resume from {path}: {changed}")
         require_ledgers(members, stored)
         server.load_state_dict(stored["server"])

@@ -1,5 +1,6 @@
 """A model's trainable parameters, seen as one point on a product of manifolds."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torchriem.manifolds.internal import trusting
 from torchriem.optim._optimizers import curved_manifold
 
 Tensors = dict[str, Tensor]
+# (name, value, step) -> the z that minimises penalty(z) + |z - value|^2 / (2 step).
+Proximal = Callable[[str, Tensor, float], Tensor]
 
 
 class ModelPoint:
@@ -66,3 +69,9 @@ class ModelPoint:
                 point.add_(gradient[name], alpha=-lr)
             else:
                 point.copy_(manifold.retr(point, gradient[name] * -lr))
+
+    @torch.no_grad()
+    def take_proximal_step(self, proximal: Proximal, step: float) -> None:
+        for name, point in self.parameters.items():
+            if self.manifolds[name] is None:
+                point.copy_(proximal(name, point.detach().clone(), step))

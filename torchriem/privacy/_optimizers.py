@@ -28,6 +28,7 @@ class DPRSGD:
         model: updated in place.
         loss: `loss(model, *batch)`, a mean over the batch.
         data: a tuple of tensors with one example in each row.
+        lr: the step size, or a function that gives it for step 0, 1, ...
         size: a public number of examples, which need not be exact. By default `len(data[0])`
             is taken as public.
         ledger: is charged for each step before it is taken, and may refuse it.
@@ -40,7 +41,7 @@ class DPRSGD:
         loss: Loss,
         data: Sequence[Tensor],
         *,
-        lr: float,
+        lr: float | Callable[[int], float],
         sample_rate: float,
         noise_multiplier: float,
         clip: float = 1.0,
@@ -51,11 +52,11 @@ class DPRSGD:
         check_release(Release(sample_rate, noise_multiplier, 1))
         count = count_examples(data)
         self.size = count if size is None else size
-        if not (0 < clip < math.inf and lr > 0 and self.size > 0):
+        if not (0 < clip < math.inf and (callable(lr) or lr > 0) and self.size > 0):
             raise ValueError(
                 f"clip, lr and size must be positive, not {clip}, {lr} and {self.size}"
             )
-        self.lr = lr
+        self.lr, self._steps = lr, 0
         self.sample_rate = sample_rate
         self.noise_multiplier = noise_multiplier
         self.clip = clip
@@ -86,16 +87,26 @@ class DPRSGD:
                 total[name] += u
         return {name: u / (rate * self.size) for name, u in total.items()}
 
+    def _next_rate(self) -> float:
+        rate = self.lr(self._steps) if callable(self.lr) else self.lr
+        if not 0 <= rate < math.inf:
+            raise ValueError(
+                f"lr must be finite and not negative, and is {rate} at step {self._steps}"
+            )
+        return rate
+
     def _gradients(self, batch: list[Tensor], clip: float, seed: int) -> Tensors:
         each = self._point.euclidean(self._point.parameters, batch, seed)
         return self._point.clipped_sum(each, clip, are_tangents=False)
 
     @in_any_grad_mode
     def step(self) -> None:
+        lr = self._next_rate()
         gradient = self._noisy_mean(
             self._gradients, self.sample_rate, self.noise_multiplier, self.clip
         )
-        self._point.descend(gradient, self.lr)
+        self._point.descend(gradient, lr)
+        self._steps += 1
 
 
 def svrg_releases(rate: float, noise: float, steps: int, epoch_length: int) -> tuple[Release, ...]:
@@ -126,7 +137,7 @@ class DPRSVRG(DPRSGD):
         **options: Any,
     ) -> None:
         super().__init__(model, loss, data, **options)
-        self.epoch_length, self._steps = epoch_length, 0
+        self.epoch_length = epoch_length
         self.difference_clip = self.clip / 4 if difference_clip is None else difference_clip
         if not (epoch_length >= 1 and 0 < self.difference_clip < math.inf):
             raise ValueError("epoch_length and difference_clip must be positive")
@@ -150,12 +161,12 @@ class DPRSVRG(DPRSGD):
 
     @in_any_grad_mode
     def step(self) -> None:
-        rate, noise = self.sample_rate, self.noise_multiplier
+        rate, noise, lr = self.sample_rate, self.noise_multiplier, self._next_rate()
         if self._steps % self.epoch_length == 0:
             snapshot_noise = svrg_releases(rate, noise, 1, self.epoch_length)[1].noise_multiplier
             self._mean = self._noisy_mean(self._gradients, 1.0, snapshot_noise, self.clip)
             self._snapshot = self._point.values()
         change = self._noisy_mean(self._changes, rate, noise, self.difference_clip)
         mean = self._point.carried_here(self._snapshot, self._mean)
-        self._point.descend({name: u + mean[name] for name, u in change.items()}, self.lr)
+        self._point.descend({name: u + mean[name] for name, u in change.items()}, lr)
         self._steps += 1
