@@ -135,8 +135,9 @@ def without_autocast(function: Callable[Arguments, Result]) -> Callable[Argument
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         if not torch._C._is_any_autocast_enabled():
             return function(*args, **kwargs)
-        device = next((a.device.type for a in args if isinstance(a, Tensor)), "cpu")
-        with torch.autocast("cpu" if device == "meta" else device, enabled=False):
+        accelerator = torch.accelerator.current_accelerator()
+        device = "cpu" if accelerator is None else accelerator.type
+        with torch.autocast("cpu", enabled=False), torch.autocast(device, enabled=False):
             return function(*args, **kwargs)
 
     return guarded

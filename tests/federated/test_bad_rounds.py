@@ -127,3 +127,11 @@ def test_any_grad_mode(mode, options):
     with mode():
         simulate(second, [(x.clone(), y.clone()) for x, y in data], cross_entropy, **options)
     assert_same(first, second, 1e-12)
+
+
+def test_a_huge_first_update_with_nothing_to_compare_is_reported():
+    data, options = (torch.full((4, 1), 1e12),), {"rounds": 1, "local_steps": 1, "lr": 0.1}
+    with pytest.warns(UserWarning, match="no other to compare"):
+        simulate(
+            torch.nn.Linear(1, 1), [data], lambda m, x: m(x).mean(), algorithm="fedavg", **options
+        )

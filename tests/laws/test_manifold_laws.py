@@ -87,7 +87,7 @@ def test_a_nan_in_gives_a_nan_or_an_error_out(space):
             ) or name == "curvature":
                 continue
             poisoned = arguments[key].clone()
-            poisoned[1].view(-1)[0] = torch.nan
+            poisoned[1].view(-1)[:2] = torch.nan
             with contextlib.suppress(ValueError, torch.linalg.LinAlgError):
                 result = method(**arguments | {key: poisoned})
                 parts = result if isinstance(result, tuple) else (result,)
@@ -152,3 +152,11 @@ def test_hyperbolic_points_beyond_the_precision_warn():
     x = far_points(13, torch.float32, torch.eye(3))
     with pytest.warns(UserWarning, match="far from the origin.*float64"):
         manifolds.Hyperbolic().dist(x, x)
+
+
+@each_space
+def test_autocast_changes_nothing(space):
+    for name, method, arguments in calls(space, *nearby(space, torch.float32)):
+        with torch.autocast("cpu"):
+            result = first(method(**arguments))
+        assert name == "tangent_normal" or torch.equal(result, first(method(**arguments))), name

@@ -5,6 +5,7 @@ import json
 import shutil
 import types
 
+import geoopt
 import numpy as np
 import pytest
 import torch
@@ -12,9 +13,11 @@ import yaml
 
 from tests.helpers import F64, random_spd
 from tests.layouts import covariances
-from torchriem import federated, nn, privacy
+from tests.spaces import each_space
+from torchriem import federated, manifolds, nn, privacy
 from torchriem.federated._config import FederatedConfig
 from torchriem.federated._flower_app import node_client
+from torchriem.linalg.internal import widened
 from torchriem.training import load_model
 
 pytest.importorskip("dp_accounting")
@@ -114,6 +117,48 @@ def test_a_later_svrg_step_clips_each_change(middle):
         optimizer._snapshot = {name: moved[name] for name, _ in model.named_parameters()}
         sums.append(flat(optimizer._changes(list(data), CLIP, 7).values()))
     assert 0.2 * CLIP < (sums[0] - sums[1]).norm() <= 1.0001 * CLIP
+
+
+def moved_by_the_first_row(start, loss, x):
+    """In clips, in the metric of the model's one parameter."""
+    sums = []
+    for rows in (x, x[1:]):
+        options = {"lr": 1.0, "sample_rate": 1, "noise_multiplier": 0}
+        optimizer = privacy.DPRSGD(copy.deepcopy(start), loss, (rows,), **options)
+        sums += optimizer._gradients([rows], 1.0, 0).values()
+    (point,), change = start.parameters(), widened(sums[0]) - widened(sums[1])
+    space = getattr(point, "manifold", manifolds.Euclidean(2))
+    return space.norm(space.projx(widened(point.detach())), change)
+
+
+@each_space
+@pytest.mark.parametrize("size", [1e4, 1e7, 1e10])
+def test_a_huge_gradient_across_the_manifold_is_clipped(space, size):
+    for _ in range(3):
+        point = space.points(dtype=torch.float32)
+        x = torch.randn(6, *point.shape, dtype=point.dtype)
+        x[0] = size * point.conj()
+        x[0].view(-1)[0] *= -1 if space.label == "Hyperbolic" else 1
+        model = torch.nn.ParameterList([geoopt.ManifoldParameter(point, space.manifold)])
+        assert moved_by_the_first_row(model, lambda m, x: (m[0] * x).real.sum(), x) < 1.001
+
+
+def test_autocast_does_not_round_the_sum():
+    with torch.autocast("cpu"):
+        model, x = torch.nn.Linear(20, 1, bias=False), 3 + torch.randn(4000, 20)
+        assert moved_by_the_first_row(model, lambda m, x: m(x).mean(), x) < 1.01
+        data = random_spd(9, 4, dtype=torch.float32), torch.arange(9) % 2
+        PATHS["simulate"](nn.SPDNet((4, 3), 2), data)
+
+
+def test_randomness_from_another_generator_is_refused():
+    random, options = np.random.default_rng(0), {"lr": 1, "sample_rate": 1, "noise_multiplier": 1}
+
+    def masked(model, x):
+        return model(x * torch.from_numpy(random.random(5) > 0.5)).mean()
+
+    with pytest.raises(ValueError, match="global generator"):
+        privacy.DPRSGD(torch.nn.Linear(5, 1), masked, (torch.randn(9, 5),), **options).step()
 
 
 def test_dropout_still_varies_between_examples_and_steps():

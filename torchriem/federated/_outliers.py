@@ -5,6 +5,7 @@ This guards against faults, such as a diverged client. It does not stop a carefu
 
 import math
 import statistics
+import warnings
 
 import torch
 from torch import Tensor
@@ -88,7 +89,14 @@ class OutlierScreen:
             for client in (k for k, own in changes.items() if not own[kind] <= 1):
                 others = [pace for k, pace in paces.items() if k != client]
                 usual = statistics.median_low(others) if others else math.inf
-                if not paces[client] <= ratio * min(usual, self.usual.get(kind, math.inf)):
+                usual = min(usual, self.usual.get(kind, math.inf))
+                if usual == math.inf and changes[client][kind] > ratio:
+                    warnings.warn(
+                        f"client {client}'s update of the {kind} is huge, and is taken since there "
+                        "is no other to compare it with; check its data and lr",
+                        stacklevel=2,
+                    )
+                if not paces[client] <= ratio * usual:
                     reasons[client] = (
                         f"its update of the {kind} is over {ratio:g} times the usual one; check "
                         "its data and lr, or raise outlier_ratio"

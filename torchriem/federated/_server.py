@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchriem._runtime import without_autocast
 from torchriem.federated._aggregation import average, weighted_sum
 from torchriem.federated._outliers import OutlierScreen
 from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
@@ -42,6 +43,7 @@ class Server:
     def is_over(self) -> bool:
         return self._budgets_spent or len(self.history) >= self.plan.rounds
 
+    @without_autocast
     def _accepted(
         self, asked: list[int], replies: Replies, state: Tensors, are_points: bool
     ) -> dict[int, Tensors]:
@@ -71,6 +73,14 @@ class Server:
     def _reasons(self) -> str:
         return "; ".join([f"client {k}: {reason}" for k, reason in self._rejected.items()][:5])
 
+    @without_autocast
+    def _mean_gradient(self, own: dict[int, Tensors]) -> Tensors:
+        weights = self._weights(list(own))
+        return {
+            name: weighted_sum(weights, torch.stack([tensors[name] for tensors in own.values()]))
+            for name in self._shared.point.parameters
+        }
+
     def _weights(self, clients: list[int]) -> Tensor:
         sizes = torch.tensor(
             [self.plan.sizes[k] for k in clients], dtype=torch.float64, device="cpu"
@@ -86,16 +96,11 @@ class Server:
             replies = exchange(Request("gradient", number, everyone, state))
             own = self._accepted(everyone, replies, state, are_points=False)
             self._require_quorum(len(own), len(everyone))
-            weights = self._weights(list(own))
-            gradient = {
-                name: weighted_sum(
-                    weights, torch.stack([tensors[name] for tensors in own.values()])
-                )
-                for name in self._shared.point.parameters
-            }
+            gradient = self._mean_gradient(own)
         return Request("train", number, self.plan._sampled(number), state, gradient)
 
     @torch.no_grad()
+    @without_autocast
     def close_round(self, request: Request, replies: Replies) -> None:
         """Average the usable replies, weighted by size, into the model."""
         updates = self._accepted(request.clients, replies, request.state, are_points=True)

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchriem._runtime import without_autocast
 from torchriem.federated._plan import Plan
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds.internal import POINT_TOLERANCE
@@ -59,6 +60,7 @@ class SharedState:
                 path, _, leaf = name.rpartition(".")
                 setattr(self.model.get_submodule(path), leaf, value.to(own.device, copy=True))
 
+    @without_autocast
     def fault(self, tensors: Tensors, current: Tensors, are_points: bool) -> str | None:
         """Why these tensors cannot stand in for `current`, or be tangent vectors there."""
         if tensors.keys() != current.keys():

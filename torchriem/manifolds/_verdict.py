@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._runtime import has_values, peek
+from torchriem._runtime import has_values, peek, without_autocast
 from torchriem.linalg.internal import as_tensor
 
 Arguments = ParamSpec("Arguments")
@@ -73,8 +73,8 @@ def _checking(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def check_points_in(manifold_class: Any) -> Any:
-    """Wrap the methods that the class itself defines."""
+    """Wrap the methods that the class itself defines. Half precision would leave the manifold."""
     for name in POINT_ARGUMENTS:
         if inspect.isfunction(method := vars(manifold_class).get(name)):
-            setattr(manifold_class, name, _checking(name, method))
+            setattr(manifold_class, name, without_autocast(_checking(name, method)))
     return manifold_class

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchriem._runtime import without_autocast
 from torchriem.manifolds.internal import trusting
 from torchriem.optim._optimizers import curved_manifold
 
@@ -53,6 +54,7 @@ class ModelPoint:
         }
 
     @torch.no_grad()
+    @without_autocast
     def project_strays(self) -> None:
         """Bring back what is off its manifold by more than rounding."""
         for name, manifold in self.manifolds.items():

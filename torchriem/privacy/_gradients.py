@@ -1,6 +1,7 @@
 """Per-example Riemannian gradients, their clipping, and tangent noise."""
 
 import warnings
+import weakref
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from torchriem._runtime import in_any_grad_mode, outside_inference, seeded
+from torchriem._runtime import in_any_grad_mode, outside_inference, seeded, without_autocast
 from torchriem.linalg.internal import at_least_float32, sym
 from torchriem.manifolds import Manifold, Stiefel
 from torchriem.manifolds.internal import trusting
@@ -21,6 +22,8 @@ from torchriem.privacy._rows import row_keys
 Loss = Callable[..., Tensor]
 # A step draws a random layer's values this many times, and each example gets one of the draws.
 _DRAWS = 8
+_REPEATS = 3
+_REPEATABLE = weakref.WeakSet[nn.Module]()
 
 
 def count_examples(data: Sequence[Tensor], what: str = "data") -> int:
@@ -82,7 +85,7 @@ class ExampleGradients(ModelPoint):
                 bound, state | dict(zip(names, parameters, strict=True)), example
             )
 
-        self._one_loss = one_loss
+        self._model, self._one_loss = model, one_loss
         self._randomness = "error"  # until the model turns out to draw random numbers
 
     def _pass(self, at: Tensors, batch: Sequence[Tensor], randomness: str) -> Tensors:
@@ -143,28 +146,50 @@ class ExampleGradients(ModelPoint):
                 for name, p in at.items()
             }
 
+    def require_repeatable(self, batch: Sequence[Tensor]) -> None:
+        """Another generator's values would go by call, so one example could change the others'."""
+        if self._model in _REPEATABLE:
+            return
+        passes = (self.euclidean(self.parameters, batch).values() for _ in range(_REPEATS))
+        first, *later = (
+            torch.cat([u.flatten() for u in own]).nan_to_num(0, 0, 0) for own in passes
+        )
+        if any((other - first).abs().max() > 1e-3 * first.abs().max() for other in later):
+            raise ValueError(
+                "the model gives other gradients when it is called again with the same seed. For "
+                "privacy it must draw from torch's global generator alone: not from NumPy, "
+                "Python's random, or a Generator of its own"
+            )
+        _REPEATABLE.add(self._model)
+
     def each(self, at: Tensors, batch: Sequence[Tensor], seed: int = 0) -> Tensors:
         return self.riemannian(at, self.euclidean(at, batch, seed))
 
-    @trusting
-    def _squared_norms(self, name: str, u: Tensor, are_tangents: bool) -> Tensor:
+    def _measured(self, name: str, u: Tensor, are_tangents: bool) -> tuple[Tensor, Tensor]:
+        """What is to be summed, and a bound on each example's squared norm as a tangent."""
         manifold, x = self.manifolds[name], self.parameters[name]
         if manifold is None:
-            return _squares(u)
-        if not are_tangents and type(manifold) is Stiefel and not manifold.canonical:
+            return u, _squares(u)
+        if type(manifold) is Stiefel and not manifold.canonical:
             # Pythagoras spares the projection; the margin keeps rounding on the safe side.
             margin = 1 + 16 * torch.finfo(u.dtype).eps
-            return margin * _squares(u) - _squares(sym(u.mH @ x))
-        u = u if are_tangents else manifold.egrad2rgrad(x, u)
-        return manifold.inner(x, u).reshape(len(u), -1).sum(1)
+            return u, margin * _squares(u) - _squares(sym(u.mH @ x))
+        # Rounding leaves part of a huge normal gradient, which the metric may not see.
+        u = manifold.proju(x, u if are_tangents else manifold.egrad2rgrad(x, u))
+        return u, manifold.inner(x, u).reshape(len(u), -1).sum(1)
 
     @torch.no_grad()
+    @without_autocast
+    @trusting
     def clipped_sum(self, each: Tensors, bound: float, *, are_tangents: bool = True) -> Tensors:
         """The tangent sum, each example scaled to a norm of at most `bound` over all parameters.
 
         `each` holds tangents, or else Euclidean gradients.
         """
-        squares = [self._squared_norms(name, u, are_tangents) for name, u in each.items()]
+        parts, squares = zip(
+            *(self._measured(*item, are_tangents) for item in each.items()), strict=True
+        )
+        each = dict(zip(each, parts, strict=True))
         norms = torch.stack(squares).sum(0).clamp_min(0).sqrt()
         usable = norms.isfinite()
         if not usable.all():  # a NaN in the sum would betray its example through any noise
@@ -175,9 +200,13 @@ class ExampleGradients(ModelPoint):
             each, norms = {name: u[usable] for name, u in each.items()}, norms[usable]
         factors = bound / norms.clamp_min(bound)
         total = {name: torch.tensordot(factors.to(u.dtype), u, 1) for name, u in each.items()}
-        return total if are_tangents else self.riemannian(self.parameters, total)
+        return {
+            name: total[name] if own is None else own.proju(self.parameters[name], total[name])
+            for name, own in self.manifolds.items()
+        }
 
     @torch.no_grad()
+    @without_autocast
     def noise(self, entropy: Entropy) -> Tensors:
         """A standard Gaussian tangent in the metric that `clipped_sum` uses."""
         return {

@@ -75,6 +75,7 @@ class DPRSGD:
         noise: float,
         clip: float,
     ) -> Tensors:
+        self._point.require_repeatable([part[:4] for part in self._data])
         if self.ledger is not None:
             self.ledger.spend(rate, noise)
         total = {name: u * (noise * clip) for name, u in self._point.noise(self._entropy).items()}
