@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from tests.helpers import random_spd
 from tests.layouts import covariances, write_v73
 from torchriem.data import load
 
@@ -94,3 +95,63 @@ def test_the_command_follows_a_split_and_names_the_task_flag(command, tmp_path):
     assert (
         metrics["samples"] == {"train": 6, "validation": 2, "test": 2} and metrics["test_mae"] > 0
     )
+
+
+def numbered_folder(folder, count=12):
+    folder.mkdir()
+    for k, matrix in enumerate(random_spd(count, 3).numpy()):
+        np.save(folder / f"{k + 1}.npy", matrix)
+    return folder
+
+
+@pytest.mark.parametrize("header", ["y\n", "force\n", ""])
+def test_one_column_of_decimal_commas(tmp_path, header):
+    np.save(tmp_path / "d.npy", random_spd(4, 3).numpy())
+    (tmp_path / "d.csv").write_text(header + "2,27\n-1,5\n3\n0,08\n")
+    dataset = load(tmp_path / "d.npy", numeric_y=True, decimal=None if header else ",")
+    assert dataset.y.tolist() == [2.27, -1.5, 3, 0.08]
+
+
+@pytest.mark.parametrize("scores", [range(12, 0, -1), [3] * 12, np.arange(12) + 1.25])
+def test_a_target_is_never_taken_for_the_files_names(tmp_path, scores):
+    folder = numbered_folder(tmp_path / "d")
+    rows = [f"{score},{k + 1}.npy" for k, score in enumerate(scores)]
+    (folder / "labels.csv").write_text("\n".join(["score,file", *rows[::-1]]))
+    assert load(folder, y="score", numeric_y=True).y.tolist() == list(scores)
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "message"),
+    [
+        (None, {"y": "force"}, "no variable or column is named 'force'"),
+        ("condition,force", {}, "condition, force could be y"),
+        ("is_train,force", {"y": "force", "split": "is_train"}, "mark the training samples"),
+    ],
+)
+def test_doubtful_columns_are_refused(tmp_path, table, options, message):
+    folder = numbered_folder(tmp_path / "d")
+    if table:
+        rows = (f"{k % 2},{k + 100.5}" for k in range(12))
+        (folder / "labels.csv").write_text("\n".join([table, *rows]))
+    with pytest.raises(ValueError, match=message):
+        load(folder, numeric_y=True, **options)
+
+
+def test_a_stray_folder_does_not_undo_the_split(tmp_path):
+    for name in ("train", "val", "extra"):
+        numbered_folder(tmp_path / name, 3)
+    with pytest.raises(ValueError, match="extra lies beside"):
+        load(tmp_path)
+
+
+def test_filter_banks_in_a_folder_and_with_as_many_targets_as_bands(tmp_path):
+    x, y = random_spd(7, 3, 4).numpy(), np.random.default_rng(0).random((7, 3))
+    np.savez(tmp_path / "d.npz", X=x.transpose(2, 3, 0, 1), y=y)
+    (tmp_path / "folder").mkdir()
+    for k, bank in enumerate(x):
+        np.save(tmp_path / "folder" / f"{k}.npy", bank)
+    for name in ("d.npz", "folder"):
+        assert np.array_equal(load(tmp_path / name, numeric_y=True).X, x)
+    np.save(tmp_path / "three.npy", x[:3].transpose(2, 3, 0, 1))
+    with pytest.raises(ValueError, match="cannot be told apart"):
+        load(tmp_path / "three.npy")

@@ -62,10 +62,11 @@ def list_folder(root: Path) -> Listing:
 def _read_sample(path: Path, options: LoadOptions) -> np.ndarray:
     variable = data_variable(path, variables_of(path, options), options)
     axes = variable.long_axes
-    if len(axes) > 2 or 0 in variable.shape:
+    is_bank = len(axes) == 3 and axes[1] == axes[2] and options.kind != "signals"
+    if (len(axes) > 2 and not is_bank) or 0 in variable.shape:
         raise DataError(f"{path} holds {variable}, but each file of a folder must hold one sample")
-    if len(variable.long_axes) == 2:
-        check_matrix_size(path, min(variable.long_axes))
+    if len(axes) > 1:
+        check_matrix_size(path, min(axes[-2:]))
     return variable.read().reshape(variable.long_axes or (1, 1))
 
 
@@ -76,7 +77,7 @@ def _samples(root: Path, files: list[Path], options: LoadOptions) -> Dataset:
     for index, file in enumerate(files):
         sample = _read_sample(root / file, options)
         if index == 0 and options.kind is None:
-            is_square = sample.ndim == 2 and len(sample) == len(sample.T)
+            is_square = sample.ndim > 1 and sample.shape[-1] == sample.shape[-2]
             options = options.model_copy(update={"kind": "covariances" if is_square else "signals"})
         try:
             one = dataset_of(sample[None], options, root / file)
@@ -90,8 +91,8 @@ def _samples(root: Path, files: list[Path], options: LoadOptions) -> Dataset:
             result = matrix.new_empty(len(files), *matrix.shape)
         if matrix.shape != result.shape[1:]:
             raise DataError(
-                f"{root / file} gives a {len(matrix)} x {len(matrix)} matrix, "
-                f"but {files[0]} gives {result.shape[1]} x {result.shape[1]}"
+                f"{root / file} gives a {' x '.join(map(str, matrix.shape))} matrix, "
+                f"but {files[0]} gives {' x '.join(map(str, result.shape[1:]))}"
             )
         result = result.to(torch.promote_types(result.dtype, matrix.dtype))
         result[index] = matrix
@@ -109,7 +110,11 @@ def read_folder(root: Path, listing: Listing, options: LoadOptions) -> Dataset:
             f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
         )
     folders = [file.parts[:-1] for file in files]
-    if all(parts and parts[0].lower() in SPLITS for parts in folders):
+    tops = {parts[0]: SPLITS.get(parts[0].lower()) for parts in folders if parts}
+    if None in tops.values() and len(set(tops.values())) > 2:
+        stray = next(name for name, split in tops.items() if split is None)
+        raise DataError(f"{root / stray} lies beside train, val or test, but is none of them")
+    if tops and None not in tops.values():
         dataset.split = np.array([SPLITS[parts[0].lower()] for parts in folders])
         folders = [parts[1:] for parts in folders]
     if folders[0]:

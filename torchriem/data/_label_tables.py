@@ -8,7 +8,7 @@ import numpy as np
 from torchriem.data._labels import as_split, from_text, in_role, names_in, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._text import MISSING, WHITESPACE, Row, is_number, read_text, tables
+from torchriem.data._text import MISSING, WHITESPACE, Row, is_number, number, read_text, tables
 
 _MAX_TITLE_ROWS = 10
 
@@ -49,6 +49,13 @@ def _without_titles(rows: list[Row], count: int) -> tuple[list[str], list[Row]]:
     return header, rows
 
 
+def _are_decimals(header: list[str], body: list[Row], options: LoadOptions) -> bool:
+    """Whether the commas lie within the numbers of a single column."""
+    is_single = len(header) == 1 or (not header and options.decimal == ",")
+    numbers = (number(",".join(row.cells), ",") for row in body)
+    return options.numeric_y and is_single and None not in numbers
+
+
 def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], list[Row]]:
     chosen = [
         name.lower()
@@ -68,6 +75,8 @@ def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], lis
             header = rows[start].cells
             body = [row for row in rows[start + 1 :] if row.cells != header]
         body = [row for row in body if not row.cells[0].startswith("# ")]
+        if delimiter == "," and _are_decimals(header, body, options):
+            continue
         # Spaces part columns only in a regular table; otherwise they belong to the labels.
         regular = all(len(row.cells) == len(header) for row in body) or all(
             is_number(cell) for row in body for cell in row.cells
@@ -77,7 +86,7 @@ def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], lis
     if not body:
         raise DataError(f"{path} has no rows under its header")
     for line, cells in body:
-        if header and len(header) > 1 and any(cells[len(header) :]):
+        if (len(header) > 1 or start is not None) and any(cells[len(header) :]):
             raise DataError(f"{path}, line {line}: more values than the header has columns")
     return header, body
 
@@ -115,12 +124,16 @@ def _in_sample_order(path: Path, body: list[Row], column: int, names: list[str])
     return ordered
 
 
-def _file_column(body: list[Row], names: list[str], width: int) -> int | None:
-    """The column that names the samples' files, whatever its heading."""
-    stems = {PurePosixPath(name).stem.lower() for name in names}
-    for column in range(width):
-        cells = {PurePosixPath(_cell(row, column).replace("\\", "/")).stem.lower() for row in body}
-        if width > 1 and 2 * len(cells & stems) > min(len(stems), len(body)):
+def _file_column(body: list[Row], names: list[str], candidates: list[int]) -> int | None:
+    """The first of the candidates that names the samples' files."""
+    stems, suffix = (
+        {PurePosixPath(name).stem.lower() for name in names},
+        PurePosixPath(names[0]).suffix,
+    )
+    for column in candidates:
+        files = (PurePosixPath(_cell(row, column).replace("\\", "/")).name for row in body)
+        cells = {file.lower().removesuffix(suffix.lower()) for file in files}
+        if 2 * len(cells & stems) > min(len(stems), len(body)):
             return column
     return None
 
@@ -139,7 +152,7 @@ def _values(
     if role == "sample_weight" or (role == "y" and options.numeric_y):
         return in_role(role, np.array(cells), f"{path}: column {column + 1}", options)
     return (
-        as_split(from_text(cells), f"{path}: {options.split}")
+        as_split(from_text(cells), f"{path}: {options.split}", options.split)
         if role == "split"
         else from_text(cells)
     )
@@ -147,21 +160,26 @@ def _values(
 
 def _holds_quantities(cells: list[str]) -> bool:
     """Numbers, other than those of the rows."""
-    serials = ([str(k + start) for k in range(len(cells))] for start in (0, 1))
-    return sum(map(is_number, cells)) > len(cells) / 2 and cells not in serials
+    start = int(cells[0]) if cells[0].isdecimal() else 0
+    is_serial = cells == [str(start + k) for k in range(len(cells))]
+    return sum(map(is_number, cells)) > len(cells) / 2 and not is_serial
 
 
 def read_label_table(
     path: Path, count: int, names: list[str] | None, roles: list[str], options: LoadOptions
-) -> tuple[dict[str, np.ndarray], list[str] | None]:
-    """What the table has of `roles`, in the order of the samples; and several targets' names."""
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """What the table has of `roles`, in the order of the samples; and the columns that gave y."""
     header, body = _parse(path, count, options)
     width = max(len(row.cells) for row in body)
     first, *more = names_in(options.y, options) if "y" in roles else [None]
     further = [_column(path, "y", header, name, width) for name in more]
     wanted = {role: first if role == "y" else getattr(options, role) for role in roles}
     columns = {role: _column(path, role, header, name, width) for role, name in wanted.items()}
-    files = _file_column(body, names, width) if names else None
+    titles = [_cell(Row(0, header), k) or str(k + 1) for k in range(width)]
+    targets = {columns.get("y"), *further, columns.get("sample_weight"), columns.get("split")}
+    candidates = [k for k in range(width) if width > 1 and k not in targets]
+    candidates.sort(key=lambda k: role_of(titles[k]) != "file")
+    files = _file_column(body, names, candidates) if names else None
     if names and files is not None:
         body = _in_sample_order(path, body, files, names)
     elif names and any(role_of(name) == "file" and "file" in name.lower() for name in header):
@@ -171,7 +189,10 @@ def read_label_table(
 
     # A column with no known name holds what the file's own name says, by default the labels.
     default = "groups" if role_of(path.stem.rpartition("_")[2]) == "groups" else "y"
-    if default in roles and columns[default] is None:
+    named = columns.get(default)
+    # A column "condition" is no likelier a numeric target than an unknown one, such as "force".
+    is_doubtful = default == "y" and options.numeric_y and first is None and named is not None
+    if default in roles and (named is None or is_doubtful):
         taken = {files, *columns.values(), *(k for k, name in enumerate(header) if role_of(name))}
         free = [k for k in range(width) if k not in taken]
         if default == "y" and options.numeric_y:
@@ -182,18 +203,19 @@ def read_label_table(
             free = [
                 k for k in free if width == 1 or len({_cell(row, k) for row in body}) < len(body)
             ]
+        if named is not None:
+            free = [named] + free * (titles[named].lower() not in ("y", "target"))
         if len(free) > 1:
-            candidates = ", ".join(_cell(Row(0, header), k) or str(k + 1) for k in free)
+            listed = ", ".join(titles[k] for k in free)
             raise DataError(
-                f"{path}: the columns {candidates} could be {default}; choose with {hint(default)}"
+                f"{path}: the columns {listed} could be {default}; choose with {hint(default)}"
             )
         columns[default] = free[0] if free else None
 
     found = {
         role: _values(path, body, k, role, options) for role, k in columns.items() if k is not None
     }
-    if not further:
-        return found, None
-    targets = [k for k in (columns["y"], *further) if k is not None]
-    found["y"] = np.column_stack([_values(path, body, k, "y", options) for k in targets])
-    return found, [_cell(Row(0, header), k) or str(k + 1) for k in targets]
+    chosen = [k for k in (columns.get("y"), *further) if k is not None]
+    if further:
+        found["y"] = np.column_stack([_values(path, body, k, "y", options) for k in chosen])
+    return found, [titles[k] for k in chosen if width > 1]

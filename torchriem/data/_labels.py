@@ -105,13 +105,19 @@ def as_weights(values: np.ndarray, what: object, decimal: str | None = None) -> 
     return weights
 
 
-def as_split(values: np.ndarray, what: object) -> np.ndarray:
+def as_split(values: np.ndarray, what: object, name: str | None) -> np.ndarray:
     """ "train", "val" or "test", from these words or from a mark on the test samples."""
     marks = [str(mark).lower() for mark in as_labels(values, what).tolist()]
     if wrong := set(marks) - _SPLIT_MARKS.keys():
         raise DataError(
             f"{what} must mark the test samples by 1 and the others by 0, or hold train, val and "
             f"test; it holds {min(wrong)!r:.40}"
+        )
+    words = set(re.findall("train|test", (name or "").lower()))
+    if words == {"train"} and not set(marks) & SPLITS.keys():
+        raise DataError(
+            f"{what} seems by its name to mark the training samples, but a 1 marks a test sample; "
+            "name it test, or use the words train and test"
         )
     split = np.array([_SPLIT_MARKS[mark] for mark in marks])
     if "train" not in split or (split == "train").all():
@@ -125,7 +131,7 @@ def in_role(role: str, values: np.ndarray, what: object, options: LoadOptions) -
         return as_weights(values, what, options.decimal)
     if role == "y" and options.numeric_y:
         return as_numbers(values, what, options.decimal)
-    return as_split(values, what) if role == "split" else as_labels(values, what)
+    return as_split(values, what, options.split) if role == "split" else as_labels(values, what)
 
 
 def names_in(option: str | None, options: LoadOptions) -> list[str | None]:

@@ -48,9 +48,15 @@ def _banks_first(
             f"{source} has four axes {array.shape}, but no symmetric matrices on any two"
         )
     orders = {"first": views[place], "last": views[place].swapaxes(0, 1)}
-    fitting = [axis for axis, view in orders.items() if len(view) in counts]
-    if options.sample_axis is None and len(fitting) == 1:
-        return orders[fitting[0]]
+    for count in () if options.sample_axis else counts:  # y's first axis is the likelier
+        fitting = [axis for axis, view in orders.items() if len(view) == count]
+        if len(fitting) == 1:
+            return orders[fitting[0]]
+    if not options.sample_axis and place != 2 and len(orders["first"]) == len(orders["last"]):
+        raise DataError(
+            f"{source}: in the shape {array.shape}, the samples and the bands cannot be told "
+            f"apart; choose with {hint('sample_axis')}"
+        )
     return orders[
         options.sample_axis or ("last" if place == 0 or (matlab and place == 1) else "first")
     ]

@@ -90,7 +90,10 @@ def _read_side_file(
 ) -> dict[str, np.ndarray]:
     if file.suffix.lower() != ".npy":
         columns, targets = read_label_table(file, len(dataset), dataset.names, roles, options)
-        dataset.target_names = targets if "y" in columns else dataset.target_names
+        if "y" in columns:
+            dataset.target_names = targets if len(targets) > 1 else None
+        if len(targets) == 1 and options.numeric_y and options.y is None:
+            dataset.notes.append(f"the target is the column {targets[0]} of {file}")
         return columns
     role = role_of(file.stem.rpartition("_")[2]) or "y"
     if role not in roles:
@@ -131,7 +134,11 @@ def _add_side_files(
             setattr(dataset, role, values)
             dataset.classes = None if role == "y" else dataset.classes
             dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
-    for role in (role for role in wanted if role not in (*ROLES, *sources)):
+    # A file's own variables were searched when it was read; a folder's names are only in tables.
+    asked = [
+        role for role in wanted if getattr(options, role) and (role not in ROLES or dataset.names)
+    ]
+    for role in (role for role in asked if role not in sources):
         raise DataError(
             f"no variable or column is named {getattr(options, role)!r}, as {role} asks"
         )

@@ -53,6 +53,7 @@ def _covariances(x: Tensor, filters: list[np.ndarray], options: SignalOptions) -
     if x.ndim == 2:  # the lags of a single channel stand in for channels
         x = x.unfold(-1, options.window, options.hop).mT
     if filters:
+        x = x * (x != x[..., :1]).any(-1, keepdim=True)  # a filtered constant is rounding, not zero
         # A narrow band rings for long, so the padding is as long as the signal allows.
         bands = [
             scipy.signal.sosfiltfilt(sos, x.numpy(), padtype="even", padlen=x.shape[-1] - 1)

@@ -50,6 +50,10 @@ def predict_file(
     dataset = read(
         data, LoadOptions.parse(stored | options, "options"), ["groups"] if adapt else []
     )
+    x, bands = dataset.X, model._shape[0]
+    is_open = x.ndim == 4 and dataset.groups is None and dataset.names is None
+    if is_open and not options.get("sample_axis") and x.shape[1] != bands == len(x):
+        dataset.X = x.transpose(0, 1)  # with no labels, only the model says which are the bands
     if adapt and dataset.groups is None:
         warnings.warn(f"{data} has no groups, so it is re-centred as one recording", stacklevel=2)
     try:
