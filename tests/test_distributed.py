@@ -73,10 +73,11 @@ def check_sharded_means(rank):
             points[own], manifold, weights=weights[own], process_group=dist.group.WORLD
         )
         assert_near(part, whole, 1e-9)
-        gradients = [
-            torch.autograd.grad(loss, (points, weights))
-            for loss in (part.sin().sum(), 2 * whole.sin().sum())
-        ]
+        gradients = []
+        for loss in (part.sin().sum(), 2 * whole.sin().sum()):
+            first = torch.autograd.grad(loss, (points, weights), retain_graph=True)
+            (slope,) = torch.autograd.grad(loss, points, create_graph=True)
+            gradients.append(first + torch.autograd.grad(slope.square().sum(), (points, weights)))
         for ours, expected in zip(*gradients, strict=True):
             dist.all_reduce(ours)
             assert_near(ours, expected, 1e-9)

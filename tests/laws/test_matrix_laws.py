@@ -245,3 +245,10 @@ def test_losing_small_channels_is_never_silent():
         stats.covariance(signals, "oas")
     with pytest.warns(UserWarning, match="channel 1 .*will be lost"):
         nn.SPDNet((N, 4), 2)(stats.covariance(signals))
+
+
+def test_an_offset_is_no_variance(dtype):
+    counts = torch.randint(-40, 40, (4, 500))
+    assert_near(stats.covariance(counts + 2**40), np.cov(counts), 1e-5)
+    levels = torch.tensor([[0.1], [1234.567], [1e-9 / 3]], dtype=dtype)
+    assert not stats.covariance(levels.expand(3, 190)).any()

@@ -70,3 +70,11 @@ def test_an_averaged_model_follows_new_domains(use_buffers):
         averaged.update_parameters(layer)
     domains = torch.tensor([2, 5, 9, 2, 5, 9, 2, 5])
     assert_near(averaged.eval()(x, domains), layer.eval()(x, domains), 1e-5)
+
+
+def test_modules_are_the_same_in_each_listing_and_a_preset_mean_is_kept():
+    layer = nn.SPDBatchNorm(3)
+    assert set(layer.modules()) == set(layer.modules())
+    layer.running_mean *= 4
+    layer(torch.eye(3).expand(2, 3, 3))
+    assert_near(layer.running_mean, 4**0.9 * torch.eye(3), 1e-5)

@@ -9,9 +9,10 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 
+from tests.helpers import random_spd
 from tests.laws.test_matrix_laws import numpy_forms
 from tests.layouts import covariances, signals, write_npz
-from torchriem import SPDNetClassifier
+from torchriem import SPDNetClassifier, SPDRegressor
 from torchriem.training import load_model, train
 
 CODES = np.arange(60) % 3
@@ -146,3 +147,25 @@ def test_any_array_and_any_grad_mode():
         with mode():
             model = classifier(epochs=2).fit(torch.tensor(x), CODES)
             assert np.allclose(model.predict_proba(x), expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*singular")
+@pytest.mark.parametrize("adapt", [False, True])
+def test_a_channel_that_was_dead_in_training_is_ignored(adapt):
+    signals, y = np.random.default_rng(0).standard_normal((40, 4, 190)), np.arange(40) % 2
+    signals[y == 1, 0] *= 2
+    dead, groups = signals.copy(), np.arange(40) // 20
+    dead[:, 2] = 0.1
+    fitted = SPDNetClassifier(epochs=3, adapt=adapt, random_state=0).fit(dead, y, groups)
+    signals[:, 2] *= 1e4
+    assert np.allclose(fitted.predict_proba(signals, groups), fitted.predict_proba(dead, groups))
+
+
+def test_targets_of_little_weight_do_not_set_the_scale():
+    x = random_spd(60, 3).numpy()
+    y, weights = np.linalg.slogdet(x)[1], np.r_[np.ones(55), np.full(5, 1e-12)]
+    noisy = np.r_[y[:55], np.full(5, -9999)]
+    assert (
+        SPDRegressor("tangent", random_state=0).fit(x, noisy, sample_weight=weights).score(x, y)
+        > 0.9
+    )

@@ -25,6 +25,12 @@ class StatisticsHandle(_BatchNorm):
         for name in ("weight", "bias", "running_mean", "running_var", "num_batches_tracked"):
             vars(self)[name] = torch.empty(0, device="cpu")
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, StatisticsHandle) and other.layer is self.layer
+
+    def __hash__(self) -> int:
+        return id(self.layer)
+
     @property
     def momentum(self) -> float | None:
         return self.layer.momentum

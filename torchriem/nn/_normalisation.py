@@ -218,7 +218,7 @@ class BatchStatistics(Normalisation):
             ):
                 counts = count.add_(1).view(count.shape + (1,) * (self.bands is not None))
                 # The first batch replaces the initial statistics, which know nothing of its units.
-                if int(count.max()) > 1 or self.momentum == 0:
+                if int(count.max()) > 1 or self.momentum == 0 or (old != eye_like(old)).any():
                     mean, variance = self._tracked(
                         old, mean, next(iter(old_var), variance), variance, counts
                     )

@@ -15,6 +15,7 @@ from torchriem._runtime import (
     without_autocast,
 )
 from torchriem.linalg.internal import (
+    as_tensor,
     eye_like,
     fixed_point,
     require_finite,
@@ -129,6 +130,15 @@ def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -
     return fixed_point(lambda scatter, x: _reweigh(scatter, x, df), scatter, x)
 
 
+def _centred(x: Tensor, signals: Tensor) -> Tensor:
+    given = as_tensor(signals)
+    if not (given.is_floating_point() or given.is_complex()):  # float32 cannot hold large counts
+        x = (given.long() - given[..., :1].long()).to(x)
+    x = x - x.mean(-1, keepdim=True)
+    # The mean's rounding would pass for the variance of a constant channel.
+    return x.sub_(x.detach().mean(-1, keepdim=True))
+
+
 @without_autocast
 def covariance(
     signals: Tensor,
@@ -163,7 +173,7 @@ def covariance(
             if not values.sum().isfinite():
                 require_finite(values, "covariance", noun="signal")
     if not assume_centered:
-        x = x - x.mean(-1, keepdim=True)
+        x = _centred(x, signals)
     if estimator == "sample":
         return sym(x @ x.mH) / (x.shape[-1] - 1)
     # The other estimators take fourth powers, which small or large units would not survive.

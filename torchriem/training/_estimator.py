@@ -41,7 +41,8 @@ _SECTIONS = {
 _NO_GROUPS = (
     "adapt centres each group on its own mean, but {} got no groups, so all samples are taken "
     "as one recording. Pass groups; in cross-validation, enable scikit-learn's metadata routing, "
-    "pass params={{'groups': groups}} and leave `scoring` unset"
+    "pass params={{'groups': groups}} and leave `scoring` unset. cross_val_predict "
+    "never hands groups to predict"
 )
 Groups = ArrayLike | None
 
@@ -55,6 +56,14 @@ def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
             f"not {array.shape}"
         )
     return dataset_of(array, options, "X"), array.shape[1]
+
+
+def _groups(values: Groups) -> np.ndarray | None:
+    groups = None if values is None else column_or_1d(_plain(values))
+    missing = [] if groups is None else [str(g) in ("None", "nan", "<NA>") for g in groups]
+    if any(missing):
+        raise ValueError(f"groups has no value for sample {missing.index(True)}")
+    return groups
 
 
 def _plain(values: Any) -> Any:
@@ -133,7 +142,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         if groups is None and self.adapt:
             warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)
             groups = np.zeros(len(labels))
-        dataset.y, dataset.groups = labels, None if groups is None else column_or_1d(_plain(groups))
+        dataset.y, dataset.groups = labels, _groups(groups)
         if sample_weight is not None:
             weights = np.asarray(_plain(sample_weight))
             weights = np.full(len(labels), weights) if weights.ndim == 0 else weights
@@ -163,9 +172,8 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         config = self.model_._config
         if groups is None and config.preprocessing.adapt and self._has_groups:
             warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=4)
-        groups = None if groups is None else column_or_1d(_plain(groups))
         return self.model_._checked_inputs(
-            _dataset(X, config.data)[0], groups, config.preprocessing.adapt
+            _dataset(X, config.data)[0], _groups(groups), config.preprocessing.adapt
         )
 
     def _outputs(self, X: ArrayLike, groups: Groups) -> Tensor:

@@ -52,7 +52,9 @@ def _across_ranks(network: nn.Module) -> nn.Module:
                 "GroupNorm, LayerNorm or SPDBatchNorm, or train on one process"
             )
     SyncSPDBatchNorm.convert_sync_batchnorm(network)
-    return nn.parallel.DistributedDataParallel(network, broadcast_buffers=False, static_graph=True)
+    return nn.parallel.DistributedDataParallel(
+        network, forward_sync_buffers=False, static_graph=True
+    )
 
 
 def batches(count: int, size: int, seed: list[int]) -> list[np.ndarray]:

@@ -155,7 +155,7 @@ class Model:
             )
         scale, everything = self._preprocessing.scale, np.arange(len(x))
         if isinstance(scale, Tensor):
-            logs = (typical_variances(x, everything) / scale).log()
+            logs = (typical_variances(x, everything) / scale.nan_to_num(posinf=math.nan)).log()
             ratio, channel = (
                 logs.nanquantile(0.5).exp().item(),
                 int(logs.nan_to_num().abs().argmax()),

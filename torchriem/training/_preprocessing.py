@@ -80,7 +80,8 @@ def _singular_in_shared_units(x: Tensor) -> Tensor | None:
 class Preprocessing:
     """X -> W shrink(X in units of the scale) W. W whitens the training mean, or is absent.
 
-    The scale is a variance for each channel, or one for all of them.
+    The scale is a variance for each channel, or one for all of them. A channel that was flat
+    throughout training has an infinite scale: nothing was learnt from it, so it stays flat.
     """
 
     scale: float | Tensor
@@ -92,7 +93,10 @@ class Preprocessing:
         cls, x: Tensor, indices: np.ndarray, config: PreprocessingConfig
     ) -> tuple["Preprocessing", list[str]]:
         is_shared = config.units == "shared"
-        fitted = cls(typical_scale(x, indices) if is_shared else channel_scales(x, indices), 0.0)
+        if is_shared:
+            fitted = cls(typical_scale(x, indices), 0.0)
+        else:
+            fitted = cls(typical_variances(x, indices).nan_to_num(math.inf), 0.0)
         if config.whiten or config.adapt:
             fitted.whitener = torch.empty(0)
         singular, notes = fitted.count_singular(x, indices), []
@@ -181,7 +185,7 @@ class Preprocessing:
             return self
         own = self
         if isinstance(self.scale, Tensor):
-            scales = typical_variances(x, indices)
+            scales = typical_variances(x, indices).masked_fill(self.scale.isinf(), torch.nan)
             # A channel that is flat throughout keeps its size in relation to the others.
             usual = self.scale * (scales / self.scale).nanmedian()
             own = replace(self, scale=torch.where(scales.isnan(), usual, scales))

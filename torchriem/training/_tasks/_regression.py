@@ -38,8 +38,10 @@ class Regression(Task):
         assert dataset.y is not None
         y = dataset.y[indices].reshape(len(indices), -1).astype(float)
         names = None if dataset.y.ndim == 1 else [f"y{k}" for k in range(y.shape[1])]
-        scale = np.where(np.ptp(y, axis=0) > 0, y.std(0), 1)
-        return cls(y.mean(0).tolist(), scale.tolist(), dataset.target_names or names)
+        weights = None if dataset.sample_weight is None else dataset.sample_weight[indices]
+        mean = np.average(y, 0, weights)
+        scale = np.where(np.ptp(y, axis=0) > 0, np.average((y - mean) ** 2, 0, weights) ** 0.5, 1)
+        return cls(mean.tolist(), scale.tolist(), dataset.target_names or names)
 
     @property
     def outputs(self) -> int:

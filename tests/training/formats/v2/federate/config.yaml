@@ -56,9 +56,13 @@ federation:
   aggregation: tangent
   output: last
   quorum: 1
+  schedule: constant
+  local_output: last
+  l1: 0.0
   outlier_ratio: 100.0
   local_steps: 5
   lr: 0.1
+  local_optimizer: sgd
   weight_decay: 0.0
   dtype: float32
   timeout: 600.0
