@@ -36,7 +36,7 @@ sanitize: $(VENV)/all-installed
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 $(abspath $(BIN))/python -m pytest --quiet --numprocesses 2 \
 		tests/linalg/test_eigh.py tests/linalg/test_primitives.py tests/optim/test_optimizers.py \
-		tests/stats/test_mean.py -k "avx or baseline"
+		tests/stats/test_mean.py tests/manifolds/test_metrics.py -k "avx or baseline"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

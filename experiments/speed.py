@@ -34,6 +34,9 @@ def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
         ("`eigh`", "`torch.linalg.eigh`"): eighs,
         ("Karcher mean", "pyRiemann"): means(workloads.mean_case),
         ("Mean, forward and backward", "unrolled flow"): means(workloads.mean_backward_case),
+        ("`SPD().cdist`", "pyRiemann"): (
+            workloads.cdist_case(*shape, torch.float64) for shape in config.cdist_shapes
+        ),
         ("Training step", "spd_learn"): steps(config.networks),
         ("Step at batch 30", "spd_learn"): steps(config.small_batch_networks),
         ("Step where ReEig clamps", "spd_learn"): steps(config.networks, clamping=True),
@@ -101,9 +104,9 @@ def main() -> None:
     threadpool_limits(config.threads, "blas")
     print({pool["prefix"]: pool.get("architecture") for pool in threadpool_info()})
     backends = [name for name in available if name in (available[0], "avx2", "torch")]
-    figure, axes = panels(3, 3)
+    figure, axes = panels(4, 3)
     summary, details = [], []
-    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=True):
+    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=False):
         sizes, ratios, overheads = [], [], []
         for case in cases:
             tasks = [on(backend, case.ours) for backend in backends]
@@ -136,6 +139,8 @@ def main() -> None:
             yscale="log",
             ylim=(0.15, 80),
         )
+    for panel in axes[len(summary) :]:
+        panel.remove()
     axes[0].legend(ncols=3, fontsize="small")
     experiment.table(
         ["Work", "Case", "Precision", *backends, "Peer (ms)", "Time / floor"], details, "cases"

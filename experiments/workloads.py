@@ -62,6 +62,18 @@ def mean_case(n: int, size: int, spread: float) -> Case:
     return case
 
 
+def cdist_case(n: int, size: int, dtype: torch.dtype) -> Case:
+    from pyriemann.geometry.distance import pairwise_distance
+
+    x = random_spd(size, n, spread=0.6, dtype=dtype)
+    pairs = size * (size - 1) // 2
+    case = Case(f"{size} of {n}", n, lambda: SPD().cdist(x), lambda: pairwise_distance(x.numpy()))
+    assert torch.allclose(case.ours().double(), torch.from_numpy(case.peer()).double(), atol=1e-3)
+    # Eigenvalues alone take 4/3 n^3 flops, and a pair's triangular products 2/3 n^3.
+    case.dtype, case.flops = dtype, 2.0 * pairs * n**3
+    return case
+
+
 def _function(x: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     values, vectors = torch.linalg.eigh(x)
     return (vectors * function(values).unsqueeze(-2)) @ vectors.mT
