@@ -118,3 +118,21 @@ def test_averaging_finds_the_mean_on_every_manifold(space):
             algorithm="fedavg", rounds=3, local_steps=1, lr=1.0, aggregation=aggregation,
         )  # fmt: skip
         assert m.dist(trained[0], karcher_mean(points, m)) < 5e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"local_output": "random"}, NOISELESS])
+def test_many_local_steps_do_not_strengthen_the_penalty(options):
+    model, settings = linear(), {"algorithm": "fedavg", "rounds": 30, "local_steps": 4, "lr": 0.5}
+    simulate(
+        model, [ONES] * 2, lambda m, x: (m(x) - 2).square().mean() / 2, l1=0.5, **settings | options
+    )
+    assert model.weight.item() == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"proximal": lambda *_: None}, "proximal must"), ({"schedule": [1, 0]}, "round 2 has 0")],
+)
+def test_a_bad_step_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        travelled(rounds=2, local_steps=1, **options)

@@ -129,3 +129,9 @@ def test_cdist_keeps_no_matrix_for_a_pair(space, monkeypatch):
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
         space.cdist(x)
     assert 0 < sum(kept.values()) < 60 * x.nbytes / 4
+
+
+@pytest.mark.parametrize("power", [-1, 2])
+def test_a_power_beyond_the_range_of_float32_is_refused(power):
+    with pytest.raises(ValueError, match="leaves the range"):
+        karcher_mean(1e-22 * random_spd(3, 2, dtype=torch.float32), m.PowerEuclideanSPD(power))

@@ -86,3 +86,10 @@ def test_a_learnable_power():
     assert_near(layer(x) @ layer(x), x, 1e-12)
     layer(x).trace().backward()
     assert_near(layer.power.grad, (linalg.sqrtm(x) @ linalg.logm(x)).trace(), 1e-12)
+
+
+@pytest.mark.parametrize("space", ALL[:-1], ids=repr)
+def test_lie_batch_norm_under_torch_func(space):
+    layer, x = nn.LieBatchNorm(3, space, dtype=F64), space.projx(random_spd(6, 3)).requires_grad_()
+    (expected,) = torch.autograd.grad(layer(x).sin().sum(), x)
+    assert_near(torch.func.grad(lambda x: layer(x).sin().sum())(x), expected, 1e-8)

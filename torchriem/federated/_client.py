@@ -170,7 +170,9 @@ class Client:
         optimizer = self._local_optimizer(lr)
         # The steps after the iterate that is sent would be wasted.
         is_drawn = self.plan.local_output == "random"
-        for _ in range(int(random.integers(self._steps)) + 1 if is_drawn else self._steps):
+        for step in range(int(random.integers(self._steps)) + 1 if is_drawn else self._steps):
+            if self._proximal is not None and step and request.gradient is None:
+                point.take_proximal_step(self._proximal, lr)  # the last one is the server's
             if size < self._count:
                 indices = torch.from_numpy(random.choice(self._count, size, replace=False))
                 batch, drift = [part[indices] for part in self._data], None
@@ -206,6 +208,8 @@ class Client:
             options |= {"epoch_length": self._steps, "difference_clip": privacy.difference_clip}
         build = DPRSVRG if is_svrg else DPRSGD
         optimizer = build(self._model, self._loss, self._data, **options)
-        for _ in range(self._steps):
+        for step in range(self._steps):
+            if self._proximal is not None and step:
+                self._shared.point.take_proximal_step(self._proximal, options["lr"])
             optimizer.step()
         return Reply(self._shared.read())

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
 from torchriem._schema import Schema, Seed
 from torchriem.optim.internal import Proximal, Tensors
@@ -39,6 +46,14 @@ class RoundSettings(Schema):
     local_output: Literal["last", "random"] = "last"
     l1: NonNegativeFloat = 0.0
     outlier_ratio: Annotated[float, Field(gt=1)] | None = 100.0
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _check_factors(cls, schedule: Any) -> Any:
+        for number, factor in enumerate(schedule if isinstance(schedule, list) else [], 1):
+            if isinstance(factor, int | float) and not 0 < factor < math.inf:
+                raise ValueError(f"factors must be positive, and round {number} has {factor}")
+        return schedule
 
 
 class Plan(RoundSettings):

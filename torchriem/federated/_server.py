@@ -124,12 +124,11 @@ class Server:
             state[name], exact = average(manifold, current, points, weights, self.plan.aggregation)
             degenerate += [] if exact else [name]
         self._shared.write(state)
-        # Averaging would undo the clients' zeros. Only RFedSVRG's clients agree on where those are.
+        # Averaging would undo the clients' zeros, so their last proximal step is taken after it.
         if self._proximal is not None and self.plan.algorithm != "rfedsvrg":
-            stride = np.dot(weights.numpy(), [self.plan._stride(client) for client in updates])
-            self._shared.point.take_proximal_step(
-                self._proximal, stride * self.plan._rate_factor(request.round)
-            )
+            lr = np.dot(weights.numpy(), [self.plan._own("lr", client) for client in updates])
+            step = lr * self.plan._rate_factor(request.round)
+            self._shared.point.take_proximal_step(self._proximal, step)
         # Keeping round t with probability 1 / t draws uniformly, wherever the run stops.
         keep = (
             np.random.default_rng([self.plan.seed, 2, request.round]).random() * request.round < 1

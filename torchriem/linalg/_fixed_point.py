@@ -45,6 +45,15 @@ class _FixedPoint(torch.autograd.Function):
         return solution.clone()
 
     @staticmethod
+    def jvp(*_: Any) -> Any:
+        raise NotImplementedError(
+            "jvp and vmap need a locally symmetric space: Stiefel's and Bures-Wasserstein means, "
+            "and Tyler's and Student's estimators, are differentiated backwards only"
+        )
+
+    vmap = jvp
+
+    @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.step = inputs[0]
         ctx.save_for_backward(output, *inputs[2:])

@@ -3,8 +3,10 @@
 import math
 import warnings
 
+import torch
 from torch import Tensor
 
+from torchriem._errors import BadSampleError
 from torchriem._runtime import has_values, peek
 from torchriem.linalg.internal import (
     Power,
@@ -36,6 +38,18 @@ class PowerEuclideanSPD(Flat, PositiveDefinite):
     def extra_repr(self) -> str:
         return f"power={self.power}"
 
+    def _require_points(self, x: Tensor, caller: str, noun: str = "point") -> None:
+        """Squared distances and slopes are powers of the data's unit, and must fit too."""
+        super()._require_points(x, caller, noun)
+        exponents = x.abs().amax((-2, -1)).log().abs() * max(
+            2 * abs(self.power), abs(self.power - 1)
+        )
+        if (exponents > 0.9 * math.log(torch.finfo(x.dtype).max)).any():
+            raise BadSampleError(
+                f"{caller}: in these units the power {self.power:g} leaves the range of {x.dtype}"
+                "; rescale the matrices towards 1, or use float64"
+            )
+
     def _chart(self, x: Tensor) -> Tensor:
         return apply_function(x, Power(self.power)) / self.power
 
@@ -47,8 +61,9 @@ class PowerEuclideanSPD(Flat, PositiveDefinite):
         powers = self.power * z
         if has_values(z):
             with peek(powers) as values:
-                if singular_mask(values) is None:
-                    return self._point(z)
+                is_inside = singular_mask(values) is None
+            if is_inside:
+                return self._point(z)
             warnings.warn(
                 f"{self}: a result left the cone, and was clamped back into it", stacklevel=2
             )

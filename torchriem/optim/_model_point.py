@@ -76,4 +76,8 @@ class ModelPoint:
     def take_proximal_step(self, proximal: Proximal, step: float) -> None:
         for name, point in self.parameters.items():
             if self.manifolds[name] is None:
-                point.copy_(proximal(name, point.detach().clone(), step))
+                new = proximal(name, point.detach().clone(), step)
+                is_like = isinstance(new, Tensor) and new.shape == point.shape
+                if not is_like or (point.isfinite() & ~new.isfinite()).any():
+                    raise ValueError(f"proximal must return a finite tensor shaped like {name}")
+                point.copy_(new)
