@@ -70,7 +70,7 @@ def open_run(
     """
     if checkpoint is not None:
         old = type(config).parse(checkpoint["config"], out / files.CHECKPOINT)
-        free = {"data": {"path", "labels"}, "model": {"input"}}
+        free = {"data": {"path", "labels"}, "model": {"input"}, "training": {"n_jobs"}}
         free |= {"federation": {"outlier_ratio"}, "public": {"shape"}}
         if data is None:  # a private run's checkpoint holds no sizes, and draws its test groups
             free |= {"public": {"clients", "shape"}, "split": {"test_groups"}}

@@ -35,6 +35,20 @@ class PreprocessingConfig(Schema):
     units: Literal["channel", "shared"] = "channel"
 
 
+class Member(Schema):
+    chart: str
+    kernel: str
+    penalty: PositiveFloat
+    share: PositiveFloat
+    gain: PositiveFloat = 1.0  # from scores to logits
+
+
+class BlendConfig(Schema):
+    members: Annotated[list[Member], Field(min_length=1, max_length=256)]
+    landmarks: Annotated[int, Field(ge=1, le=20_000)]
+    sharpness: PositiveFloat | None = None  # a factor on the blend's logits; None in regression
+
+
 class ModelConfig(Schema):
     name: str = "spdnet"
     input: Literal["covariances", "signals"] | None = None
@@ -47,6 +61,7 @@ class ModelConfig(Schema):
     detach_mean: bool = False
     dispersion: bool = False
     momentum: Annotated[float, Field(ge=0, le=1)] = 0.1
+    blend: BlendConfig | None = None
 
     @model_validator(mode="after")
     def _check_dims(self) -> Self:
@@ -56,16 +71,20 @@ class ModelConfig(Schema):
 
 
 class TrainingConfig(Schema):
+    earlier_defaults: ClassVar = {"decay_biases": True}
+
     epochs: PositiveInt | None = None
     batch_size: Annotated[int, Field(ge=2)] = 64
     optimizer: Literal["adam", "sgd"] = "adam"
     lr: PositiveFloat | None = None
     manifold_lr: PositiveFloat | None = None
     weight_decay: NonNegativeFloat | None = None
+    decay_biases: bool = False
     class_weights: Literal["balanced"] | dict[str, NonNegativeFloat] | None = None
     patience: PositiveInt | None = None
     dtype: Literal["float32", "float64"] = "float32"
     device: str = "cpu"
+    n_jobs: int | None = None
 
 
 class ModelRunConfig(Schema):
@@ -89,6 +108,8 @@ class ModelRunConfig(Schema):
             return values
         if "shrinkage_target" in data or not data.keys() >= _DATA_KEYS_OF_0_1:
             return values
+        if isinstance(training := values.get("training"), dict):
+            values = values | {"training": TrainingConfig.earlier_defaults | training}
         return values | {
             "data": DataConfig.earlier_defaults | data,
             "preprocessing": PreprocessingConfig.earlier_defaults | steps,

@@ -116,6 +116,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             for section, keys in _SECTIONS.items()
         }
         values["task"], values["split"]["test_fraction"] = self._task_name, 0
+        values["training"]["n_jobs"] = getattr(self, "n_jobs", None)
         seed = self.random_state
         is_number = isinstance(seed, int | np.integer)
         return values | {"seed": seed if is_number else check_random_state(seed).randint(2**31)}
@@ -152,7 +153,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         split = make_split(
             strata, dataset.groups, None, config.split, config.seed, self.patience is not None
         )
-        fit = Fit.start(dataset, split, config, architecture)
+        fit = Fit.start(dataset, split, config, architecture, progress=self.verbose)
         for note in fit.notes:
             warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)

@@ -1,6 +1,5 @@
 """The one path from data to a model that is ready to train: front end, network, task."""
 
-import contextlib
 import dataclasses
 import warnings
 from dataclasses import dataclass
@@ -14,16 +13,15 @@ from torchriem._runs import Split
 from torchriem._runtime import seeded
 from torchriem.data import Dataset
 from torchriem.linalg.internal import eye_like
-from torchriem.training._architectures import architecture_of
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
 from torchriem.training._inputs import Examples, Inputs, outputs_of
-from torchriem.training._loop import Loop
+from torchriem.training._loop import Learner
 from torchriem.training._model import Model
 from torchriem.training._preprocessing import Preprocessing
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
-from torchriem.training._validation import Trials
+from torchriem.training._validation import MOST_SAMPLES, Trials
 
 
 def network_dtype(name: str, x: Tensor) -> torch.dtype:
@@ -112,7 +110,7 @@ class Fit:
 
     model: Model
     config: Config  # with nothing left open
-    loop: Loop
+    loop: Learner
     title: str
     notes: list[str]
     dataset: Dataset
@@ -127,6 +125,7 @@ class Fit:
         *,
         distributed: bool = False,
         choices: dict[str, Any] | None = None,
+        progress: bool = False,
     ) -> "Fit":
         """`choices` are those of the run that is resumed, if any."""
         architecture.check(config.model, *["ranks"] * distributed)
@@ -148,10 +147,9 @@ class Fit:
 
         train = examples(split.train)
         if choices is None:
-            choices = _choose(architecture, config, dataset, split.train, task, train)
+            trials = _trials(architecture, dataset, split.train, task, train, config.seed, progress)
+            choices = architecture.choose(config, trials)
         config = config.with_values(choices)
-        if "model.name" in choices:
-            architecture = architecture_of(config.model.name)
         config = config.with_values({"model": architecture.resolve(config.model, shape)})
         model = Model._new(architecture, config, task, preprocessing, shape, dtype)
         network = model.network.to(usable_device(config.training.device))
@@ -160,10 +158,8 @@ class Fit:
         model.choices = choices
 
         scored = split.validation[task.can_predict(task.truth(dataset, split.validation))]
-        loop = Loop(
-            network, task, train, examples(scored) if len(scored) else None, config,
-            distributed, architecture.decays_biases(config.model),
-        )  # fmt: skip
+        validation = examples(scored) if len(scored) else None
+        loop = architecture.learner(network, task, train, validation, config, distributed)
         return cls(model, config, loop, architecture.title(config.model), notes, dataset)
 
     def outputs(self, indices: np.ndarray) -> Tensor:
@@ -196,29 +192,29 @@ def _open_values(training: TrainingConfig, recipe: dict[str, float]) -> dict[str
     }
 
 
-def _choose(
+def _trials(
     architecture: Architecture,
-    config: Config,
     dataset: Dataset,
     indices: np.ndarray,
     task: Task,
     train: Examples,
-) -> dict[str, Any]:
-    def score(candidate: Config) -> float:
-        scores, pool = [], indices[trials.places]
-        for fold in range(min(3, trials.folds.max() + 1)):
-            split = Split(pool[trials.folds != fold], pool[:0], pool[trials.folds == fold])
-            with contextlib.suppress(ValueError):  # a fold may be left with one class
-                fit = Fit.start(dataset, split, candidate, architecture_of(candidate.model.name))
-                fit.loop.run(lambda: None, None)
-                scores.append(fit.scores(split.test)[task.headline])
-        return float(np.mean(scores or [0]))
+    seed: int,
+    progress: bool,
+) -> Trials:
+    def held_out_loss(config: Config, own: np.ndarray, held: np.ndarray) -> float:
+        with seeded(seed):
+            network = architecture.build(
+                config.model, train.inputs.shape, task.outputs, train.inputs.dtype
+            )
+        part = train.part(own)
+        recipe = architecture.recipe(network, part.inputs, config.training)
+        config = config.with_values(_open_values(config.training, recipe))
+        network.to(usable_device(config.training.device))
+        architecture.learner(network, task, part, None, config, False).run(lambda: None, None)
+        losses = task.losses(outputs_of(network, train.inputs, held), train.targets[held])
+        return float(losses.double() @ train.weights[held])
 
     groups = None if dataset.groups is None else dataset.groups[indices]
-    trials = Trials.of(task, train, task.strata(dataset)[indices], groups, config.seed, score)
-    choices = architecture.choose(config, trials)
-    if "model.name" in choices:
-        choices |= architecture_of(choices["model.name"]).choose(
-            config.with_values(choices), trials
-        )
-    return choices
+    places, strata = np.arange(len(indices)), task.strata(dataset)[indices]
+    trials = Trials(task, train, places, strata, groups, seed, progress, held_out_loss)
+    return trials.at_most(MOST_SAMPLES)

@@ -1,6 +1,7 @@
 """Samples after the front end, as the network and the loss take them."""
 
 import contextlib
+import copy
 import itertools
 import math
 from dataclasses import dataclass
@@ -36,11 +37,17 @@ class Inputs:
             names, self.groups = np.unique(adapt_to[indices], return_inverse=True)
             members = (indices[self.groups == group] for group in range(len(names)))
             self.steps = [preprocessing.centred_on(self.x, own) for own in members]
+        self.whitener = preprocessing.whitener
         if 0 < len(indices) * math.prod(self.shape) * dtype.itemsize < limits.MAPPED_FROM_BYTES:
             self.kept = self.whole()
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    def colouring(self) -> Tensor:
+        """The congruence from whitened samples back to the channels' own axes."""
+        assert self.whitener is not None
+        return torch.linalg.inv(self.whitener).to(self.dtype)
 
     def pieces(self, places: np.ndarray | None = None) -> list[np.ndarray]:
         places = np.arange(len(self)) if places is None else places
@@ -72,6 +79,12 @@ class Examples:
     truth: np.ndarray
     targets: Tensor
     weights: Tensor  # they average to one over the training samples
+
+    def part(self, places: np.ndarray) -> "Examples":
+        inputs = copy.copy(self.inputs)
+        inputs.indices, inputs.groups = inputs.indices[places], inputs.groups[places]
+        inputs.kept = None if inputs.kept is None else inputs.kept[places]
+        return Examples(inputs, self.truth[places], self.targets[places], self.weights[places])
 
 
 def device_of(network: nn.Module) -> torch.device:

@@ -1,5 +1,6 @@
 """The one training loop. Its state after each epoch decides the rest of the run."""
 
+import abc
 import copy
 import math
 from collections.abc import Callable
@@ -28,16 +29,14 @@ class DivergenceError(RuntimeError):
     """Training produced numbers that it cannot go on from."""
 
 
-def _optimizer(
-    network: nn.Module, config: TrainingConfig, decays_biases: bool
-) -> torch.optim.Optimizer:
+def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimizer:
     assert config.lr is not None
     plain = [p for p in network.parameters() if not curved_manifold(p)]
     groups: list[dict[str, Any]] = [
         {"params": [p for p in network.parameters() if curved_manifold(p)]},
-        {"params": [p for p in plain if decays_biases or p.ndim > 1]},
+        {"params": [p for p in plain if config.decay_biases or p.ndim > 1]},
     ]
-    if not decays_biases:
+    if not config.decay_biases:
         groups.append({"params": [p for p in plain if p.ndim <= 1], "weight_decay": 0})
     if config.optimizer == "sgd":
         return RiemannianSGD(groups, config.lr, momentum=0.9, weight_decay=config.weight_decay or 0)
@@ -63,7 +62,45 @@ def batches(count: int, size: int, seed: list[int]) -> list[np.ndarray]:
     return np.array_split(order, max(1, min(math.ceil(count / size), count // 2)))
 
 
-class Loop:
+class Learner(abc.ABC):
+    """Fits a network in stages, with a record in `history` for each, and can go on from any."""
+
+    def __init__(
+        self,
+        network: nn.Module,
+        task: Task,
+        train: Examples,
+        validation: Examples | None,
+        config: Config,
+    ) -> None:
+        self.network, self.task, self.train, self.validation = network, task, train, validation
+        self.config, self.seed, self.device = config.training, config.seed, device_of(network)
+        self.history: list[dict[str, float]] = []
+
+    def state(self) -> dict[str, Any]:
+        return {"history": self.history}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.history = state["history"]
+
+    def best_epoch(self) -> int:
+        return len(self.history)
+
+    def _validation_scores(self) -> dict[str, float]:
+        if (held := self.validation) is None:
+            return {}
+        outputs, score = outputs_of(self.network, held.inputs), self.task.headline
+        total = self.task.losses(outputs, held.targets).double() @ held.weights
+        return {
+            "validation_loss": float(total / held.weights.sum()),
+            f"validation_{score}": self.task.scores(held.truth, outputs)[score],
+        }
+
+    @abc.abstractmethod
+    def run(self, after_epoch: Callable[[], None], progress: str | None) -> None: ...
+
+
+class Loop(Learner):
     """With `distributed`, each rank takes its share of every batch, and all hold the same model."""
 
     def __init__(
@@ -74,14 +111,11 @@ class Loop:
         validation: Examples | None,
         config: Config,
         distributed: bool,
-        decays_biases: bool,
     ) -> None:
-        self.network, self.task, self.train, self.validation = network, task, train, validation
-        self.config, self.seed, self.device = config.training, config.seed, device_of(network)
+        super().__init__(network, task, train, validation, config)
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
         self.forward = _across_ranks(network) if distributed else network
-        self.optimizer = _optimizer(network, config.training, decays_biases)
-        self.history: list[dict[str, float]] = []
+        self.optimizer = _optimizer(network, config.training)
         self.best_weights: dict[str, Tensor] | None = None
 
     def state(self) -> dict[str, Any]:
@@ -141,12 +175,7 @@ class Loop:
             raise DivergenceError(f"the loss reached {record['loss']:.3g}")
         if not all(tensor.isfinite().all() for tensor in self.network.state_dict().values()):
             raise DivergenceError("the weights are no longer finite")
-        if (held := self.validation) is not None:
-            outputs, score = outputs_of(self.network, held.inputs), self.task.headline
-            total = self.task.losses(outputs, held.targets).double() @ held.weights
-            record["validation_loss"] = float(total / held.weights.sum())
-            record[f"validation_{score}"] = self.task.scores(held.truth, outputs)[score]
-        return record
+        return record | self._validation_scores()
 
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
         """Train to the end, and leave the network with the weights of `best_epoch`."""

@@ -114,6 +114,7 @@ def run(
     fit = Fit.start(
         dataset, split, as_started(config, checkpoint, with_open_keys=True), architecture,
         distributed=is_distributed(), choices=checkpoint and checkpoint.get("choices", {}),
+        progress=progress,
     )  # fmt: skip
     notes = _notes(fit, split)
     if progress:

@@ -1,8 +1,9 @@
 """Choosing settings by cross-validation inside the training data."""
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from torchriem.training._inputs import Examples
 from torchriem.training._tasks._task import Task
 
 FOLDS = 5
-# A choice is made on an even spread of at most this many samples.
-_MOST_SAMPLES = 4000
+# A choice is made on at most this many samples.
+MOST_SAMPLES = 4000
 # Penalties, in units of the features' total variance over the number of samples.
 _PENALTIES = tuple(10.0 ** (k / 2) for k in range(-6, 5))
 _STEPS = 100
@@ -24,35 +25,36 @@ _STEPS = 100
 
 @dataclass
 class Trials:
-    """The training examples, some `places` among them, and each of those places' fold."""
+    """The training examples, and some `places` among them with their strata and groups."""
 
     task: Task
     examples: Examples
     places: np.ndarray
-    folds: np.ndarray
-    score: Callable[[Config], float]  # trains on each fold, and gives the mean held-out score
+    strata: np.ndarray
+    groups: np.ndarray | None
+    seed: int
+    progress: bool
+    held_out_loss: Callable[[Config, np.ndarray, np.ndarray], float]  # trains on the first places
 
-    @classmethod
-    def of(
-        cls,
-        task: Task,
-        examples: Examples,
-        strata: np.ndarray,
-        groups: np.ndarray | None,
-        seed: int,
-        score: Callable[[Config], float],
-    ) -> "Trials":
-        count = len(strata)
-        places = np.sort(np.random.default_rng([seed, 4]).permutation(count)[:_MOST_SAMPLES])
-        folds = validation_folds(
-            strata[places], None if groups is None else groups[places], FOLDS, seed
-        )
-        return cls(task, examples, places, folds, score)
+    def at_most(self, count: int) -> "Trials":
+        """A seeded draw, in which a rare class keeps a few samples for each fold."""
+        order = np.random.default_rng([self.seed, 4]).permutation(len(self.places))
+        strata = np.unique(self.strata, return_inverse=True)[1][order]
+        is_late = np.ones(len(order), bool)
+        for stratum in range(strata.max() + 1):
+            is_late[np.flatnonzero(strata == stratum)[: 2 * FOLDS]] = False
+        kept = np.sort(order[is_late.argsort(kind="stable")[:count]])
+        groups = None if self.groups is None else self.groups[kept]
+        return replace(self, places=self.places[kept], strata=self.strata[kept], groups=groups)
+
+    @functools.cached_property
+    def folds(self) -> np.ndarray:
+        return validation_folds(self.strata, self.groups, FOLDS, self.seed)
 
 
 class LinearHead(NamedTuple):
     penalty: float
-    loss: float  # held out
+    losses: list[float]  # each held-out fold's weighted sum
 
 
 def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
@@ -70,9 +72,8 @@ def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
         [folds.bincount(trials.task.losses(own, targets) * weights) for own in held]
     )
     # The geometric mean over the folds, so that one odd subject does not decide for all.
-    losses = totals.clamp_min(1e-30).log().mean(1).tolist()
-    best = int(np.argmin(losses))
-    return LinearHead(float(f"{penalties[best]:.2g}"), losses[best])
+    best = int(totals.clamp_min(1e-30).log().mean(1).argmin())
+    return LinearHead(float(f"{penalties[best]:.2g}"), totals[best].tolist())
 
 
 def _principal(features: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,12 +11,15 @@ from torch import Tensor, nn
 from torchriem.nn import LogEig, Vectorize
 from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import Config, ModelConfig, TrainingConfig
-from torchriem.training._inputs import Inputs
+from torchriem.training._inputs import Examples, Inputs
+from torchriem.training._loop import Learner, Loop
 from torchriem.training._preprocessing import spread
-from torchriem.training._validation import Trials
+from torchriem.training._tasks._task import Task
+from torchriem.training._validation import LinearHead, Trials, best_linear_head
 
 _DEFAULT_STEPS = 1000
 _DEFAULT_EPOCHS = (10, 100)
+_ENTRIES_IN_A_CHOICE = 1 << 24
 Shape = tuple[int, ...]
 
 
@@ -59,8 +62,16 @@ class Architecture(abc.ABC):
             "weight_decay": 1e-3,
         }
 
-    def decays_biases(self, config: ModelConfig) -> bool:
-        return False
+    def learner(
+        self,
+        network: nn.Module,
+        task: Task,
+        train: Examples,
+        validation: Examples | None,
+        config: Config,
+        distributed: bool,
+    ) -> Learner:
+        return Loop(network, task, train, validation, config, distributed)
 
     def title(self, config: ModelConfig) -> str:
         return f"the model {config.name}"
@@ -82,6 +93,18 @@ def log_features(inputs: Inputs, places: np.ndarray) -> Tensor:
     """The inputs' coordinates in the tangent space at I, the bands side by side."""
     logs = (LogEig(1e-6, relative=True)(inputs[piece]) for piece in inputs.pieces(places))
     return torch.cat([Vectorize()(part).flatten(1) for part in logs])
+
+
+def linear_head(trials: Trials) -> tuple[LinearHead, Trials]:
+    """The best on the tangent space, and the trials that found it."""
+    inputs = trials.examples.inputs
+    trials = trials.at_most(max(200, _ENTRIES_IN_A_CHOICE // math.prod(inputs.shape)))
+    return best_linear_head(log_features(inputs, trials.places), trials), trials
+
+
+def head_rate(inputs: Inputs, width: int) -> float:
+    """Adam's, at which a step changes a linear head's outputs by about a tenth."""
+    return 0.1 / math.sqrt(feature_variance(inputs) * width)
 
 
 def feature_variance(inputs: Inputs) -> float:

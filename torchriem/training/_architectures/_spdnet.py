@@ -1,26 +1,59 @@
 """SPDNet (Huang and Van Gool 2017)."""
 
 import math
+from typing import Any
 
 import torch
 from torch import nn
 
 from torchriem.nn import SPDNet
-from torchriem.training._architectures._architecture import Architecture, Shape, feature_variance
-from torchriem.training._config import ModelConfig, TrainingConfig
+from torchriem.training._architectures._architecture import (
+    Architecture,
+    Shape,
+    head_rate,
+    linear_head,
+)
+from torchriem.training._config import Config, ModelConfig, TrainingConfig
 from torchriem.training._inputs import Inputs
+from torchriem.training._validation import Trials
 
-# These defaults come from grouped cross-validation on EEG, EMG and motion data.
 _SMALLEST_OUTPUT, _LARGEST_OUTPUT = 14, 32
-_DECAY, _LARGEST_DECAY = 2.0, 1.0
+# Keeping every dimension is tried while n^3 times the samples, up to ten batches, is below this.
+_AFFORDABLE, _TEN_BATCHES, _OTHERWISE = 2e9, 640, 64
+_TRIAL_FOLDS, _TRIAL_STEPS = 3, 300
 _NORM_OPTIONS = ("method", "steps", "detach_mean", "dispersion", "momentum")
 
 
 class SPDNetwork(Architecture):
     options = ("dims", "eps", "relative", "batch_norm", *_NORM_OPTIONS)
 
+    def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
+        """With a square BiMap the network is a linear head on the tangent space, which is quick
+        to validate. A narrower one takes that head's weight decay, and must beat it when trained.
+        """
+        inputs, choices = trials.examples.inputs, dict[str, Any]()
+        n, has_decay = inputs.shape[-1], config.training.weight_decay is not None
+        is_sized = config.model.dims is not None or n <= _SMALLEST_OUTPUT
+        if has_decay and is_sized:
+            return choices
+        head, trials = linear_head(trials)
+        choices |= {} if has_decay else {"training.weight_decay": head.penalty}
+        if is_sized:
+            return choices
+        if n**3 * min(len(inputs), _TEN_BATCHES) > _AFFORDABLE:
+            return choices | {"model.dims": [n, _OTHERWISE]}
+        epochs = math.ceil(_TRIAL_STEPS / max(3, len(trials.places) / config.training.batch_size))
+        narrow = config.with_values(
+            choices | {"model": self.resolve(config.model, inputs.shape), "training.epochs": epochs}
+        )
+        gain = 0.0
+        for fold, loss in enumerate(head.losses[:_TRIAL_FOLDS]):
+            parts = trials.places[trials.folds != fold], trials.places[trials.folds == fold]
+            gain += loss - trials.held_out_loss(narrow, *parts) if len(parts[0]) > 1 else 0
+        return choices | {"model.dims": narrow.model.dims if gain > 0 else [n, n]}
+
     def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
-        """By default small matrices keep their size, and larger ones lose up to half of it."""
+        """The narrow default: small matrices keep their size, and larger ones lose up to half."""
         n = shape[-1]
         if config.dims is not None and config.dims[0] != n:
             raise ValueError(f"model.dims starts with {config.dims[0]}, but the data is {n} x {n}")
@@ -38,16 +71,10 @@ class SPDNetwork(Architecture):
     ) -> dict[str, float]:
         """So that neither the data's size nor its spread matters."""
         assert isinstance(network, SPDNet)
-        recipe, variance = super().recipe(network, inputs, config), feature_variance(inputs)
+        recipe = super().recipe(network, inputs, config)
         if config.optimizer == "adam":
-            recipe["lr"] /= min(1, math.sqrt(variance))
-        features_per_sample = network.classifier.in_features / len(inputs)
-        return recipe | {
-            "weight_decay": variance * min(_DECAY * features_per_sample, _LARGEST_DECAY)
-        }
-
-    def decays_biases(self, config: ModelConfig) -> bool:
-        return True
+            recipe["lr"] = head_rate(inputs, network.classifier.in_features)
+        return recipe
 
     def title(self, config: ModelConfig) -> str:
         return f"SPDNet {'-'.join(map(str, config.dims or ()))}"

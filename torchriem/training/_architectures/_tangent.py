@@ -1,6 +1,5 @@
 """A linear head on the tangent space at the Karcher mean (Barachant et al. 2012)."""
 
-import math
 from typing import Any
 
 import torch
@@ -10,12 +9,12 @@ from torchriem.nn import LogEig, Vectorize
 from torchriem.training._architectures._architecture import (
     Architecture,
     Shape,
-    feature_variance,
-    log_features,
+    head_rate,
+    linear_head,
 )
 from torchriem.training._config import Config, ModelConfig, TrainingConfig
 from torchriem.training._inputs import Inputs
-from torchriem.training._validation import Trials, best_linear_head
+from torchriem.training._validation import Trials
 
 
 class Tangent(Architecture):
@@ -35,16 +34,15 @@ class Tangent(Architecture):
     def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
         if config.training.weight_decay is not None:
             return {}
-        features = log_features(trials.examples.inputs, trials.places)
-        return {"training.weight_decay": best_linear_head(features, trials).penalty}
+        return {"training.weight_decay": linear_head(trials)[0].penalty}
 
     def recipe(
         self, network: nn.Module, inputs: Inputs, config: TrainingConfig
     ) -> dict[str, float]:
         recipe = super().recipe(network, inputs, config)
-        if config.optimizer == "adam":  # by which a step changes the outputs by about as much
+        if config.optimizer == "adam":
             width = sum(p.shape[-1] for p in network.parameters() if p.ndim == 2)
-            recipe["lr"] = 0.1 / math.sqrt(feature_variance(inputs) * width)
+            recipe["lr"] = head_rate(inputs, width)
         return recipe
 
     def title(self, config: ModelConfig) -> str:

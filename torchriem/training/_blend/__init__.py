@@ -1,0 +1,1 @@
+"""Kernel ridge heads on several charts of the matrices, blended by cross-validation."""

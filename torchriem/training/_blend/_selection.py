@@ -1,0 +1,128 @@
+"""Which members to blend, and how sure each may be, from their held-out scores."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+from joblib import Parallel, delayed
+from torch import Tensor
+from tqdm import tqdm
+
+from torchriem._runs import validation_folds
+from torchriem.training._blend._charts import CHARTS, Chart
+from torchriem.training._blend._kernels import KERNELS, Pairs
+from torchriem.training._blend._network import mixed_logits
+from torchriem.training._blend._ridge import factor, held_out_errors, ridge_targets
+from torchriem.training._validation import FOLDS, Trials
+
+# The cost of a member grows with the cube of this.
+_MOST_SAMPLES = 2000
+# Up to here every sample is a landmark. Beyond, there are `_MOST_SAMPLES` of them.
+_MOST_EXACT = 4000
+_ENTRIES_OF_LANDMARKS, _FEWEST_LANDMARKS = 1 << 26, 200
+_GROUP_FOLDS, _PICKS = 10, 20
+_MOST_GAIN = 60.0
+
+
+def _landmarks(count: int, entries: int) -> int:
+    most = max(_FEWEST_LANDMARKS, _ENTRIES_OF_LANDMARKS // entries)
+    return min(most, count if count <= _MOST_EXACT else _MOST_SAMPLES)
+
+
+def _schemes(trials: Trials) -> list[np.ndarray]:
+    """Each sample's fold: by whole groups if that can work, then by blocks within each group."""
+    groups = np.zeros(len(trials.places)) if trials.groups is None else trials.groups
+    groups, strata = (np.unique(z, return_inverse=True)[1] for z in (groups, trials.strata))
+    blocks = validation_folds(strata * (groups.max() + 1) + groups, None, FOLDS, trials.seed)
+    whole = (np.random.default_rng([trials.seed, 3]).permutation(groups.max() + 1) % _GROUP_FOLDS)[
+        groups
+    ]
+    # Where each class is one group's alone, holding out a group tests nothing.
+    known = [np.isin(strata[whole == k], strata[whole != k]).sum() for k in range(whole.max() + 1)]
+    return [whole, blocks] if 2 * sum(known) > len(strata) else [blocks]
+
+
+@torch.no_grad()
+def _errors_on(
+    name: str, x: Tensor, colouring: Tensor, targets: Tensor, weights: Tensor, schemes: Any
+) -> list[tuple[dict[str, Any], Tensor]]:
+    features = Chart(name, x.shape[1:], x.dtype).fit(x, colouring)
+    pairs, results = Pairs(features, features), []
+    for kernel, settings in KERNELS.items():
+        gram = pairs.gram(kernel)
+        for penalty in settings.penalties:
+            errors = held_out_errors(factor(gram, penalty, weights), targets, schemes)
+            if errors.isfinite().all():
+                results.append(({"chart": name, "kernel": kernel, "penalty": penalty}, errors))
+    return results
+
+
+def _gains(scores: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
+    """The factors (members, 1, 1) on scores (members, N, classes) that are likeliest, by Newton."""
+    # As in Platt's method, so that few samples, all of them right, do not prove certainty.
+    truth = truth.lerp(truth.new_tensor(1 / truth.shape[1]), 2 / (len(truth) + 2))
+    gains, wanted = scores.new_ones(len(scores), 1, 1), (scores * truth).sum(2)
+    for _ in range(12):
+        shares = (gains * scores).softmax(2)
+        mean = (shares * scores).sum(2)
+        curvature = (shares * (scores - mean.unsqueeze(2)).square()).sum(2) @ weights
+        step = (((mean - wanted) @ weights) / (curvature + 1e-9)).view(-1, 1, 1)
+        gains = (gains - step).clamp(gains / 3, gains * 3).clamp(0.01, _MOST_GAIN)
+    return gains
+
+
+def _picks(products: Tensor, allowed: Tensor | None = None) -> Tensor:
+    """How often each member joins a mean that greedily lowers the squared error (Caruana 2004)."""
+    counts, own = products.new_zeros(len(products)), products.diagonal()
+    own = own if allowed is None else own.masked_fill(~allowed, torch.inf)
+    for _ in range(_PICKS):
+        counts[(2 * products @ counts + own).argmin()] += 1
+    return counts
+
+
+def choose_blend(trials: Trials, n_jobs: int | None) -> dict[str, Any]:
+    examples, task = trials.examples, trials.task
+    landmarks = _landmarks(len(examples.inputs), examples.inputs[trials.places[:1]].numel())
+    trials = trials.at_most(min(landmarks, _MOST_SAMPLES))
+    weights = examples.weights[trials.places]
+    targets, mean = ridge_targets(task, examples.targets[trials.places], weights)
+    schemes = [
+        [torch.from_numpy(np.flatnonzero(folds == k)) for k in np.unique(folds)]
+        for folds in _schemes(trials)
+    ]
+    on_chart = functools.partial(
+        _errors_on, x=examples.inputs[trials.places], colouring=examples.inputs.colouring(),
+        targets=targets, weights=weights, schemes=schemes,
+    )  # fmt: skip
+    work = Parallel(n_jobs, prefer="threads", return_as="generator")(map(delayed(on_chart), CHARTS))
+    shown = tqdm(work, "choosing", len(CHARTS), unit="chart", disable=not trials.progress)
+    members, held = zip(*(result for results in shown for result in results), strict=True)
+
+    truth, weights = (targets + mean).float(), weights.float()
+    products, first = [], None
+    for errors in torch.stack(held, 1):
+        scores = truth - errors
+        gains = None if task.is_numeric else _gains(scores, truth, weights)
+        errors = errors if gains is None else truth - (gains * scores).softmax(2)
+        errors = (errors * weights.sqrt().unsqueeze(1)).flatten(1).double()
+        products.append(errors @ errors.T)
+        first = first or (scores, gains)
+    # Half of the blend is for new groups alone or, with none to try that on, is smooth.
+    is_smooth = torch.tensor([KERNELS[m["kernel"]].is_smooth for m in members], device="cpu")
+    counts = _picks(products[0], None if len(schemes) > 1 else is_smooth)
+    counts += _picks(torch.stack(products).sum(0))
+
+    assert first is not None
+    (scores, gains), kept = first, counts.nonzero()[:, 0]
+    shares, sharpness = counts[kept].float() / (2 * _PICKS), None
+    chosen = [members[k] | {"share": counts[k].item() / (2 * _PICKS)} for k in kept]
+    if gains is not None:
+        chosen = [own | {"gain": _rounded(gains[k])} for own, k in zip(chosen, kept, strict=True)]
+        logits = mixed_logits(gains[kept] * scores[kept], shares.view(-1, 1, 1))
+        sharpness = _rounded(_gains(logits[None], truth, weights).clamp_max(3))
+    return {"members": chosen, "landmarks": landmarks, "sharpness": sharpness}
+
+
+def _rounded(value: Tensor) -> float:
+    return float(f"{value.item():.3g}")
