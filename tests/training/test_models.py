@@ -103,7 +103,7 @@ def test_a_run_resumes_and_repeats(command, configure, tmp_path, monkeypatch, mo
     config = configure(model, task, training={"epochs": 4}, split={"folds": 2})
     command("train", config, "--out", tmp_path / "whole")
     command("train", tmp_path / "whole" / "config.yaml", "--out", tmp_path / "again")
-    save, calls = torch.save, iter(range(3))
+    save, calls = torch.save, iter(range(2))
 
     def interrupt(*arguments):
         if next(calls, None) is None:

@@ -147,7 +147,7 @@ class Fit:
 
         train = examples(split.train)
         if choices is None:
-            trials = _trials(architecture, dataset, split.train, task, train, config.seed, progress)
+            trials = _trials(architecture, dataset, split.train, task, train, config, progress)
             choices = architecture.choose(config, trials)
         config = config.with_values(choices)
         config = config.with_values({"model": architecture.resolve(config.model, shape)})
@@ -198,11 +198,11 @@ def _trials(
     indices: np.ndarray,
     task: Task,
     train: Examples,
-    seed: int,
+    settings: Config,
     progress: bool,
 ) -> Trials:
     def held_out_loss(config: Config, own: np.ndarray, held: np.ndarray) -> float:
-        with seeded(seed):
+        with seeded(config.seed):
             network = architecture.build(
                 config.model, train.inputs.shape, task.outputs, train.inputs.dtype
             )
@@ -211,10 +211,22 @@ def _trials(
         config = config.with_values(_open_values(config.training, recipe))
         network.to(usable_device(config.training.device))
         architecture.learner(network, task, part, None, config, False).run(lambda: None, None)
-        losses = task.losses(outputs_of(network, train.inputs, held), train.targets[held])
+        losses = task.validation_losses(
+            outputs_of(network, train.inputs, held), train.targets[held]
+        )
         return float(losses.double() @ train.weights[held])
 
     groups = None if dataset.groups is None else dataset.groups[indices]
     places, strata = np.arange(len(indices)), task.strata(dataset)[indices]
-    trials = Trials(task, train, places, strata, groups, seed, progress, held_out_loss)
+    trials = Trials(
+        task,
+        train,
+        places,
+        strata,
+        groups,
+        settings.seed,
+        settings.preprocessing.adapt,
+        progress,
+        held_out_loss,
+    )
     return trials.at_most(MOST_SAMPLES)

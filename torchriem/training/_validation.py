@@ -33,6 +33,7 @@ class Trials:
     strata: np.ndarray
     groups: np.ndarray | None
     seed: int
+    adapts: bool  # and so is meant for new groups
     progress: bool
     held_out_loss: Callable[[Config, np.ndarray, np.ndarray], float]  # trains on the first places
 
@@ -51,6 +52,13 @@ class Trials:
     def folds(self) -> np.ndarray:
         return validation_folds(self.strata, self.groups, FOLDS, self.seed)
 
+    @functools.cached_property
+    def blocks(self) -> np.ndarray:
+        """Folds that each take a run of neighbours from every group."""
+        groups = np.zeros(len(self.places)) if self.groups is None else self.groups
+        groups, strata = (np.unique(z, return_inverse=True)[1] for z in (groups, self.strata))
+        return validation_folds(strata * (groups.max() + 1) + groups, None, FOLDS, self.seed)
+
 
 class LinearHead(NamedTuple):
     penalty: float
@@ -62,18 +70,21 @@ def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
     features = features.float() - features.float().mean(0)
     unit = max(features.square().sum(1).mean().item(), 1e-12) / len(trials.examples.inputs)
     penalties = unit * features.new_tensor(_PENALTIES)
-    held = _held_out_outputs(features, trials, penalties)
-    targets, weights = (
-        trials.examples.targets[trials.places],
-        trials.examples.weights[trials.places],
-    )
-    folds = torch.from_numpy(trials.folds)
-    totals = torch.stack(
-        [folds.bincount(trials.task.losses(own, targets) * weights) for own in held]
-    )
-    # The geometric mean over the folds, so that one odd subject does not decide for all.
-    best = int(totals.clamp_min(1e-30).log().mean(1).argmin())
-    return LinearHead(float(f"{penalties[best]:.2g}"), totals[best].tolist())
+    targets = trials.examples.targets[trials.places]
+    weights, axes = trials.examples.weights[trials.places], _principal(features)
+
+    def totals(folds: np.ndarray) -> Tensor:
+        held = _held_out_outputs(*axes, torch.from_numpy(folds), trials, penalties)
+        losses = (trials.task.validation_losses(own, targets) * weights for own in held)
+        return torch.stack([torch.from_numpy(folds).bincount(own) for own in losses])
+
+    # Known groups may be predicted as well as new ones. Over the folds the mean is geometric,
+    # so that one odd subject does not decide for all.
+    is_alone = trials.adapts or np.array_equal(trials.folds, trials.blocks)
+    kinds = [trials.folds] if is_alone else [trials.folds, trials.blocks]
+    tables = [totals(folds) for folds in kinds]
+    best = int(torch.stack([own.clamp_min(1e-30).log().mean(1) for own in tables]).sum(0).argmin())
+    return LinearHead(float(f"{penalties[best]:.2g}"), tables[0][best].tolist())
 
 
 def _principal(features: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,13 +98,14 @@ def _principal(features: Tensor) -> tuple[Tensor, Tensor]:
     return pad(rotated, (1, 0), value=1), pad(squares / len(features), (1, 0), value=1)
 
 
-def _held_out_outputs(features: Tensor, trials: Trials, penalties: Tensor) -> Tensor:
+def _held_out_outputs(
+    z: Tensor, squares: Tensor, folds: Tensor, trials: Trials, penalties: Tensor
+) -> Tensor:
     """(penalties, N, outputs), from one head for each fold and penalty, all trained at once.
 
     Nesterov's method, with the bound on the Hessian that is diagonal along the principal axes.
     """
-    task, folds, count = trials.task, torch.from_numpy(trials.folds), int(trials.folds.max()) + 1
-    z, squares = _principal(features)
+    task, count = trials.task, int(folds.max()) + 1
     shares = trials.examples.weights[trials.places].float().unsqueeze(1)
     shares = shares * (folds.unsqueeze(1) != torch.arange(count, device="cpu"))
     shares = shares / shares.sum(0).clamp_min(1e-30)

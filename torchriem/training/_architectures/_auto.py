@@ -8,7 +8,7 @@ from torch import nn
 from torchriem._errors import require_choice
 from torchriem.training._architectures._architecture import Architecture, Shape
 from torchriem.training._blend._charts import CHARTS
-from torchriem.training._blend._kernels import KERNELS
+from torchriem.training._blend._gram import KERNELS
 from torchriem.training._blend._network import Blend
 from torchriem.training._blend._selection import choose_blend
 from torchriem.training._blend._solver import Solver

@@ -21,6 +21,8 @@ _SMALLEST_OUTPUT, _LARGEST_OUTPUT = 14, 32
 # Keeping every dimension is tried while n^3 times the samples, up to ten batches, is below this.
 _AFFORDABLE, _TEN_BATCHES, _OTHERWISE = 2e9, 640, 64
 _TRIAL_FOLDS, _TRIAL_STEPS = 3, 300
+# A BiMap that selects fits noise too, so its head needs this many times the linear one's decay.
+_NARROW_DECAY = 5
 _NORM_OPTIONS = ("method", "steps", "detach_mean", "dispersion", "momentum")
 
 
@@ -29,7 +31,7 @@ class SPDNetwork(Architecture):
 
     def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
         """With a square BiMap the network is a linear head on the tangent space, which is quick
-        to validate. A narrower one takes that head's weight decay, and must beat it when trained.
+        to validate. A narrower one must beat that head when it is trained.
         """
         inputs, choices = trials.examples.inputs, dict[str, Any]()
         n, has_decay = inputs.shape[-1], config.training.weight_decay is not None
@@ -43,14 +45,14 @@ class SPDNetwork(Architecture):
         if n**3 * min(len(inputs), _TEN_BATCHES) > _AFFORDABLE:
             return choices | {"model.dims": [n, _OTHERWISE]}
         epochs = math.ceil(_TRIAL_STEPS / max(3, len(trials.places) / config.training.batch_size))
-        narrow = config.with_values(
-            choices | {"model": self.resolve(config.model, inputs.shape), "training.epochs": epochs}
-        )
+        other: dict[str, Any] = {"model.dims": self.resolve(config.model, inputs.shape).dims}
+        other |= {key: float(f"{_NARROW_DECAY * decay:.2g}") for key, decay in choices.items()}
+        narrow = config.with_values(other | {"training.epochs": epochs})
         gain = 0.0
         for fold, loss in enumerate(head.losses[:_TRIAL_FOLDS]):
             parts = trials.places[trials.folds != fold], trials.places[trials.folds == fold]
             gain += loss - trials.held_out_loss(narrow, *parts) if len(parts[0]) > 1 else 0
-        return choices | {"model.dims": narrow.model.dims if gain > 0 else [n, n]}
+        return other if gain > 0 else choices | {"model.dims": [n, n]}
 
     def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
         """The narrow default: small matrices keep their size, and larger ones lose up to half."""

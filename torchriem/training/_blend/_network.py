@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchriem._runtime import without_autocast
 from torchriem.training._blend._charts import Chart
-from torchriem.training._blend._kernels import Pairs
+from torchriem.training._blend._gram import Pairs
 from torchriem.training._config import BlendConfig, Member
 
 # Each has a row of kernel values, which for small matrices is far larger than itself.

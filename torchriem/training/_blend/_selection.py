@@ -9,12 +9,11 @@ from joblib import Parallel, delayed
 from torch import Tensor
 from tqdm import tqdm
 
-from torchriem._runs import validation_folds
 from torchriem.training._blend._charts import CHARTS, Chart
-from torchriem.training._blend._kernels import KERNELS, Pairs
+from torchriem.training._blend._gram import KERNELS, Pairs
 from torchriem.training._blend._network import mixed_logits
 from torchriem.training._blend._ridge import factor, held_out_errors, ridge_targets
-from torchriem.training._validation import FOLDS, Trials
+from torchriem.training._validation import Trials
 
 # The cost of a member grows with the cube of this.
 _MOST_SAMPLES = 2000
@@ -33,8 +32,7 @@ def _landmarks(count: int, entries: int) -> int:
 def _schemes(trials: Trials) -> list[np.ndarray]:
     """Each sample's fold: by whole groups if that can work, then by blocks within each group."""
     groups = np.zeros(len(trials.places)) if trials.groups is None else trials.groups
-    groups, strata = (np.unique(z, return_inverse=True)[1] for z in (groups, trials.strata))
-    blocks = validation_folds(strata * (groups.max() + 1) + groups, None, FOLDS, trials.seed)
+    groups, strata, blocks = np.unique(groups, return_inverse=True)[1], trials.strata, trials.blocks
     whole = (np.random.default_rng([trials.seed, 3]).permutation(groups.max() + 1) % _GROUP_FOLDS)[
         groups
     ]

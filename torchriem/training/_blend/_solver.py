@@ -10,7 +10,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 from torch import Tensor
 from tqdm import tqdm
 
-from torchriem.training._blend._kernels import Pairs
+from torchriem.training._blend._gram import Pairs
 from torchriem.training._blend._network import SAMPLES_AT_A_TIME, Blend, Heads
 from torchriem.training._blend._ridge import LandmarkSums, factor, ridge_targets
 from torchriem.training._config import Config

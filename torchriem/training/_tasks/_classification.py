@@ -100,6 +100,11 @@ class Classification(Task):
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return torch.nn.functional.cross_entropy(outputs, targets, reduction="none")
 
+    def validation_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """Brier's score. By the log loss, a few sure errors would ask for underfitting."""
+        truth = torch.nn.functional.one_hot(targets, self.outputs)
+        return (outputs.softmax(1) - truth).square().sum(1)
+
     def predictions(self, outputs: Tensor) -> np.ndarray:
         return np.array(self.classes)[outputs.argmax(1).numpy()]
 

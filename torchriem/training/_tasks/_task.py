@@ -44,6 +44,10 @@ class Task(abc.ABC):
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """One for each sample."""
 
+    def validation_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        """What a setting is judged by."""
+        return self.losses(outputs, targets)
+
     @abc.abstractmethod
     def predictions(self, outputs: Tensor) -> np.ndarray:
         """Like the truth."""

@@ -42,6 +42,7 @@ model:
   detach_mean: false
   dispersion: false
   momentum: 0.1
+  blend: null
 split:
   test_groups: null
   test_fraction: 0.2

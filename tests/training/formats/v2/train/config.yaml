@@ -42,6 +42,7 @@ model:
   detach_mean: false
   dispersion: false
   momentum: 0.1
+  blend: null
 split:
   test_groups: null
   test_fraction: 0.2
@@ -52,10 +53,12 @@ training:
   epochs: 4
   batch_size: 64
   optimizer: adam
-  lr: 0.012
+  lr: 0.13
   manifold_lr: 0.0061
-  weight_decay: 0.047
+  weight_decay: 4.5e-05
+  decay_biases: false
   class_weights: null
   patience: null
   dtype: float32
   device: cpu
+  n_jobs: null
