@@ -262,6 +262,7 @@ def test_several_targets_in_their_own_units(model):
     [("eegmat_bands3_cov19", "classification", 0.65), ("emg_force_cov8", "regression", 0.55)],
 )
 @pytest.mark.parametrize("model", ARCHITECTURES)
+@pytest.mark.slow
 def test_adapted_to_new_subjects_of_real_data(
     command, real_data, tmp_path, name, task, least, model
 ):

@@ -285,6 +285,7 @@ def test_importing_loads_no_extra():
         ("ssvep_exo_signals", "9-12", ["--bands", "13,17,21"], 0.53),
     ],
 )
+@pytest.mark.slow
 def test_accuracy_on_real_data(command, real_data, tmp_path, name, groups, flags, least):
     accuracies = []
     for seed in range(3):

@@ -201,7 +201,7 @@ def _trials(
     settings: Config,
     progress: bool,
 ) -> Trials:
-    def held_out_loss(config: Config, own: np.ndarray, held: np.ndarray) -> float:
+    def train_and_run(config: Config, own: np.ndarray, held: np.ndarray) -> Tensor:
         with seeded(config.seed):
             network = architecture.build(
                 config.model, train.inputs.shape, task.outputs, train.inputs.dtype
@@ -211,10 +211,7 @@ def _trials(
         config = config.with_values(_open_values(config.training, recipe))
         network.to(usable_device(config.training.device))
         architecture.learner(network, task, part, None, config, False).run(lambda: None, None)
-        losses = task.validation_losses(
-            outputs_of(network, train.inputs, held), train.targets[held]
-        )
-        return float(losses.double() @ train.weights[held])
+        return outputs_of(network, train.inputs, held)
 
     groups = None if dataset.groups is None else dataset.groups[indices]
     places, strata = np.arange(len(indices)), task.strata(dataset)[indices]
@@ -227,6 +224,6 @@ def _trials(
         settings.seed,
         settings.preprocessing.adapt,
         progress,
-        held_out_loss,
+        train_and_run,
     )
     return trials.at_most(MOST_SAMPLES)

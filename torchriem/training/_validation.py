@@ -35,7 +35,9 @@ class Trials:
     seed: int
     adapts: bool  # and so is meant for new groups
     progress: bool
-    held_out_loss: Callable[[Config, np.ndarray, np.ndarray], float]  # trains on the first places
+    train_and_run: Callable[
+        [Config, np.ndarray, np.ndarray], Tensor
+    ]  # outputs at the second places
 
     def at_most(self, count: int) -> "Trials":
         """A seeded draw, in which a rare class keeps a few samples for each fold."""
@@ -59,10 +61,18 @@ class Trials:
         groups, strata = (np.unique(z, return_inverse=True)[1] for z in (groups, self.strata))
         return validation_folds(strata * (groups.max() + 1) + groups, None, FOLDS, self.seed)
 
+    def least_loss(self, outputs: Tensor, places: np.ndarray) -> float:
+        """At the outputs' best scale, so that a model does not lose by modesty alone."""
+        targets, weights = self.examples.targets[places], self.examples.weights[places]
+        losses = (
+            self.task.validation_losses(2 ** (k / 3) * outputs, targets) for k in range(-3, 7)
+        )
+        return min(float(own.double() @ weights) for own in losses)
+
 
 class LinearHead(NamedTuple):
     penalty: float
-    losses: list[float]  # each held-out fold's weighted sum
+    outputs: Tensor  # held out by `Trials.folds`
 
 
 def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
@@ -73,8 +83,7 @@ def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
     targets = trials.examples.targets[trials.places]
     weights, axes = trials.examples.weights[trials.places], _principal(features)
 
-    def totals(folds: np.ndarray) -> Tensor:
-        held = _held_out_outputs(*axes, torch.from_numpy(folds), trials, penalties)
+    def totals(folds: np.ndarray, held: Tensor) -> Tensor:
         losses = (trials.task.validation_losses(own, targets) * weights for own in held)
         return torch.stack([torch.from_numpy(folds).bincount(own) for own in losses])
 
@@ -82,9 +91,10 @@ def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
     # so that one odd subject does not decide for all.
     is_alone = trials.adapts or np.array_equal(trials.folds, trials.blocks)
     kinds = [trials.folds] if is_alone else [trials.folds, trials.blocks]
-    tables = [totals(folds) for folds in kinds]
+    outputs = [_held_out_outputs(*axes, torch.from_numpy(own), trials, penalties) for own in kinds]
+    tables = map(totals, kinds, outputs)
     best = int(torch.stack([own.clamp_min(1e-30).log().mean(1) for own in tables]).sum(0).argmin())
-    return LinearHead(float(f"{penalties[best]:.2g}"), tables[0][best].tolist())
+    return LinearHead(float(f"{penalties[best]:.2g}"), outputs[0][best])
 
 
 def _principal(features: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -20,7 +21,7 @@ from torchriem.training._validation import Trials
 _SMALLEST_OUTPUT, _LARGEST_OUTPUT = 14, 32
 # Keeping every dimension is tried while n^3 times the samples, up to ten batches, is below this.
 _AFFORDABLE, _TEN_BATCHES, _OTHERWISE = 2e9, 640, 64
-_TRIAL_FOLDS, _TRIAL_STEPS = 3, 300
+_TRIAL_STEPS = 300
 # A BiMap that selects fits noise too, so its head needs this many times the linear one's decay.
 _NARROW_DECAY = 5
 _NORM_OPTIONS = ("method", "steps", "detach_mean", "dispersion", "momentum")
@@ -48,10 +49,16 @@ class SPDNetwork(Architecture):
         other: dict[str, Any] = {"model.dims": self.resolve(config.model, inputs.shape).dims}
         other |= {key: float(f"{_NARROW_DECAY * decay:.2g}") for key, decay in choices.items()}
         narrow = config.with_values(other | {"training.epochs": epochs})
-        gain = 0.0
-        for fold, loss in enumerate(head.losses[:_TRIAL_FOLDS]):
-            parts = trials.places[trials.folds != fold], trials.places[trials.folds == fold]
-            gain += loss - trials.held_out_loss(narrow, *parts) if len(parts[0]) > 1 else 0
+        held = [np.flatnonzero(trials.folds == k) for k in np.unique(trials.folds)]
+        if len(trials.places) - max(map(len, held)) < 2:
+            return choices | {"model.dims": [n, n]}
+        places, order = trials.places, np.concatenate(held)
+        outputs = [
+            trials.train_and_run(narrow, np.delete(places, own), places[own]) for own in held
+        ]
+        gain = trials.least_loss(head.outputs, places) - trials.least_loss(
+            torch.cat(outputs), places[order]
+        )
         return other if gain > 0 else choices | {"model.dims": [n, n]}
 
     def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
