@@ -180,3 +180,17 @@ def test_spdnet_keeps_the_dimensions_that_it_needs():
 def test_real_data(command, real_data, tmp_path, name, least):
     command("train", real_data(name), "--out", tmp_path, "--model", "auto", "--split", "test")
     assert json.loads((tmp_path / "metrics.json").read_text())["test_accuracy"] > least
+
+
+def test_a_class_in_one_group_keeps_the_probabilities_sharp():
+    y, new = np.r_[[0] * 190, [1] * 10], np.arange(60) % 2
+    fitted = SPDClassifier(class_weight="balanced", random_state=0)
+    fitted.fit(covariances(y), y, np.arange(200) // 40)
+    assert fitted.predict_proba(covariances(new, seed=1))[np.arange(60), new].mean() > 0.85
+
+
+def test_a_model_is_differentiable_in_the_users_covariances():
+    x = torch.tensor(1e-3 * covariances(CODES, length=8))
+    model = SPDClassifier(dtype="float64", random_state=0).fit(x, CODES).model_
+    assert_near(model(x).softmax(1), model.predict_proba(x), 1e-9)
+    assert torch.autograd.gradcheck(model, x[:2].clone().requires_grad_(), eps=1e-9, atol=1e-2)

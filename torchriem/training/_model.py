@@ -21,7 +21,7 @@ from torchriem.training._architectures import architecture_of
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._architectures._own import Factory
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._inputs import Inputs, outputs_of
+from torchriem.training._inputs import Inputs, device_of, outputs_of
 from torchriem.training._preprocessing import Preprocessing, typical_scale, typical_variances
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._classification import Classification
@@ -108,6 +108,18 @@ class Model:
 
     def _outputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: bool) -> Tensor:
         return outputs_of(self.network, self._checked_inputs(dataset, groups, adapt))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The network's outputs for covariances in the data's own units, differentiable in them.
+
+        They are logits, or in regression the targets in training deviations from their mean.
+        """
+        if x.shape[1:] != self._shape or self._config.model.input == "signals":
+            raise self._mismatch(x.shape)
+        if x.is_complex() and not self._dtype.is_complex:
+            raise ValueError("the model was trained on real covariances, and these are complex")
+        inputs = self._preprocessing(x.cpu()).to(self._dtype)
+        return self.network(inputs.to(device_of(self.network)))
 
     def predict(
         self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: bool = False

@@ -117,6 +117,11 @@ def run(
         progress=progress,
     )  # fmt: skip
     notes = _notes(fit, split)
+    if folds and config.model.blend is not None:
+        notes.append(
+            "model.blend is given, so folds do not choose again; if it was chosen on this "
+            "data, their scores are too high"
+        )
     if progress:
         say(f"{fit.title} on {len(split.train)} samples ({backend()}); testing {split.description}")
         for note in notes:

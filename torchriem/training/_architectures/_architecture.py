@@ -84,7 +84,7 @@ class Architecture(abc.ABC):
         for key, value in config:
             is_set = value != type(config).model_fields[key].default
             if is_set and key not in ("name", "input", *self.options):
-                raise ValueError(f"the model {config.name} has no option {key}")
+                raise ValueError(f"the model {config.name} has no option {key}; remove it")
         if config.input not in (None, *self.inputs):
             raise ValueError(f"the model {config.name} does not take {config.input}")
 

@@ -22,6 +22,8 @@ _MOST_EXACT = 4000
 _ENTRIES_OF_LANDMARKS, _FEWEST_LANDMARKS = 1 << 26, 200
 _GROUP_FOLDS, _PICKS = 10, 20
 _MOST_GAIN = 60.0
+# For data in which no two classes have a sample to spare.
+_UNTRIED = {"chart": "tangent", "kernel": "linear", "penalty": 0.3, "share": 1, "gain": 3}
 
 
 def _landmarks(count: int, entries: int) -> int:
@@ -36,9 +38,14 @@ def _schemes(trials: Trials) -> list[np.ndarray]:
     whole = (np.random.default_rng([trials.seed, 3]).permutation(groups.max() + 1) % _GROUP_FOLDS)[
         groups
     ]
-    # Where each class is one group's alone, holding out a group tests nothing.
-    known = [np.isin(strata[whole == k], strata[whole != k]).sum() for k in range(whole.max() + 1)]
-    return [whole, blocks] if 2 * sum(known) > len(strata) else [blocks]
+    return [whole, blocks] if 2 * _is_known(strata, whole).sum() > len(strata) else [blocks]
+
+
+def _is_known(strata: np.ndarray, folds: np.ndarray) -> Tensor:
+    """Whether a sample's class occurs outside its fold. If not, holding it out tests nothing."""
+    codes = np.unique(strata, return_inverse=True)[1]
+    cells = codes * (folds.max() + 1) + folds
+    return torch.from_numpy(np.bincount(cells)[cells] < np.bincount(codes)[codes])
 
 
 @torch.no_grad()
@@ -85,9 +92,16 @@ def choose_blend(trials: Trials, n_jobs: int | None) -> dict[str, Any]:
     trials = trials.at_most(min(landmarks, _MOST_SAMPLES))
     weights = examples.weights[trials.places]
     targets, mean = ridge_targets(task, examples.targets[trials.places], weights)
+    kinds = _schemes(trials)
+    known = [_is_known(trials.strata, folds) for folds in kinds]
+    if len(np.unique(trials.strata[known[-1].numpy()])) < (1 if task.is_numeric else 2):
+        return {
+            "members": [_UNTRIED],
+            "landmarks": landmarks,
+            "sharpness": None if task.is_numeric else 1,
+        }
     schemes = [
-        [torch.from_numpy(np.flatnonzero(folds == k)) for k in np.unique(folds)]
-        for folds in _schemes(trials)
+        [torch.from_numpy(np.flatnonzero(own == k)) for k in np.unique(own)] for own in kinds
     ]
     on_chart = functools.partial(
         _errors_on, x=examples.inputs[trials.places], colouring=examples.inputs.colouring(),
@@ -97,9 +111,11 @@ def choose_blend(trials: Trials, n_jobs: int | None) -> dict[str, Any]:
     shown = tqdm(work, "choosing", len(CHARTS), unit="chart", disable=not trials.progress)
     members, held = zip(*(result for results in shown for result in results), strict=True)
 
-    truth, weights = (targets + mean).float(), weights.float()
+    truth, weights = (targets + mean).float(), weights.float() * known[-1]
     products, first = [], None
-    for errors in torch.stack(held, 1):
+    by_scheme = torch.stack(held, 1)
+    for errors, is_known in zip(by_scheme, known, strict=True):
+        errors = torch.where(is_known.unsqueeze(1), errors, by_scheme[-1])
         scores = truth - errors
         gains = None if task.is_numeric else _gains(scores, truth, weights)
         errors = errors if gains is None else truth - (gains * scores).softmax(2)
