@@ -4,15 +4,19 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 # Tests run in parallel processes, so each keeps to one thread unless it asks for more.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet
+PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal
 BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard torchriem/linalg/csrc/*.* torchriem/linalg/csrc/*/*)
 
-.PHONY: demo test test-flower test-slow lint sanitize
+.PHONY: demo test test-integration test-flower test-slow lint sanitize
 
 demo: $(VENV)/core-installed
 	$(BIN)/torchriem demo
 
 test: $(VENV)/all-installed
-	$(PYTEST) --numprocesses auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) $(PARALLEL) -m "not (integration or flower or slow)"
+
+test-integration: $(VENV)/all-installed
+	$(PYTEST) $(PARALLEL) -m "integration and not slow"
 
 test-flower: $(VENV)/all-installed
 	$(PYTEST) -m "flower and not slow" tests/federated

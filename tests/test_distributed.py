@@ -24,7 +24,10 @@ from torchriem.cli import main
 from torchriem.optim import RiemannianAdam
 from torchriem.stats import point_cloud
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+pytestmark = [
+    pytest.mark.integration,
+    pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface"),
+]
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from torchriem import linalg
 from torchriem.linalg import _kernel
 from torchriem.training._preprocessing import Preprocessing
 
+pytestmark = pytest.mark.integration
 FORKING = """
 import os, signal, sys, torch
 torch.set_num_threads(2)

@@ -9,6 +9,8 @@ from tests.helpers import assert_near
 from torchriem import SPDNetClassifier
 from torchriem.data import DynamicEarthNet, _limits, cube_covariances, load, mean_iou
 
+pytestmark = pytest.mark.integration
+
 
 def test_an_item_is_its_windows_ledoit_wolf_covariance(earth):
     root, cubes = earth

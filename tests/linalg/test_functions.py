@@ -141,6 +141,7 @@ def test_half_precision_runs_in_float32():
 
 
 @pytest.mark.parametrize("kind", [torch.float32, F64, torch.complex128])
+@pytest.mark.integration
 def test_operators_pass_opcheck(kind):
     x = random_spd(5, 4, dtype=kind).requires_grad_()
     operators = torch.ops.torchriem

@@ -15,6 +15,7 @@ from torchriem import nn
 from torchriem.linalg import _autograd, eigh, powm
 from torchriem.optim import RiemannianAdam
 
+pytestmark = pytest.mark.integration
 each_floor = pytest.mark.parametrize("eps", [1e-4, 0.8], ids=["clear", "clamping"])
 
 

@@ -9,6 +9,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchriem import SPDClassifier, SPDRegressor
 
+pytestmark = pytest.mark.integration
+
 
 class OnRows(TransformerMixin, BaseEstimator):
     """A row is the logarithm of a diagonal matrix. All else goes to the estimator untouched."""

@@ -15,6 +15,7 @@ from torchriem import SPDClassifier, SPDRegressor, karcher_mean, nn
 from torchriem.training import load_model, train
 from torchriem.training._architectures import ARCHITECTURES
 
+pytestmark = pytest.mark.integration
 OWN = """
 import torch
 from torchriem import nn

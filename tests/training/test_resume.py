@@ -7,11 +7,13 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import torch
 import yaml
 
 from tests.layouts import signals, write_npz
 
+pytestmark = pytest.mark.integration
 # Dies by SIGKILL at the n-th write, with half of that file on disk.
 KILLED_WHILE_WRITING = """
 import os, signal, sys
