@@ -161,14 +161,21 @@ def cross_validation_splits(
 
 
 def validation_folds(y: np.ndarray, groups: np.ndarray | None, count: int, seed: int) -> np.ndarray:
-    """Each training sample's fold, for choosing a setting: whole groups if there are enough.
+    """Each training sample's fold, for choosing a setting: whole groups if there are enough."""
+    if groups is not None and len(np.unique(groups)) >= _MIN_GROUPS_TO_VALIDATE:
+        return group_folds(groups, count, seed)
+    return block_folds(y, groups, count)
 
-    Otherwise folds are blocks in the samples' order, since neighbouring windows are alike.
-    """
+
+def group_folds(groups: np.ndarray, count: int, seed: int) -> np.ndarray:
+    _, group = np.unique(groups, return_inverse=True)
+    return (np.random.default_rng([seed, 3]).permutation(group.max() + 1) % count)[group]
+
+
+def block_folds(y: np.ndarray, groups: np.ndarray | None, count: int) -> np.ndarray:
+    """Runs in the samples' order within each class and group, since neighbours are alike."""
     folds = np.zeros(len(y), int)
     _, group = np.unique(np.zeros(len(y)) if groups is None else groups, return_inverse=True)
-    if group.max() + 1 >= _MIN_GROUPS_TO_VALIDATE:
-        return (np.random.default_rng([seed, 3]).permutation(group.max() + 1) % count)[group]
     cells = np.unique(y, return_inverse=True)[1] * (group.max() + 1) + group
     for turn, cell in enumerate(np.unique(cells)):
         members = np.flatnonzero(cells == cell)

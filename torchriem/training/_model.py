@@ -90,6 +90,10 @@ class Model:
         sizes, kind = " x ".join(map(str, self._shape)), self._config.model.input or "covariances"
         return ValueError(f"the model takes {sizes} {kind}, not an array {tuple(shape)}")
 
+    def _require_like_numbers(self, x: Tensor) -> None:
+        if x.is_complex() and not self._dtype.is_complex:
+            raise ValueError("the model was trained on real covariances, and these are complex")
+
     def _checked_inputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: bool) -> Inputs:
         x, as_signals = dataset.X, self._config.model.input == "signals"
         if x.ndim == len(self._shape) and not as_signals and self._shape[0] in (1, len(x)):
@@ -99,8 +103,7 @@ class Model:
             raise self._mismatch((x if dataset.signals is None else dataset.signals).shape)
         if not as_signals and x.shape[1:] != self._shape:
             raise self._mismatch(x.shape)
-        if x.is_complex() and not self._dtype.is_complex:
-            raise ValueError("the model was trained on real covariances, and these are complex")
+        self._require_like_numbers(x)
         adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
         if not adapt:
             self._warn_if_unlike_training(x)
@@ -116,8 +119,7 @@ class Model:
         """
         if x.shape[1:] != self._shape or self._config.model.input == "signals":
             raise self._mismatch(x.shape)
-        if x.is_complex() and not self._dtype.is_complex:
-            raise ValueError("the model was trained on real covariances, and these are complex")
+        self._require_like_numbers(x)
         inputs = self._preprocessing(x.cpu()).to(self._dtype)
         return self.network(inputs.to(device_of(self.network)))
 

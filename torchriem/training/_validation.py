@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._runs import validation_folds
+from torchriem._runs import block_folds, validation_folds
 from torchriem.training._config import Config
 from torchriem.training._inputs import Examples
 from torchriem.training._tasks._task import Task
@@ -56,10 +56,7 @@ class Trials:
 
     @functools.cached_property
     def blocks(self) -> np.ndarray:
-        """Folds that each take a run of neighbours from every group."""
-        groups = np.zeros(len(self.places)) if self.groups is None else self.groups
-        groups, strata = (np.unique(z, return_inverse=True)[1] for z in (groups, self.strata))
-        return validation_folds(strata * (groups.max() + 1) + groups, None, FOLDS, self.seed)
+        return block_folds(self.strata, self.groups, FOLDS)
 
     def least_loss(self, outputs: Tensor, places: np.ndarray) -> float:
         """At the outputs' best scale, so that a model does not lose by modesty alone."""

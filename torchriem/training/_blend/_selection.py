@@ -9,6 +9,7 @@ from joblib import Parallel, delayed
 from torch import Tensor
 from tqdm import tqdm
 
+from torchriem._runs import group_folds
 from torchriem.training._blend._charts import CHARTS, Chart
 from torchriem.training._blend._gram import KERNELS, Pairs
 from torchriem.training._blend._network import mixed_logits
@@ -34,11 +35,9 @@ def _landmarks(count: int, entries: int) -> int:
 def _schemes(trials: Trials) -> list[np.ndarray]:
     """Each sample's fold: by whole groups if that can work, then by blocks within each group."""
     groups = np.zeros(len(trials.places)) if trials.groups is None else trials.groups
-    groups, strata, blocks = np.unique(groups, return_inverse=True)[1], trials.strata, trials.blocks
-    whole = (np.random.default_rng([trials.seed, 3]).permutation(groups.max() + 1) % _GROUP_FOLDS)[
-        groups
-    ]
-    return [whole, blocks] if 2 * _is_known(strata, whole).sum() > len(strata) else [blocks]
+    whole = group_folds(groups, _GROUP_FOLDS, trials.seed)
+    is_usable = 2 * _is_known(trials.strata, whole).sum() > len(groups)
+    return [whole, trials.blocks] if is_usable else [trials.blocks]
 
 
 def _is_known(strata: np.ndarray, folds: np.ndarray) -> Tensor:

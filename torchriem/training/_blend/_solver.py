@@ -45,8 +45,9 @@ class Solver(Learner):
         own, kernels = Pairs(landmarks, landmarks), heads.by_kernel()
         if len(landmarks) == len(inputs):
             for kernel, places in kernels.items():
+                gram = own.gram(kernel)
                 for k in places:
-                    lower = factor(own.gram(kernel), heads.members[k].penalty, weights)
+                    lower = factor(gram, heads.members[k].penalty, weights)
                     yield k, torch.cholesky_solve(targets.to(lower), lower)
             return
         sums = {kernel: LandmarkSums(own.gram(kernel), self.task.outputs) for kernel in kernels}
