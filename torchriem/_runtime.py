@@ -70,6 +70,11 @@ def backward_is_differentiated() -> bool:
     return torch.is_grad_enabled() or is_transformed()
 
 
+def is_in_backward() -> bool:
+    """In a forward pass: whether activation checkpointing is repeating it."""
+    return torch._C._current_graph_task_id() != -1
+
+
 def refuse_nested_forward_mode() -> None:
     """Torch would return zero for a second forward derivative of a custom Function."""
     stack = _functorch.get_interpreter_stack() or []

@@ -16,9 +16,13 @@ ARGUMENTS = {
     "num_features": N, "in_features": N, "out_features": 4, "dims": (N, 4), "num_classes": 3,
     "dim": 0, "p": 0.3, "power": 0.5, "k": 2, "size": 5, "seed": 0,
 }  # fmt: skip
+SIGNAL_LAYERS = (
+    "CausalFilterBank", "DelayEmbedding", "FilterBank", "LearnedFilters", "Prototypes", "TimeBasis",
+    "TimeWindows", "Wavelets", "Xdawn",
+)  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
-    "map_pose", "point_cloud", "covariance", "Covariance",
+    "map_pose", "point_cloud", "covariance", "Covariance", *SIGNAL_LAYERS,
 }  # fmt: skip
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},
@@ -75,6 +79,8 @@ def find_subjects():
         for options in BATCH_NORM_OPTIONS if has_statistics else [{}]:
             if name == "LieBatchNorm" and "dispersion" in options:
                 options = {"manifold": manifolds.LogEuclideanSPD()}
+            if name == "MomentumSPDBatchNorm":  # it always scales, and by default takes one step
+                options = {"steps": None} | {k: v for k, v in options.items() if k != "dispersion"}
             for mode in ("train", "eval") if has_statistics else ("eval",):
                 label = "-".join([name, *options, mode]) if has_statistics else name
                 subjects[label] = of_layer(getattr(nn, name), mode == "train", options)

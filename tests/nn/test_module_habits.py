@@ -14,6 +14,7 @@ from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import F64, assert_near, random_spd
+from tests.laws.subjects import SIGNAL_LAYERS
 from torchriem import nn
 from torchriem.optim import RiemannianAdam
 
@@ -26,6 +27,7 @@ BUILDERS = {
     "LieBatchNorm": lambda **where: nn.LieBatchNorm(4, **where),
     "LogEig": lambda **_: nn.LogEig(),
     "LogEuclideanPool": lambda **_: nn.LogEuclideanPool(1),
+    "MomentumSPDBatchNorm": lambda **where: nn.MomentumSPDBatchNorm(4, **where),
     "PowEig": lambda **_: nn.PowEig(0.3),
     "ReEig": lambda **_: nn.ReEig(0.7),
     "RiemannianLogits": lambda **where: nn.RiemannianLogits(4, 3, **where),
@@ -35,7 +37,7 @@ BUILDERS = {
     "SyncSPDBatchNorm": lambda **where: nn.SyncSPDBatchNorm(4, dispersion=True, **where),
     "Vectorize": lambda **_: nn.Vectorize(),
 }
-pytestmark = pytest.mark.parametrize("name", nn.__all__)
+pytestmark = pytest.mark.parametrize("name", sorted({*nn.__all__} - {*SIGNAL_LAYERS}))
 
 
 def run(module, x):
@@ -106,7 +108,7 @@ def test_dtype_is_followed(name, kind):
 def test_autocast_changes_nothing(name, training):
     x = batch().bfloat16()
     module = train(BUILDERS[name](), x).train(training)
-    expected = run(module, x.float())
+    expected = run(copy.deepcopy(module), x.float())
     with torch.autocast("cpu"):
         result = run(module, x.requires_grad_())
     assert result.dtype == torch.float32 and torch.equal(result, expected)
@@ -117,11 +119,12 @@ def test_autocast_changes_nothing(name, training):
 def test_inference_mode_strides_and_empty_batches(name, training):
     x = batch()
     module = train(BUILDERS[name](), x).train(training)
+    twins = [copy.deepcopy(module) for _ in range(2)]  # a call may move running statistics
     with torch.inference_mode():
         expected = run(module, x)
     scattered = torch.stack([x, x], -1)[..., 0].transpose(0, 1).contiguous().transpose(0, 1)
-    for strided in (scattered, torch.stack([x, x], -1)[..., 1]):
-        assert_near(run(module, strided), expected, 1e-6)
+    for twin, strided in zip(twins, (scattered, torch.stack([x, x], -1)[..., 1]), strict=True):
+        assert_near(run(twin, strided), expected, 1e-6)
     empty = x[:0].requires_grad_()
     result = run(module, empty)
     result.sum().backward()
@@ -132,7 +135,12 @@ def test_inference_mode_strides_and_empty_batches(name, training):
 def test_activation_checkpointing(name, reentrant):
     module, x = BUILDERS[name](), batch().requires_grad_()
     (expected,) = torch.autograd.grad(run(module, x).sin().sum(), x)
-    checkpoint(run, module, x, use_reentrant=reentrant).sin().sum().backward()
+    loss = checkpoint(run, module, x, use_reentrant=reentrant).sin().sum()
+    if name == "MomentumSPDBatchNorm":
+        with pytest.raises(NotImplementedError, match="cannot repeat it"):
+            loss.backward()
+        return
+    loss.backward()
     assert_near(x.grad, expected, 1e-6)
 
 
@@ -145,7 +153,7 @@ def test_derivatives_in_input_and_parameters(name, kind, identity):
     inputs = [tensor.detach().clone().requires_grad_() for tensor in (x, *module.parameters())]
 
     def call(x, *parameters):
-        arguments = (x, 3) if name == "DomainSPDBatchNorm" else x
+        arguments = (x, 3) if isinstance(module, nn.DomainSPDBatchNorm) else x
         return functional_call(module, dict(zip(names, parameters, strict=True)), arguments)
 
     assert gradcheck(call, inputs, fast_mode=True)

@@ -1,5 +1,15 @@
 """What other packages use of `nn` beyond its public names. It may change at any time."""
 
+from torchriem.nn._embeddings import cosines
+from torchriem.nn._module import require_positive
 from torchriem.nn._normalisation import BatchStatistics, Normalisation
+from torchriem.nn._signals import real_signals, without_offset
 
-__all__ = ["BatchStatistics", "Normalisation"]
+__all__ = [
+    "BatchStatistics",
+    "Normalisation",
+    "cosines",
+    "real_signals",
+    "require_positive",
+    "without_offset",
+]

@@ -1,0 +1,83 @@
+"""Layers that let a covariance see what it would forget: delays, the mean, and the time."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchriem.nn._module import require_positive
+from torchriem.nn._signals import checked_signals
+
+
+def cosines(count: int, like: Tensor) -> Tensor:
+    """(count, time): a constant, then 1, 2, ... half periods. Each has a mean square of one."""
+    length, dtype = like.shape[-1], like.real.dtype
+    times, orders = (torch.arange(n, dtype=dtype, device=like.device) for n in (length, count))
+    waves = (orders.unsqueeze(1) * (times + 0.5) * (math.pi / length)).cos()
+    return waves * (1 + (orders > 0).to(dtype)).sqrt().unsqueeze(1)
+
+
+class DelayEmbedding(nn.Module):
+    """Stacks `copies` of the channels, delayed by 0, lag, 2 lag, ... samples.
+
+    (..., channels, time) becomes (..., copies * channels, time - (copies - 1) * lag), whose
+    covariance holds the spectrum and the phases between the channels.
+    """
+
+    def __init__(self, copies: int, lag: int = 1) -> None:
+        super().__init__()
+        require_positive(copies=copies, lag=lag)
+        self.copies, self.lag = copies, lag
+
+    def extra_repr(self) -> str:
+        return f"copies={self.copies}, lag={self.lag}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        reach = (self.copies - 1) * self.lag
+        x = checked_signals(x, f"DelayEmbedding({self.extra_repr()})", span=reach + 2)
+        starts = range(reach, -1, -self.lag)
+        return torch.cat([x.narrow(-1, start, x.shape[-1] - reach) for start in starts], -2)
+
+
+class TimeBasis(nn.Module):
+    """Appends a constant and `count - 1` slow cosines: (..., channels + count, time).
+
+    The uncentred covariance then holds the trial's mean and its course in time. `count=1` is the
+    mean embedding. The cosines stretch with the trial, so lengths may differ.
+    """
+
+    def __init__(self, count: int = 1) -> None:
+        super().__init__()
+        require_positive(count=count)
+        self.count = count
+
+    def extra_repr(self) -> str:
+        return f"count={self.count}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = checked_signals(x, f"TimeBasis({self.count})", span=max(2, self.count))
+        return torch.cat([x, cosines(self.count, x).expand(*x.shape[:-2], -1, -1)], -2)
+
+
+class TimeWindows(nn.Module):
+    """`count` windows of one length that span the trial: (..., count, channels, length).
+
+    Neighbours share the fraction `overlap` of their time points.
+    """
+
+    def __init__(self, count: int, overlap: float = 0.0) -> None:
+        super().__init__()
+        require_positive(count=count)
+        if not 0 <= overlap < 1:
+            raise ValueError(f"overlap must be at least 0 and below 1, not {overlap}")
+        self.count, self.overlap = count, overlap
+
+    def extra_repr(self) -> str:
+        return f"count={self.count}, overlap={self.overlap}"
+
+    def forward(self, x: Tensor) -> Tensor:
+        lengths = self.count - (self.count - 1) * self.overlap
+        x = checked_signals(x, f"TimeWindows({self.count})", span=math.ceil(2 * lengths))
+        length = math.ceil(x.shape[-1] / lengths - 1e-9)
+        starts = ((x.shape[-1] - length) * k // max(1, self.count - 1) for k in range(self.count))
+        return torch.stack([x.narrow(-1, start, length) for start in starts], -3)

@@ -1,0 +1,90 @@
+"""TSMNet's batch normalisation."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import (
+    has_values,
+    is_in_backward,
+    never_compiled,
+    refuse_recording,
+    without_autocast,
+)
+from torchriem.linalg import powm
+from torchriem.linalg.internal import congruence, frobenius, inverse_root, sym, whitened_log
+from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
+
+_FALLING_EPOCHS, _LEAST_MOMENTUM = 40, 0.2
+
+
+class MomentumSPDBatchNorm(DomainSPDBatchNorm):
+    """Y = (M^-1/2 X M^-1/2)^(weight / sqrt(v)), with a mean M and a variance v for each domain.
+
+    In training, M and v move by `training_momentum` towards the batch's, and these running values
+    normalise it, with the gradient through the batch's part (Kobler et al. 2022). A few trials of
+    a domain in a batch are then enough. Eval mode has statistics of its own, which move by
+    `momentum`; it is called and fitted as `DomainSPDBatchNorm` is.
+    """
+
+    def __init__(
+        self,
+        num_features: int,
+        momentum: float | None = 0.1,
+        *,
+        training_momentum: float = _LEAST_MOMENTUM,
+        method: str = "flow",
+        steps: int | None = 1,
+        detach_mean: bool = False,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        if not 0 < training_momentum <= 1:
+            raise ValueError(f"training_momentum must be in (0, 1], not {training_momentum}")
+        shared: dict[str, Any] = {"dispersion": True, "device": device, "dtype": dtype}
+        super().__init__(
+            num_features, momentum, method=method, steps=steps, detach_mean=detach_mean, **shared
+        )
+        self.bias, self.training_momentum = None, training_momentum
+        self.while_training = DomainSPDBatchNorm(num_features, 1.0, affine=False, **shared)
+
+    def _options(self) -> dict[str, object]:
+        names = ("momentum", "training_momentum", "method", "steps", "detach_mean")
+        return {name: getattr(self, name) for name in names}
+
+    def set_epoch(self, epoch: int) -> None:
+        """The paper's schedule: `training_momentum` falls from 1 in epoch 0 to 0.2 in epoch 39."""
+        left = max(_FALLING_EPOCHS - 1 - epoch, 0) / (_FALLING_EPOCHS - 1)
+        self.training_momentum = 1 + _LEAST_MOMENTUM - _LEAST_MOMENTUM**left
+
+    @never_compiled
+    @without_autocast
+    def _normalise_batch(self, x: Tensor, labels: Tensor) -> Tensor:
+        refuse_recording("MomentumSPDBatchNorm in training mode")
+        if not (has_values(x) and len(x)):
+            return x
+        if is_in_backward():
+            raise NotImplementedError(
+                "MomentumSPDBatchNorm's output depends on statistics that each call moves, so "
+                "activation checkpointing cannot repeat it; checkpoint the layers around it"
+            )
+        tables, rate = self.while_training, self.training_momentum
+        assert tables.running_var is not None
+        present, cluster, sizes = labels.unique(return_inverse=True, return_counts=True)
+        is_known, own = tables._rows(present)[1], self._means(x, cluster, self._barycentres)
+        old = tables._running(tables.running_mean, present, own)
+        # A lone trial is its own mean, and would leave nothing to classify.
+        lone = is_known & (sizes == 1)
+        own, whitener = torch.where(lone.view(-1, 1, 1), old, own), inverse_root(old)
+        mean = sym(congruence(powm(congruence(own, whitener), rate), whitener @ old))
+        mean = torch.where(is_known.view(-1, 1, 1), mean, own)
+        logs = whitened_log(x, inverse_root(mean)[cluster])
+        squares = frobenius(logs, logs)
+        spread = squares.new_zeros(len(present)).index_add(0, cluster, squares) / sizes
+        usual = tables._running(tables.running_var, present, torch.ones_like(spread))
+        spread = torch.where(sizes == 1, usual, spread)
+        variance = torch.where(is_known, usual.lerp(spread, rate), spread)
+        tables._track(present, lone, mean, variance)
+        self._track(present, lone & self._rows(present)[1], own, spread)
+        return self._rescale(logs, variance[cluster])
