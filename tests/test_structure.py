@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-ORDER = ("linalg", "manifolds", "optim", "stats", "nn", "data", "_runs", "training")
+ORDER = ("linalg", "manifolds", "optim", "stats", "nn", "models", "data", "_runs", "training")
 ORDER += ("privacy", "federated", "cli")
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -8,7 +8,7 @@ with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=".*torch.jit.script.*")  # geoopt's, on import
     import geoopt  # noqa: F401
 
-from torchriem import linalg, manifolds, nn, optim, stats
+from torchriem import linalg, manifolds, models, nn, optim, stats
 from torchriem._errors import ConvergenceWarning
 from torchriem._version import __version__
 from torchriem.stats import karcher_mean
@@ -28,6 +28,7 @@ __all__ = [
     "karcher_mean",
     "linalg",
     "manifolds",
+    "models",
     "nn",
     "optim",
     "privacy",

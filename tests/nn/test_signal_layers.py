@@ -13,6 +13,7 @@ from torch.autograd import gradcheck
 from tests.helpers import F64, assert_near
 from tests.laws.subjects import SIGNAL_LAYERS
 from torchriem import nn
+from torchriem.nn.internal import filtered_covariance, lagged_moments
 
 LABELS = torch.arange(6) % 2
 BUILDERS = {
@@ -144,3 +145,11 @@ def test_a_wavelet_answers_to_its_own_frequency():
     layer, times = nn.Wavelets(6, 125), torch.arange(1250) / 125
     tones = (2 * math.pi * layer.octaves.detach().exp2()[:, None, None] * times).sin()
     assert layer(tones).abs().mean((-2, -1)).argmax(1).tolist() == list(range(6))
+
+
+@pytest.mark.parametrize("taps", [1, 4, 7])
+def test_lagged_moments_give_the_covariance_behind_the_filters(taps):
+    x, layer = trials() + 1, nn.LearnedFilters(3, 2, taps, dtype=F64)
+    mixing = torch.randn(4, 6, dtype=F64)
+    result = filtered_covariance(lagged_moments(x, taps), layer.weight[0], mixing)
+    assert_near(result, nn.Covariance()(mixing @ layer(x)), 1e-13)
