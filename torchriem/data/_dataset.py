@@ -40,6 +40,7 @@ class Dataset:
         sfreq: the sampling rate that the file states, if any.
         notes: choices made while reading that the user should know of.
         signals: the trials (N, channels, time) that X was estimated from, if there are such.
+            Trials of unequal length are an array of N objects (channels, time).
         sample_weight: each sample's weight, if that was asked for.
         target_names: the names of y's columns, if it has several with names.
     """

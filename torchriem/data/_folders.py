@@ -16,6 +16,7 @@ from torchriem.data._layout import dataset_of
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions
 from torchriem.data._text import TEXT_SUFFIXES
+from torchriem.data._trials import ragged_trials
 
 _MOST_SIGNAL_BYTES = 2 << 30
 _MOST_LABEL_FILES = 3
@@ -96,9 +97,11 @@ def _samples(root: Path, files: list[Path], options: LoadOptions) -> Dataset:
             )
         result = result.to(torch.promote_types(result.dtype, matrix.dtype))
         result[index] = matrix
-    are_alike = len(trials) == len(files) and len({trial.shape for trial in trials}) == 1
-    names = [file.as_posix() for file in files]
-    return Dataset(result, names=names, signals=np.stack(trials) if are_alike else None)
+    dataset = Dataset(result, names=[file.as_posix() for file in files])
+    if len(trials) == len(files):
+        are_alike = len({trial.shape for trial in trials}) == 1
+        dataset.signals = np.stack(trials) if are_alike else ragged_trials(trials, root)
+    return dataset
 
 
 def read_folder(root: Path, listing: Listing, options: LoadOptions) -> Dataset:

@@ -9,6 +9,7 @@ from torchriem.data._dataset import Dataset, check_covariances
 from torchriem.data._limits import DataError, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._signals import samples_tensor, signal_covariances
+from torchriem.data._trials import is_ragged
 from torchriem.linalg.internal import ASYMMETRY, at_least_float32
 
 
@@ -94,6 +95,12 @@ def dataset_of(
     samples: np.ndarray, options: LoadOptions, source: object, names: list[str] | None = None
 ) -> Dataset:
     """Checked covariances from (N, n, n), (N, bands, n, n), (N, channels, time) or (N, time)."""
+    if is_ragged(samples) and samples.ndim == 1:
+        if options.kind == "covariances":
+            raise DataError(f"{source}: covariances must be square, and of one size")
+        x = signal_covariances(samples, options, source, names)
+        check_covariances(x, source, names)
+        return Dataset(x, signals=samples)
     if samples.dtype.kind not in "iufc":
         raise DataError(f"{source} must hold numbers, not {samples.dtype}")
     if samples.dtype.kind == "c" and not any(samples[c].imag.any() for c in chunks(samples.shape)):

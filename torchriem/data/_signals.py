@@ -1,5 +1,7 @@
 """Raw signals to covariances, through an optional filter bank."""
 
+import math
+
 import numpy as np
 import scipy  # its subpackages load on first use
 import torch
@@ -7,8 +9,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchriem._errors import BadSampleError
-from torchriem.data._limits import DataError, check_bytes, check_matrix_size, chunks
+from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import SignalOptions, hint
+from torchriem.data._trials import is_ragged, like_trials, ragged_trials, stacked, trial_shape
 from torchriem.linalg.internal import as_tensor, at_least_float32
 from torchriem.stats import covariance
 
@@ -17,6 +20,11 @@ _FILTER_ORDER = 4
 
 def samples_array(x: ArrayLike | Tensor) -> np.ndarray:
     """What a caller passes as samples, in a type that holds its values."""
+    is_list = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
+    if is_list and np.ndim(next(iter(x), 0)) == 2 and len(set(map(np.shape, x))) > 1:  # type: ignore[arg-type]
+        return ragged_trials([samples_array(trial) for trial in x], "X")  # type: ignore[union-attr, arg-type]
+    if is_list and isinstance(x, np.ndarray) and x.ndim == 1:
+        x = list(x)
     tensor = as_tensor(x)
     is_numpy_type = tensor.dtype not in (torch.bfloat16, torch.bool)
     return (tensor if is_numpy_type else tensor.float()).numpy(force=True)
@@ -70,26 +78,28 @@ def signal_covariances(
 ) -> Tensor:
     """Covariances of (N, channels, time), or of single-channel (N, time), a few at a time."""
     filters, count = _filter_bank(options, source), len(signals)
-    channels = options.window if signals.ndim == 2 else signals.shape[1]
+    shape, rows = trial_shape(signals), np.arange(count)
+    channels = options.window if signals.ndim == 2 else shape[0]
     shortest = options.window + options.hop if signals.ndim == 2 else 2
-    if signals.shape[-1] < shortest:
-        raise DataError(f"{source}: signals need {shortest} time points, not {signals.shape[-1]}")
+    if shape[-1] < shortest:
+        raise DataError(f"{source}: signals need {shortest} time points, not {shape[-1]}")
     n = channels * max(1, len(filters))
     check_matrix_size(source, n)
-    dtype = at_least_float32(samples_tensor(signals[:1])).dtype
+    dtype = at_least_float32(samples_tensor(stacked(signals, rows[:1]))).dtype
     check_bytes(f"{source}: the array of covariances", count * n * n * dtype.itemsize)
     result = torch.empty(count, n, n, dtype=dtype, device="cpu")
-    for chunk in chunks((count, n, max(n, signals.shape[-1]))):
-        part = samples_tensor(signals[chunk]).to(torch.promote_types(dtype, torch.float64))
-        bad = ~part.isfinite().flatten(1).all(1)
-        if bad.any():
-            index = chunk.start + int(bad.nonzero()[0])
-            name = f" ({names[index]})" if names else ""
+    for piece in like_trials(signals, rows, -(-n * max(n, shape[-1]) // math.prod(shape))):
+        part = samples_tensor(stacked(signals, piece)).to(torch.promote_types(dtype, torch.float64))
+        if not part.isfinite().all():
+            place, *channel, time = (~part.isfinite()).nonzero()[0].tolist()
+            name = f" ({names[piece[place]]})" if names else ""
             raise DataError(
-                f"{source}: sample {index}{name} is not finite (it holds NaN or infinity)"
+                f"{source}: sample {piece[place]}{name} is not finite (it holds NaN or infinity) "
+                f"at time point {time}" + "".join(f" of channel {k}" for k in channel)
             )
         try:
-            result[chunk] = _covariances(part, filters, options)
+            result[piece] = _covariances(part, filters, options).to(dtype)
         except BadSampleError as error:
-            raise DataError(f"{source}, counting from sample {chunk.start}: {error}") from None
+            among = f" among those of {part.shape[-1]} time points" * is_ragged(signals)
+            raise DataError(f"{source}, counting from sample {piece[0]}{among}: {error}") from None
     return result

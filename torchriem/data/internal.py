@@ -1,6 +1,7 @@
 """What other packages use of `data` beyond its public names. It may change at any time."""
 
 from torchriem.data import _limits as limits
+from torchriem.data import _trials as trials
 from torchriem.data._digits import digit_descriptors
 from torchriem.data._images import LAND_COVER
 from torchriem.data._labels import as_weights
@@ -27,4 +28,5 @@ __all__ = [
     "read_text",
     "samples_array",
     "samples_tensor",
+    "trials",
 ]
