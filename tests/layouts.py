@@ -111,3 +111,23 @@ def write_dynamic_earth_net(root, areas=3, size=(45, 66), days=28):
             write_geotiff(file, one_hot)
             file.with_suffix(".tif.aux.xml").write_text("<PAMDataset/>")
     return cubes
+
+
+def rhythms(labels, length=64, seed=0):
+    """Trials at 64 Hz whose classes have one covariance, and differ in a tone's frequency."""
+    random, labels = np.random.default_rng(seed), np.asarray(labels)
+    phases = (
+        random.uniform(0, 7, (len(labels), 1))
+        + np.outer(8 + 6 * labels, np.arange(length)) * np.pi / 32
+    )
+    return (
+        random.standard_normal((len(labels), 3, length))
+        + np.array([[2], [1], [0]]) * np.sin(phases)[:, None]
+    )
+
+
+def evoked(labels, length=32, seed=0):
+    """Trials whose classes have one spectrum, and differ in a wave's sign."""
+    wave = np.outer(2 * np.asarray(labels) - 1, np.sin(np.linspace(0, 2 * np.pi, length)))
+    noise = np.random.default_rng(seed).standard_normal((len(wave), 3, length))
+    return noise + np.array([[1], [0.5], [0]]) * wave[:, None]

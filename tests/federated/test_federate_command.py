@@ -69,6 +69,7 @@ def test_a_private_federation_fits_nothing(command, tmp_path):
         "scale": 1e-9,
         "shrinkage": 0,
         "whitener": None,
+        "mean_root": None,
     }
     assert len(list((tmp_path / "run" / "ledgers").glob("*.json"))) == 5
 

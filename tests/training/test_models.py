@@ -33,6 +33,7 @@ class Stranger(torch.nn.Module):
     def forward(self, x):
         return self.layers(self.squeeze(x))
 """
+ON_MATRICES = [name for name, own in ARCHITECTURES.items() if "covariances" in own.inputs]
 CODES, GROUPS = np.arange(120) % 3, np.arange(120) // 20
 
 
@@ -67,7 +68,7 @@ def weights(folder):
     return torch.load(folder / "model.pt")["state_dict"]
 
 
-each_model = pytest.mark.parametrize("model", [*ARCHITECTURES, "net.py:Stranger"])
+each_model = pytest.mark.parametrize("model", [*ON_MATRICES, "net.py:Stranger"])
 each_task = pytest.mark.parametrize("task", ["classification", "regression"])
 each_kind = pytest.mark.parametrize("kind", ["matrices", "filter bank"])
 
@@ -250,7 +251,7 @@ def test_each_band_has_its_own_weights_and_statistics():
     assert torch.allclose(centre, torch.eye(4).double(), atol=1e-8)
 
 
-@pytest.mark.parametrize("model", ARCHITECTURES)
+@pytest.mark.parametrize("model", ON_MATRICES)
 def test_several_targets_in_their_own_units(model):
     x = covariances(CODES, length=12)
     y = np.log(x[:, [0, 3], [0, 3]]) * [1e-9, 1e5] + [0, 1e7]
@@ -262,7 +263,7 @@ def test_several_targets_in_their_own_units(model):
     ("name", "task", "least"),
     [("eegmat_bands3_cov19", "classification", 0.65), ("emg_force_cov8", "regression", 0.55)],
 )
-@pytest.mark.parametrize("model", ARCHITECTURES)
+@pytest.mark.parametrize("model", ON_MATRICES)
 @pytest.mark.slow
 def test_adapted_to_new_subjects_of_real_data(
     command, real_data, tmp_path, name, task, least, model

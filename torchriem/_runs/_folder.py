@@ -44,14 +44,15 @@ def as_started(
 
     `with_open_keys`, so do the model's and the training's keys that were left for it to fill in.
     """
-    values = {}
+    values, is_first_format = {}, (checkpoint or {}).get("format_version") == 1
     for name, section in config:
         stored = (checkpoint or {}).get("config", {}).get(name)
         if not (isinstance(section, Schema) and isinstance(stored, dict)):
             continue
         for key, value in section:
             if key in section.earlier_defaults and key not in section.model_fields_set:
-                values[f"{name}.{key}"] = stored.get(key, section.earlier_defaults[key])
+                meant = section.earlier_defaults[key] if is_first_format else value
+                values[f"{name}.{key}"] = stored.get(key, meant)
             elif with_open_keys and value is None and key in _OPEN_KEYS.get(name, ()):
                 values[f"{name}.{key}"] = stored.get(key)
     return config.with_values(values)

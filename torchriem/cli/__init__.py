@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from torchriem.cli._parser import build_parser
+from torchriem.cli._parser import parse
 
 __all__ = ["main"]
 
@@ -41,7 +41,7 @@ def _one_line(error: Exception, expected: tuple[type[Exception], ...]) -> str | 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(sys.argv[1:] if argv is None else argv)
     from torchriem.cli import _commands
 
     with warnings.catch_warnings():

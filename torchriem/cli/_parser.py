@@ -1,6 +1,7 @@
 """The command line's grammar. An option whose `dest` has a dot overrides that config key."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from torchriem._version import __version__
@@ -53,7 +54,8 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--model", dest="model.name", metavar="NAME",
-        help="spdnet (the default), tangent, auto, or your own as file.py:function",
+        help="spdnet (the default), auto, tangent; for signals also tsmnet, tensorcspnet, matt, "
+        "eegspdnet, phasespdnet, green; or your own as file.py:function",
     )  # fmt: skip
     parser.add_argument("--task", metavar="NAME", help="classification (the default) or regression")
     parser.add_argument("--seed", type=int, metavar="N")
@@ -94,7 +96,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
     train.add_argument(
         "--adapt", dest="preprocessing.adapt", action="store_true", default=None,
-        help="re-centre each group on its own mean, test groups included",
+        help="adapt to each group from its unlabelled samples, test groups included",
+    )  # fmt: skip
+    train.add_argument(
+        "--adapt-balanced", dest="preprocessing.adapt", action="store_const", const="balanced",
+        help="the same, where each group has the classes in their training shares",
+    )  # fmt: skip
+    train.add_argument(
+        "--front-end", dest="model.front_end", metavar="STEPS",
+        help="what signals pass through, such as bands:8-30+delays:3x2 or xdawn:3",
     )  # fmt: skip
     train.add_argument(
         "--init-method", metavar="URL", help="the ranks' rendezvous, such as file:///..."
@@ -108,8 +118,12 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("source", type=Path, metavar="DATA")
     predict.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
     predict.add_argument(
-        "--adapt", action="store_true", help="re-centre each group on its own mean"
+        "--adapt", action="store_true", help="adapt to each group from its unlabelled samples"
     )
+    predict.add_argument(
+        "--adapt-balanced", dest="adapt", action="store_const", const="balanced",
+        help="the same, where each group has the classes in their training shares",
+    )  # fmt: skip
     predict.add_argument(
         "--verbatim", action="store_true", help="do not guard labels against spreadsheets"
     )
@@ -130,3 +144,14 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("info", "Show versions, the back end and the number of threads.")
     return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """`--adapt` is a switch that may stand before DATA, so only "balanced" counts as its value."""
+    words: list[str] = []
+    for word in argv:
+        if word == "balanced" and words[-1:] == ["--adapt"]:
+            words[-1] = "--adapt-balanced"
+        else:
+            words.append("--adapt-balanced" if word == "--adapt=balanced" else word)
+    return build_parser().parse_args(words)

@@ -22,7 +22,7 @@ def samples_array(x: ArrayLike | Tensor) -> np.ndarray:
     """What a caller passes as samples, in a type that holds its values."""
     is_list = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
     if is_list and np.ndim(next(iter(x), 0)) == 2 and len(set(map(np.shape, x))) > 1:  # type: ignore[arg-type]
-        return ragged_trials([samples_array(trial) for trial in x], "X")  # type: ignore[union-attr, arg-type]
+        return ragged_trials([samples_array(trial) for trial in x], "X")  # type: ignore[union-attr]
     if is_list and isinstance(x, np.ndarray) and x.ndim == 1:
         x = list(x)
     tensor = as_tensor(x)

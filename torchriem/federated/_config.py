@@ -48,6 +48,7 @@ class PublicConfig(Schema):
 
 class LocalPreprocessing(PreprocessingConfig):
     whiten: bool = False
+    centre_only: bool = True
 
 
 def _penalised_loss(
@@ -70,6 +71,8 @@ class FederatedConfig(SplitRunConfig):
             raise ValueError(
                 "preprocessing.whiten needs the pooled data; adapt centres each client on its own"
             )
+        if self.preprocessing.adapt == "balanced":
+            raise ValueError("a federation only re-centres its clients; set adapt to true")
         if self.split.folds or self.split.validation_fraction or self.split.validation_groups:
             raise ValueError("a federation has no validation set or folds")
         if self.privacy is not None and self.preprocessing.adapt:

@@ -22,6 +22,7 @@ from torchriem._runs import (
     say,
 )
 from torchriem.data import Dataset
+from torchriem.data.internal import trials
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, PublicConfig, client_tensors
 from torchriem.federated._private_split import private_split, with_test_groups
@@ -182,6 +183,8 @@ def run_federation(
             f"{config.data.path} has no groups to be the clients; name them with --groups"
         )
     groups = dataset.groups
+    if dataset.signals is not None and trials.is_ragged(dataset.signals):
+        dataset.signals = None  # a client's examples are one tensor
     if config.privacy is None:
         split = make_split(
             task_named(config.task).strata(dataset),
@@ -235,7 +238,7 @@ def run_federation(
         "test_set": split.description,
         "epsilon": max(epsilons) if epsilons else None,
         "noise_is_secret": config.privacy and config.privacy.noise_seed is None,
-        "used_unlabelled_test_data": config.preprocessing.adapt,
+        "used_unlabelled_test_data": bool(config.preprocessing.adapt),
         "notes": notes,
     }
     metrics = folder.save_results(metrics)

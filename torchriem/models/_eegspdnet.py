@@ -19,7 +19,7 @@ class EEGSPDNet(SignalNetwork):
     decoding", Imaging Neuroscience, 2025.
     """
 
-    recipe: ClassVar = {"steps": 600, "lr": 0.003, "weight_decay": 0.01}
+    recipe: ClassVar = {"steps": 300, "lr": 0.01, "weight_decay": 0.01}
 
     def __init__(
         self, channels: int, num_classes: int, *, filters: int = 8, taps: int = 25, blocks: int = 3

@@ -19,7 +19,7 @@ class Green(SignalNetwork):
     Riemannian geometry for biomarker exploration with EEG signals", Patterns 6(3), 2025.
     """
 
-    recipe: ClassVar = {"steps": 400, "lr": 0.003, "weight_decay": 0.01}
+    recipe: ClassVar = {"steps": 300, "lr": 0.01, "weight_decay": 0.01}
 
     def __init__(
         self,

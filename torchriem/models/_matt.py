@@ -20,7 +20,7 @@ class MAtt(SignalNetwork):
     Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
     """
 
-    recipe: ClassVar = {"steps": 900, "lr": 0.005, "weight_decay": 0.1}
+    recipe: ClassVar = {"steps": 500, "lr": 0.005, "weight_decay": 0.05}
 
     def __init__(
         self,

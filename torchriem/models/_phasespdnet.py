@@ -16,7 +16,7 @@ class PhaseSPDNet(SignalNetwork):
     Journal of Neural Engineering, 2024.
     """
 
-    recipe: ClassVar = {"steps": 600, "lr": 0.003, "weight_decay": 0.01}
+    recipe: ClassVar = {"steps": 600, "lr": 0.01, "weight_decay": 0.01}
     _has_summary = True
 
     def __init__(self, channels: int, num_classes: int, *, copies: int = 4, lag: int = 2) -> None:

@@ -22,7 +22,7 @@ class TensorCSPNet(SignalNetwork):
     classification", IEEE Transactions on Neural Networks and Learning Systems 34(12), 2023.
     """
 
-    recipe: ClassVar = {"steps": 300, "lr": 0.001, "weight_decay": 0.01}
+    recipe: ClassVar = {"steps": 300, "lr": 0.003, "weight_decay": 0.03}
     _has_summary = True
 
     def __init__(

@@ -28,7 +28,7 @@ class TSMNet(SignalNetwork):
     interpretable unsupervised domain adaptation in EEG", NeurIPS 2022.
     """
 
-    recipe: ClassVar = {"steps": 600, "lr": 0.003, "weight_decay": 0.01}
+    recipe: ClassVar = {"steps": 400, "lr": 0.01, "weight_decay": 0.001}
 
     def __init__(
         self,

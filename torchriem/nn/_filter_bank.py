@@ -129,7 +129,7 @@ class CausalFilterBank(nn.Module):
         responses = torch.as_tensor(self._impulse_responses(), device=device)
         self.register_buffer("responses", responses.to(dtype or torch.get_default_dtype()))
 
-    extra_repr = FilterBank.extra_repr  # type: ignore[assignment]
+    extra_repr = FilterBank.extra_repr
 
     def _impulse_responses(self) -> np.ndarray:
         signal, filters = scipy.signal, []

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import (
     Field,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     field_validator,
@@ -27,11 +28,12 @@ class DataConfig(LoadOptions):
 
 
 class PreprocessingConfig(Schema):
-    earlier_defaults: ClassVar = {"units": "shared"}
+    earlier_defaults: ClassVar = {"units": "shared", "centre_only": True}
 
     whiten: bool = True
     shrinkage: Literal["auto"] | Fraction = "auto"
-    adapt: bool = False
+    adapt: bool | Literal["balanced"] = False
+    centre_only: bool = False
     units: Literal["channel", "shared"] = "channel"
 
 
@@ -41,10 +43,12 @@ class Member(Schema):
     penalty: PositiveFloat
     share: PositiveFloat
     gain: PositiveFloat = 1.0  # from scores to logits
+    front_end: str | None = None  # for signals
+    band: NonNegativeInt | None = None  # the one of its front end's bands that it sees
 
 
 class BlendConfig(Schema):
-    members: Annotated[list[Member], Field(min_length=1, max_length=256)]
+    members: Annotated[list[Member], Field(min_length=1, max_length=1024)]
     landmarks: Annotated[int, Field(ge=1, le=20_000)]
     sharpness: PositiveFloat | None = None  # a factor on the blend's logits; None in regression
 
@@ -52,6 +56,8 @@ class BlendConfig(Schema):
 class ModelConfig(Schema):
     name: str = "spdnet"
     input: Literal["covariances", "signals"] | None = None
+    front_end: str | None = None
+    options: dict[str, Any] | None = None
     dims: Annotated[list[Size], Field(min_length=1, max_length=64)] | None = None
     eps: PositiveFloat = 1e-4
     relative: bool = True

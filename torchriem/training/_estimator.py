@@ -1,5 +1,6 @@
 """The scikit-learn estimators."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -23,12 +24,13 @@ from torch import Tensor
 from torchriem._runs import make_split
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data.internal import LoadOptions, as_weights, dataset_of, samples_array
+from torchriem.data.internal import LoadOptions, as_weights, dataset_of, samples_array, trials
 from torchriem.training._architectures import with_architecture
 from torchriem.training._architectures._own import Factory
 from torchriem.training._config import Config
 from torchriem.training._fitting import Fit
-from torchriem.training._inputs import Inputs, features_of, outputs_of
+from torchriem.training._inputs import features_of
+from torchriem.training._model import Adapt
 from torchriem.training._tasks import task_named
 
 _SECTIONS = {
@@ -50,12 +52,13 @@ Groups = ArrayLike | None
 def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
     """And the length of X's second axis, which scikit-learn counts as its features."""
     array = samples_array(x)
-    if array.ndim not in (3, 4) or not array.size:
+    is_ragged = trials.is_ragged(array)
+    if (array.ndim not in (3, 4) and not is_ragged) or not array.size:
         raise ValueError(
             "X must be covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time), "
             f"not {array.shape}"
         )
-    return dataset_of(array, options, "X"), array.shape[1]
+    return dataset_of(array, options, "X"), len(array[0])
 
 
 def _groups(values: Groups) -> np.ndarray | None:
@@ -82,7 +85,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     patience: int | None = None
     whiten: bool = True
     shrinkage: float | str = "auto"
-    adapt: bool = False
+    adapt: Adapt = False
     kind: str | None = None
     estimator: str = "sample"
     df: float | None = None
@@ -117,6 +120,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         }
         values["task"], values["split"]["test_fraction"] = self._task_name, 0
         values["training"]["n_jobs"] = getattr(self, "n_jobs", None)
+        values["model"] |= {key: getattr(self, key, None) for key in ("front_end", "options")}
         seed = self.random_state
         is_number = isinstance(seed, int | np.integer)
         return values | {"seed": seed if is_number else check_random_state(seed).randint(2**31)}
@@ -158,9 +162,8 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)
         self.model_, self.history_, self.n_features_in_ = fit.model, fit.loop.history, features
-        self._n_features_out = features_of(
-            fit.model.network, fit.model._inputs(dataset, np.arange(1), None)
-        ).shape[1]
+        first = fit.model._inputs(dataset, np.arange(1), None)
+        self._n_features_out = features_of(fit.model.network, first).shape[1]
         self._has_groups = dataset.groups is not None and len(np.unique(dataset.groups)) > 1
         self._keep_classes(labels)
         return self
@@ -168,23 +171,31 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _keep_classes(self, y: np.ndarray) -> None:
         pass
 
-    def _inputs(self, X: ArrayLike, groups: Groups) -> Inputs:
+    def _new_data(self, X: ArrayLike, groups: Groups) -> tuple[Dataset, np.ndarray | None, Adapt]:
         check_is_fitted(self, "model_")
         config = self.model_._config
         if groups is None and config.preprocessing.adapt and self._has_groups:
             warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=4)
-        return self.model_._checked_inputs(
-            _dataset(X, config.data)[0], _groups(groups), config.preprocessing.adapt
-        )
+        return _dataset(X, config.data)[0], _groups(groups), config.preprocessing.adapt
 
     def _outputs(self, X: ArrayLike, groups: Groups) -> Tensor:
-        inputs = self._inputs(X, groups)
-        return outputs_of(self.model_.network, inputs).double()
+        data = self._new_data(X, groups)
+        return self.model_._outputs(*data).double()
 
     def transform(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
         """The features (N, any) that the network's last linear layer takes."""
-        inputs = self._inputs(X, groups)
-        return features_of(self.model_.network, inputs).numpy()
+        data = self._new_data(X, groups)
+        return self.model_._features(*data).numpy()
+
+    def calibrate(self, X: ArrayLike) -> Self:
+        """A copy that is adapted to these unlabelled trials of one new recording.
+
+        It predicts that recording's further trials one at a time, and takes no more from them.
+        """
+        check_is_fitted(self, "model_")
+        calibrated = copy.copy(self)
+        calibrated.model_ = self.model_._calibrated(_dataset(X, self.model_._config.data)[0])
+        return calibrated
 
     def fit_transform(
         self, X: ArrayLike, y: Any = None, groups: Groups = None, **options: Any
@@ -258,11 +269,14 @@ class _Classifier(ClassifierMixin, _Estimator):
 class SPDClassifier(_Classifier):
     """Classifies covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time).
 
-    It trains as `torchriem train` does. `model` is "auto", "tangent", "spdnet", or your own: a
-    function (sample_shape, outputs) -> nn.Module, or a module to start from. The other parameters
-    are the config keys of the same names, where None leaves the value to the training data.
-    `class_weight` is "balanced" or a dict. With `adapt`, every method centres each of its `groups`
-    on its own mean.
+    It trains as `torchriem train` does. Trials of unequal length come as a list. `model` is
+    "auto", "tangent", "spdnet", the lower-case name of one of `torchriem.models`, whose arguments
+    go in `options`, or your own: a function (sample_shape, outputs) -> nn.Module, or a module to
+    start from. The other parameters are the config keys of the same names, where None leaves the
+    value to the training data. `class_weight` is "balanced" or a dict.
+
+    With `adapt`, every method adapts to each of its `groups`, from their unlabelled trials.
+    `adapt="balanced"` states that each has the classes in their training shares.
 
     Attributes:
         classes_: the labels.
@@ -274,6 +288,8 @@ class SPDClassifier(_Classifier):
     model: str | Factory = "auto"
     _: KW_ONLY
     n_jobs: int | None = None
+    front_end: str | None = None
+    options: dict[str, Any] | None = None
 
 
 @dataclass(eq=False, repr=False)
@@ -290,6 +306,8 @@ class SPDRegressor(RegressorMixin, _Estimator):
     model: str | Factory = "auto"
     _: KW_ONLY
     n_jobs: int | None = None
+    front_end: str | None = None
+    options: dict[str, Any] | None = None
 
     __metadata_request__score: ClassVar = {"groups": True}
     _task_name: ClassVar = "regression"

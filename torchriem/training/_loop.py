@@ -18,11 +18,13 @@ from torchriem.nn import LieBatchNorm, SyncSPDBatchNorm
 from torchriem.optim import RiemannianAdam, RiemannianSGD
 from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import Config, TrainingConfig
-from torchriem.training._inputs import Examples, device_of, outputs_of
+from torchriem.training._inputs import Examples, Inputs, device_of, outputs_of
+from torchriem.training._preprocessing import spread
 from torchriem.training._tasks._task import Task
 
 # Targets are classes or have unit variance, so no network that is learning has such a loss.
 _DIVERGED_LOSS = 1e6
+_SAMPLES_IN_A_LOSS = 100
 
 
 class DivergenceError(RuntimeError):
@@ -86,15 +88,25 @@ class Learner(abc.ABC):
     def best_epoch(self) -> int:
         return len(self.history)
 
+    def _held_outputs(self, inputs: Inputs) -> Tensor:
+        return outputs_of(self.network, inputs)
+
     def _validation_scores(self) -> dict[str, float]:
         if (held := self.validation) is None:
             return {}
-        outputs, score = outputs_of(self.network, held.inputs), self.task.headline
+        outputs, score = self._held_outputs(held.inputs), self.task.headline
         total = self.task.losses(outputs, held.targets).double() @ held.weights
         return {
             "validation_loss": float(total / held.weights.sum()),
             f"validation_{score}": self.task.scores(held.truth, outputs)[score],
         }
+
+    def _stage_record(self) -> dict[str, float]:
+        """For a learner that meets no losses on its way."""
+        some = spread(np.arange(len(self.train.inputs)), _SAMPLES_IN_A_LOSS)
+        outputs = outputs_of(self.network, self.train.inputs, some)
+        loss = self.task.losses(outputs, self.train.targets[some]).mean().item()
+        return {"epoch": len(self.history) + 1, "loss": loss} | self._validation_scores()
 
     @abc.abstractmethod
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None: ...
@@ -141,13 +153,16 @@ class Loop(Learner):
             self.config.patience or math.inf
         )
 
+    def _plan(self, epoch: int) -> list[np.ndarray]:
+        return batches(len(self.train.inputs), self.config.batch_size, [self.seed, 2, epoch])
+
+    def _outputs(self, places: np.ndarray) -> Tensor:
+        return self.forward(self.train.inputs[places].to(self.device))
+
     def _step(self, batch: np.ndarray) -> Tensor:
         """One update. Returns this rank's part of the batch's loss."""
         share = batch[self.rank :: self.ranks]
-        rows, outputs = (
-            torch.from_numpy(share),
-            self.forward(self.train.inputs[share].to(self.device)),
-        )
+        rows, outputs = torch.from_numpy(share), self._outputs(share)
         losses = self.task.losses(outputs, self.train.targets[rows].to(self.device))
         # The weights average to one over the data, so the batch's size normalises the sum.
         loss = losses @ self.train.weights[rows].to(losses) / len(batch)
@@ -159,7 +174,7 @@ class Loop(Learner):
     def _epoch(self, bar: tqdm) -> dict[str, float]:
         epoch, config = len(self.history), self.config
         assert config.epochs and config.manifold_lr and config.lr
-        plan, losses = batches(len(self.train.inputs), config.batch_size, [self.seed, 2, epoch]), []
+        plan, losses = self._plan(epoch), []
         self.forward.train()
         for index, batch in enumerate(plan):
             decay = (1 + math.cos(math.pi * (epoch + index / len(plan)) / config.epochs)) / 2

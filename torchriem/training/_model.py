@@ -1,34 +1,49 @@
 """A trained model: its front end, its network and its task."""
 
+import copy
 import dataclasses
 import math
 import os
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from torchriem._errors import require_choice
 from torchriem._runs import files
 from torchriem._runtime import seeded
 from torchriem.data import Dataset
-from torchriem.data.internal import dataset_of, samples_array
-from torchriem.training._architectures import architecture_of
+from torchriem.data.internal import dataset_of, samples_array, trials
+from torchriem.training._adaptation import evening_weights, refined
+from torchriem.training._architectures import ARCHITECTURES, architecture_of
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._architectures._own import Factory
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._inputs import Inputs, device_of, outputs_of
-from torchriem.training._preprocessing import Preprocessing, typical_scale, typical_variances
+from torchriem.training._front_ends import FrontEnd, behind, new_front_end
+from torchriem.training._inputs import (
+    Inputs,
+    device_of,
+    features_of,
+    in_order,
+    log_features,
+    members_of,
+    outputs_of,
+)
+from torchriem.training._likeness import warn_of_other_units
+from torchriem.training._preprocessing import Preprocessing, some_of
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._classification import Classification
 from torchriem.training._tasks._task import Task
 
-# A scale this many times the training data's, or this many times less, suggests other units.
-_SUSPICIOUS_SCALE, _SUSPICIOUS_CHANNEL_SCALE = 100.0, 1e5
+Adapt = bool | Literal["balanced"]
+# How much of the logits comes from the twin that is not re-centred.
+_TWIN_SHARE = 0.3
+_CENTRING_ROUNDS, _SAMPLES_IN_A_CENTRE = 3, 1000
 
 
 @dataclass
@@ -47,6 +62,11 @@ class Model:
     _shape: tuple[int, ...] = ()  # of one of the network's inputs
     _dtype: torch.dtype = torch.float32
     choices: dict[str, Any] = field(default_factory=dict)
+    _front: FrontEnd | None = None
+    _twin: "Model | None" = None
+    # The classes' shares of the training samples, and of their weight. None only re-centres.
+    _shares: Tensor | None = None
+    _takes_any_length: bool = False
 
     @classmethod
     def _new(
@@ -60,7 +80,7 @@ class Model:
     ) -> "Model":
         """The same weights for the same seed, and the caller's random state untouched."""
         with seeded(config.seed):
-            network = architecture.build(config.model, shape, task.outputs, dtype)
+            network = architecture.build(config, shape, task.outputs, dtype)
         return cls(network, getattr(task, "classes", []), preprocessing, config, task, shape, dtype)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -70,93 +90,216 @@ class Model:
             self._task, self._shape = Classification(self.classes), (len(first),) * 2
             self._dtype, self.choices = first.dtype, {}
 
+    @property
+    def _signal_shape(self) -> tuple[int, ...] | None:
+        """(channels, time), if the model needs the signals themselves."""
+        if self._front is not None:
+            return self._front.signals
+        return self._shape if self._config.model.input == "signals" else None
+
     def _inputs(self, dataset: Dataset, indices: np.ndarray, adapt_to: np.ndarray | None) -> Inputs:
+        if self._front is not None:
+            dataset, adapt_to = (
+                behind(self._front, dataset, indices),
+                None if adapt_to is None else adapt_to[indices],
+            )
+            indices = np.arange(len(indices))
         as_signals = self._config.model.input == "signals"
         return Inputs(dataset, indices, self._preprocessing, self._dtype, adapt_to, as_signals)
 
     def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
         """Samples in the network's own shape are its covariances, however it was trained."""
         samples, options = samples_array(x), self._config.data
-        if samples.ndim < 2 or not samples.size:
+        is_ragged = trials.is_ragged(samples)
+        if (samples.ndim < 2 and not is_ragged) or not samples.size:
             raise self._mismatch(samples.shape)
         is_square = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2]
-        if is_square and self._config.model.input != "signals":
+        if is_square and self._signal_shape is None:
             options = options.with_values({"kind": "covariances", "bands": None})
-        elif samples.ndim != 3:
+        elif samples.ndim != 3 and not is_ragged:
             raise self._mismatch(samples.shape)
         return dataset_of(samples, options.with_values({"channels_last": False}), "the input")
 
     def _mismatch(self, shape: tuple[int, ...]) -> ValueError:
-        sizes, kind = " x ".join(map(str, self._shape)), self._config.model.input or "covariances"
+        sizes = " x ".join(map(str, self._signal_shape or self._shape))
+        kind = "covariances" if self._signal_shape is None else "signals"
         return ValueError(f"the model takes {sizes} {kind}, not an array {tuple(shape)}")
 
     def _require_like_numbers(self, x: Tensor) -> None:
         if x.is_complex() and not self._dtype.is_complex:
             raise ValueError("the model was trained on real covariances, and these are complex")
 
-    def _checked_inputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: bool) -> Inputs:
-        x, as_signals = dataset.X, self._config.model.input == "signals"
-        if x.ndim == len(self._shape) and not as_signals and self._shape[0] in (1, len(x)):
+    def _check_signals(self, dataset: Dataset, shape: tuple[int, ...]) -> None:
+        if dataset.signals is None or dataset.X.shape[-1] != shape[0]:
+            raise self._mismatch((dataset.X if dataset.signals is None else dataset.signals).shape)
+        rate, lengths = self._config.data.sfreq, trials.lengths(dataset.signals)
+        if rate and dataset.sfreq and not math.isclose(rate, dataset.sfreq, rel_tol=0.01):
+            raise ValueError(
+                f"the model was trained on signals at {rate:g} Hz, and these are at "
+                f"{dataset.sfreq:g} Hz; resample them"
+            )
+        if not self._takes_any_length and (other := lengths[lengths != shape[1]]).size:
+            warnings.warn(
+                f"the model was trained on trials of {shape[1]} time points, and gets one of "
+                f"{other[0]}; cut them as in training",
+                stacklevel=6,
+            )
+
+    def _checked(
+        self, dataset: Dataset, groups: ArrayLike | None, adapt: object
+    ) -> tuple[Dataset, np.ndarray | None]:
+        """New data, and the groups to adapt to."""
+        x = dataset.X
+        if (shape := self._signal_shape) is not None:
+            self._check_signals(dataset, shape)
+        elif x.ndim == len(self._shape) and self._shape[0] in (1, len(x)):
             # Files lose their axes of length one: that of a single band, or of a single sample.
             x = x.unsqueeze(1 if self._shape[0] == 1 else 0)
-        if as_signals and (dataset.signals is None or x.shape[-1] != self._shape[0]):
-            raise self._mismatch((x if dataset.signals is None else dataset.signals).shape)
-        if not as_signals and x.shape[1:] != self._shape:
+        if shape is None and x.shape[1:] != self._shape:
             raise self._mismatch(x.shape)
         self._require_like_numbers(x)
-        adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
         if not adapt:
             self._warn_if_unlike_training(x)
-        return self._inputs(dataclasses.replace(dataset, X=x), np.arange(len(x)), adapt_to)
+        adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
+        return dataclasses.replace(dataset, X=x), adapt_to
 
-    def _outputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: bool) -> Tensor:
-        return outputs_of(self.network, self._checked_inputs(dataset, groups, adapt))
+    def _logits(self, dataset: Dataset, rows: np.ndarray) -> Tensor:
+        """The outputs with no further adaptation."""
+        outputs = outputs_of(self.network, self._inputs(dataset, rows, None))
+        twin = self._twin
+        return outputs if twin is None else outputs.lerp(twin._logits(dataset, rows), _TWIN_SHARE)
+
+    def _centred_on(self, dataset: Dataset, rows: np.ndarray, is_balanced: bool = False) -> "Model":
+        """The model adapted once and for all to these samples.
+
+        Their mean lies towards their commonest classes, so unless they are known to be in the
+        training shares, they are weighed towards those by what is predicted for them.
+        """
+        config = self._config.with_values({"preprocessing.adapt": False})
+        alone = dataclasses.replace(self, _config=config, _twin=None)
+        if len(rows) < 2:
+            return dataclasses.replace(alone, _twin=self._twin)
+        is_weighed = self._shares is not None and not is_balanced
+        rows = some_of(rows, _SAMPLES_IN_A_CENTRE) if is_weighed else rows
+        if self._front is not None:
+            dataset, rows = behind(self._front, dataset, rows), np.arange(len(rows))
+            alone._front = None
+        architecture, weights = ARCHITECTURES.get(config.model.name), None
+        for left in range(_CENTRING_ROUNDS * is_weighed, -1, -1):
+            alone._preprocessing = self._preprocessing.centred_on(dataset.X, rows, weights)
+            inputs = alone._inputs(dataset, rows, None)
+            inputs.balance = inputs.balance if weights is None else weights
+            alone.network = (
+                architecture.calibrated(self.network, inputs) if architecture else self.network
+            )
+            if left and self._shares is not None:
+                logits = outputs_of(alone.network, inputs).double()
+                weights = evening_weights((2 * logits).softmax(1), self._shares[0]).numpy()
+        return dataclasses.replace(alone, _twin=self._twin, _front=self._front)
+
+    def _adapted_logits(self, dataset: Dataset, rows: np.ndarray, is_balanced: bool) -> Tensor:
+        own = self._centred_on(dataset, rows, is_balanced)
+        logits = own._logits(dataset, rows)
+        if self._shares is None:
+            return logits
+        inputs, (shares, weighed) = own._inputs(dataset, rows, None), self._shares
+        features = (
+            log_features(inputs) if inputs.signals is None else features_of(own.network, inputs)
+        )
+        tilt = (weighed / shares).clamp_min(1e-6).log().to(logits)  # of the class weights
+        return refined(logits - tilt, features, shares, is_balanced) + tilt
+
+    def _is_balanced(self, adapt: object) -> bool:
+        require_choice("adapt", adapt, (False, True, "balanced"))
+        if adapt == "balanced" and self._shares is None:
+            raise ValueError(
+                'adapt="balanced" needs the training shares of classes, and this model has none'
+            )
+        return "balanced" in (adapt, self._config.preprocessing.adapt)
+
+    def _outputs_at(
+        self, dataset: Dataset, rows: np.ndarray, adapt_to: np.ndarray | None, adapt: object = True
+    ) -> Tensor:
+        if adapt_to is None:
+            return self._logits(dataset, rows)
+        members, is_balanced = members_of(adapt_to[rows]), self._is_balanced(adapt)
+        return in_order(
+            [self._adapted_logits(dataset, rows[m], is_balanced) for m in members], members
+        )
+
+    def _outputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: object) -> Tensor:
+        dataset, adapt_to = self._checked(dataset, groups, adapt)
+        return self._outputs_at(dataset, np.arange(len(dataset)), adapt_to, adapt)
+
+    def _features(self, dataset: Dataset, groups: ArrayLike | None, adapt: object) -> Tensor:
+        dataset, adapt_to = self._checked(dataset, groups, adapt)
+        members, results = members_of(np.zeros(len(dataset)) if adapt_to is None else adapt_to), []
+        for rows in members:
+            own = self._centred_on(dataset, rows, self._is_balanced(adapt)) if adapt else self
+            results.append(features_of(own.network, own._inputs(dataset, rows, None)))
+        return in_order(results, members)
 
     def __call__(self, x: Tensor) -> Tensor:
-        """The network's outputs for covariances in the data's own units, differentiable in them.
+        """The outputs for samples in the data's own units, differentiable in them.
 
         They are logits, or in regression the targets in training deviations from their mean.
+        x is covariances or, for a model that was given the signals themselves, those.
         """
-        if x.shape[1:] != self._shape or self._config.model.input == "signals":
+        signals = self._signal_shape
+        if x.shape[1:] != self._shape if signals is None else x.shape[1:-1] != signals[:1]:
             raise self._mismatch(x.shape)
         self._require_like_numbers(x)
-        inputs = self._preprocessing(x.cpu()).to(self._dtype)
-        return self.network(inputs.to(device_of(self.network)))
+        if self._config.model.input == "signals":
+            inputs = self._preprocessing.of_signals(x.cpu())
+        else:
+            inputs = self._preprocessing(
+                x.cpu() if self._front is None else self._front(x.cpu().double())
+            )
+        outputs = self.network(inputs.to(device_of(self.network), self._dtype))
+        return outputs if self._twin is None else outputs.lerp(self._twin(x), _TWIN_SHARE)
 
     def predict(
-        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: bool = False
+        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: Adapt = False
     ) -> np.ndarray:
         """Labels, or in regression the targets, for covariances or for signals (N, channels, time).
 
-        With `adapt`, each of the `groups`, or all of x as one, is centred on its own mean.
+        With `adapt`, the model adapts to each of the `groups`, or to all of x as one. "balanced",
+        here or in training, states that each has the classes in their training shares.
         """
         return self._task.predictions(self._outputs(self._dataset_of(x), groups, adapt))
 
     def predict_proba(
-        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: bool = False
+        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: Adapt = False
     ) -> np.ndarray:
         """Probabilities (N, classes)."""
         if not self.classes:
             raise ValueError(f"a model for {self._config.task} has no probabilities; use predict")
         return self._outputs(self._dataset_of(x), groups, adapt).double().softmax(1).numpy()
 
-    def _centred_on(self, x: Tensor, indices: np.ndarray) -> "Model":
-        """The model adapted once and for all to these samples."""
-        return dataclasses.replace(
-            self,
-            _preprocessing=self._preprocessing.centred_on(x, indices),
-            _config=self._config.with_values({"preprocessing.adapt": False}),
-        )
+    def calibrate(self, x: ArrayLike | Tensor) -> "Model":
+        """A copy that is adapted to these unlabelled trials of one new recording.
+
+        It predicts that recording's later trials one at a time, with no `adapt`, and can be saved.
+        """
+        return self._calibrated(self._dataset_of(x))
+
+    def _calibrated(self, dataset: Dataset) -> "Model":
+        if len(dataset) < 2:
+            raise ValueError("calibrate needs at least two trials, and better some of each class")
+        dataset = self._checked(dataset, None, True)[0]
+        return copy.deepcopy(self._centred_on(dataset, np.arange(len(dataset))))
 
     def _groups_to_adapt(self, count: int, groups: ArrayLike | None) -> np.ndarray:
-        if self._preprocessing.whitener is None:
+        if self._preprocessing.whitener is None and self._preprocessing.mean_root is None:
             raise ValueError("adapting needs a model that was trained with whitening or with adapt")
         labels = np.zeros(count) if groups is None else np.asarray(groups)
         if labels.shape != (count,):
             raise ValueError(f"groups must hold one value for each of the {count} samples")
         if np.unique(labels, return_counts=True)[1].min() == 1:
             warnings.warn(
-                "a group of one sample cannot be adapted to; it is not re-centred", stacklevel=5
+                "a group of one sample cannot be adapted to; it is not re-centred. To predict "
+                "trials one at a time, calibrate the model first",
+                stacklevel=5,
             )
         return labels
 
@@ -167,32 +310,11 @@ class Model:
                 "predict with adapt (--adapt) too",
                 stacklevel=5,
             )
-        scale, everything = self._preprocessing.scale, np.arange(len(x))
-        if isinstance(scale, Tensor):
-            logs = (typical_variances(x, everything) / scale.nan_to_num(posinf=math.nan)).log()
-            ratio, channel = (
-                logs.nanquantile(0.5).exp().item(),
-                int(logs.nan_to_num().abs().argmax()),
-            )
-            findings = [
-                (
-                    f"channel {channel % x.shape[-1]}'s scale",
-                    logs.flatten()[channel].exp().item(),
-                    _SUSPICIOUS_CHANNEL_SCALE,
-                )
-            ]
-        else:
-            ratio, findings = typical_scale(x, everything) / scale, []
-        findings.insert(0, ("the input's scale", ratio, _SUSPICIOUS_SCALE))
-        for what, ratio, limit in findings:
-            if abs(math.log(ratio)) > math.log(limit):
-                return warnings.warn(
-                    f"{what} is {ratio:.1e} times the training data's, so the predictions "
-                    "may be meaningless; check the units, or use adapt (--adapt)",
-                    stacklevel=5,
-                )
+        front, scale = self._front, self._preprocessing.scale
+        warn_of_other_units(x, scale if front is None else front.gain[:, 0].pow(-2))
 
     def _state(self) -> dict[str, Any]:
+        front = self._front
         return {
             "config": self._config.model_dump(mode="json"),
             "classes": self.classes,
@@ -202,6 +324,10 @@ class Model:
             "choices": self.choices,
             "preprocessing": self._preprocessing.state(),
             "state_dict": {key: value.cpu() for key, value in self.network.state_dict().items()},
+            "front_end": front and {"signals": list(front.signals), "state": front.state_dict()},
+            "twin": self._twin and self._twin._state(),
+            "shares": self._shares,
+            "takes_any_length": self._takes_any_length,
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -221,25 +347,35 @@ def load_model(path: str | os.PathLike[str], *, model: str | Factory | None = No
             f"{path} was written before any training: its weights are random", stacklevel=2
         )
     try:
-        sections = {k: v for k, v in state["config"].items() if k in ModelRunConfig.model_fields}
-        config = ModelRunConfig.parse(sections, path)
-        if model is None and ":" in config.model.name:
-            raise ValueError(
-                f"{path} holds the weights of your own network, and no code. Name the function "
-                f"that builds it, which was {config.model.name}, with --model or model="
-            )
-        loaded = Model._new(
-            architecture_of(config.model.name if model is None else model),
-            config,
-            task_named(config.task)(**state["task"]),
-            Preprocessing(**state["preprocessing"]),
-            tuple(state["shape"]),
-            getattr(torch, state["dtype"]),
-        )
-        loaded.network.eval().load_state_dict(state["state_dict"])
-        loaded.choices = state["choices"]
-        return loaded
+        return _restored(state, path, model)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise ValueError(
             f"{path} does not hold a whole torchriem model ({error!r:.120})"
         ) from error
+
+
+def _restored(state: dict[str, Any], path: object, model: str | Factory | None) -> Model:
+    sections = {k: v for k, v in state["config"].items() if k in ModelRunConfig.model_fields}
+    config = ModelRunConfig.parse(sections, path)
+    if model is None and ":" in config.model.name:
+        raise ValueError(
+            f"{path} holds the weights of your own network, and no code. Name the function "
+            f"that builds it, which was {config.model.name}, with --model or model="
+        )
+    loaded = Model._new(
+        architecture_of(config.model.name if model is None else model),
+        config,
+        task_named(config.task)(**state["task"]),
+        Preprocessing(**state["preprocessing"]),
+        tuple(state["shape"]),
+        getattr(torch, state["dtype"]),
+    )
+    loaded.network.eval().load_state_dict(state["state_dict"])
+    loaded.choices, loaded._shares = state["choices"], state.get("shares")
+    loaded._takes_any_length = state.get("takes_any_length", False)
+    if front := state.get("front_end"):
+        loaded._front = new_front_end(config, front["signals"], loaded._task.outputs)
+        loaded._front.load_state_dict(front["state"])
+    if twin := state.get("twin"):
+        loaded._twin = _restored(twin, path, model)
+    return loaded

@@ -7,10 +7,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchriem._atomic import write_atomically
 from torchriem.data.internal import LoadOptions, SignalOptions, read
-from torchriem.training._inputs import outputs_of
-from torchriem.training._model import load_model
+from torchriem.training._model import Adapt, load_model
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -32,7 +33,7 @@ def predict_file(
     model_path: Path,
     data: Path,
     out: Path,
-    adapt: bool,
+    adapt: Adapt,
     options: dict[str, Any],
     verbatim: bool,
     factory: str | None = None,
@@ -57,21 +58,22 @@ def predict_file(
     if adapt and dataset.groups is None:
         warnings.warn(f"{data} has no groups, so it is re-centred as one recording", stacklevel=2)
     try:
-        inputs = model._checked_inputs(dataset, dataset.groups, adapt)
+        outputs = model._outputs(dataset, dataset.groups, adapt)
     except ValueError as error:
         raise ValueError(f"{data}: {error}") from error
-    steps, is_shrunk = model._preprocessing, inputs.signals is None
+    steps, is_shrunk = model._preprocessing, model._signal_shape is None
+    x = dataset.X.reshape(-1, *model._shape) if is_shrunk else dataset.X
     if (
         is_shrunk
         and not steps.shrinkage
-        and (singular := steps.count_singular(inputs.x, inputs.indices))
+        and (singular := steps.count_singular(x, np.arange(len(x))))
     ):
         warnings.warn(
             f"{singular} covariances are singular, unlike the training data's, and were shrunk",
             stacklevel=2,
         )
 
-    columns = model._task.columns(outputs_of(model.network, inputs))
+    columns = model._task.columns(outputs)
     columns |= {"sample": dataset.names} if dataset.names else {}
     escape, text = str if verbatim else spreadsheet_text, io.StringIO()
     table = csv.writer(text, lineterminator="\n")
@@ -87,4 +89,4 @@ def predict_file(
     # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII can do without.
     content = text.getvalue()
     write_atomically(out, content.encode("utf-8" if verbatim or content.isascii() else "utf-8-sig"))
-    return len(inputs)
+    return len(outputs)

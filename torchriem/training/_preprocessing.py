@@ -44,6 +44,11 @@ def spread(indices: np.ndarray, most: int) -> np.ndarray:
     return indices[np.linspace(0, len(indices) - 1, min(most, len(indices))).astype(int)]
 
 
+def some_of(indices: np.ndarray, most: int) -> np.ndarray:
+    """A fixed random draw, which a pattern in the samples' order cannot bias."""
+    return np.sort(np.random.default_rng(0).permutation(indices)[:most])
+
+
 def _variances(x: Tensor, indices: np.ndarray) -> Tensor:
     return torch.cat([variances(x[piece]).double() for piece in pieces(x, indices)])
 
@@ -87,6 +92,8 @@ class Preprocessing:
     scale: float | Tensor
     shrinkage: float
     whitener: Tensor | None = None
+    # Signals keep their channels unmixed, so a new group is carried to the training mean, not to I.
+    mean_root: Tensor | None = None
 
     @classmethod
     def fit(
@@ -175,11 +182,21 @@ class Preprocessing:
             x[indefinite] = clamp_eigenvalues(x[indefinite], DEFAULT_SHRINKAGE, relative=True)
         return x
 
-    def fit_whitener(self, x: Tensor, indices: np.ndarray) -> Tensor:
-        most = max(100, _ENTRIES_IN_A_MEAN // x[0].numel())
-        return invsqrtm(karcher_mean(self.definite(x[spread(indices, most)])))
+    def fit_whitener(
+        self, x: Tensor, indices: np.ndarray, weights: np.ndarray | None = None
+    ) -> Tensor:
+        some = spread(np.arange(len(indices)), max(100, _ENTRIES_IN_A_MEAN // x[0].numel()))
+        points = self.definite(x[indices[some]])
+        shares = None if weights is None else torch.from_numpy(weights[some])
+        return invsqrtm(karcher_mean(points, weights=shares))
 
-    def centred_on(self, x: Tensor, indices: np.ndarray) -> "Preprocessing":
+    def for_signals(self) -> "Preprocessing":
+        assert self.whitener is not None
+        return replace(self, whitener=None, mean_root=torch.linalg.inv(self.whitener))
+
+    def centred_on(
+        self, x: Tensor, indices: np.ndarray, weights: np.ndarray | None = None
+    ) -> "Preprocessing":
         """For one group, in its own units. A lone sample has no mean but the training one."""
         if len(indices) < 2:
             return self
@@ -189,7 +206,10 @@ class Preprocessing:
             # A channel that is flat throughout keeps its size in relation to the others.
             usual = self.scale * (scales / self.scale).nanmedian()
             own = replace(self, scale=torch.where(scales.isnan(), usual, scales))
-        return replace(own, whitener=own.fit_whitener(x, indices))
+        whitener = own.fit_whitener(x, indices, weights)
+        if self.mean_root is not None:
+            whitener = self.mean_root @ whitener.to(self.mean_root.dtype)
+        return replace(own, whitener=whitener)
 
     def __call__(self, x: Tensor) -> Tensor:
         x = self.definite(x)

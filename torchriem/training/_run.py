@@ -35,7 +35,7 @@ from torchriem.training._fitting import Fit
 from torchriem.training._loop import DivergenceError
 from torchriem.training._ranks import from_first_rank, is_distributed, is_first_rank
 from torchriem.training._tasks import task_named
-from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scores_on_test
+from torchriem.training._test_results import adapt_notes, draw_test_results, scores_on_test
 
 
 def load_data(
@@ -89,7 +89,7 @@ def _notes(fit: Fit, split: Split) -> list[str]:
     groups = fit.dataset.groups
     if groups is not None and np.isin(groups[split.test], groups[split.train]).any():
         notes.append("training and test samples share groups, so a new group may score lower")
-    return notes + [ADAPT_NOTE] * bool(fit.config.preprocessing.adapt)
+    return notes + adapt_notes(fit.model)
 
 
 @in_any_grad_mode
@@ -146,6 +146,7 @@ def run(
         "test_set": split.description,
         "samples": {name: len(getattr(split, name)) for name in ("train", "validation", "test")},
         "used_unlabelled_test_data": bool(config.preprocessing.adapt),
+        "assumed_class_shares": config.preprocessing.adapt == "balanced",
         "notes": notes,
         "kept_epoch": fit.loop.best_epoch(),
         "history": fit.loop.history,

@@ -15,6 +15,15 @@ from torchriem.training._tasks._task import Task
 ADAPT_NOTE = "adapt: unlabelled test data was used, to re-centre each test group on its own mean"
 
 
+def adapt_notes(model: Model) -> list[str]:
+    adapt = model._config.preprocessing.adapt
+    more = ", and to draw each sample's class towards its neighbours'" * (model._shares is not None)
+    more += "; each group was assumed to have the classes in their training shares" * (
+        adapt == "balanced"
+    )
+    return [ADAPT_NOTE + more] * bool(adapt)
+
+
 def scores_on_test(
     task: Task, dataset: Dataset, test: np.ndarray, outputs: Tensor
 ) -> dict[str, Any]:
@@ -56,7 +65,7 @@ def draw_test_results(
         images = DynamicEarthNet(config.data.path, **options | {"areas": [area], "months": [month]})
         assert dataset.groups is not None
         if config.preprocessing.adapt:
-            model = model._centred_on(dataset.X, test[dataset.groups[test] == area])
+            model = model._centred_on(dataset, test[dataset.groups[test] == area])
         scene = images.scenes[0]
         save_land_cover(
             out / "land_cover.png", images.predict_map(model.predict, scene), images.labels(scene)

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._runs import block_folds, validation_folds
+from torchriem._runs import block_folds, group_folds, validation_folds
 from torchriem.training._config import Config
-from torchriem.training._inputs import Examples
+from torchriem.training._inputs import Examples, log_features
 from torchriem.training._tasks._task import Task
 
 FOLDS = 5
@@ -38,6 +38,8 @@ class Trials:
     train_and_run: Callable[
         [Config, np.ndarray, np.ndarray], Tensor
     ]  # outputs at the second places
+    # If the front end uses labels: the examples behind one that has not seen these places.
+    refitted_without: Callable[[np.ndarray], Examples] | None = None
 
     def at_most(self, count: int) -> "Trials":
         """A seeded draw, in which a rare class keeps a few samples for each fold."""
@@ -58,6 +60,20 @@ class Trials:
     def blocks(self) -> np.ndarray:
         return block_folds(self.strata, self.groups, FOLDS)
 
+    def schemes(self, count: int) -> list[np.ndarray]:
+        """Each sample's fold: by whole groups if that can work, then by blocks within each."""
+        groups = np.zeros(len(self.places)) if self.groups is None else self.groups
+        whole = group_folds(groups, count, self.seed)
+        return (
+            [whole, self.blocks] if 2 * self.is_known(whole).sum() > len(groups) else [self.blocks]
+        )
+
+    def is_known(self, folds: np.ndarray) -> Tensor:
+        """Whether a sample's class occurs outside its fold. If not, its error means nothing."""
+        codes = np.unique(self.strata, return_inverse=True)[1]
+        cells = codes * (folds.max() + 1) + folds
+        return torch.from_numpy(np.bincount(cells)[cells] < np.bincount(codes)[codes])
+
     def least_loss(self, outputs: Tensor, places: np.ndarray) -> float:
         """At the outputs' best scale, so that a model does not lose by modesty alone."""
         targets, weights = self.examples.targets[places], self.examples.weights[places]
@@ -72,9 +88,14 @@ class LinearHead(NamedTuple):
     outputs: Tensor  # held out by `Trials.folds`
 
 
-def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
-    """The weight decay at which a linear head on the features of `trials.places` does best."""
-    features = features.float() - features.float().mean(0)
+def _centred_features(examples: Examples, places: np.ndarray) -> Tensor:
+    features = log_features(examples.inputs, places).float()
+    return features - features.mean(0)
+
+
+def best_linear_head(trials: Trials) -> LinearHead:
+    """The weight decay at which a linear head on the tangent space does best."""
+    features = _centred_features(trials.examples, trials.places)
     unit = max(features.square().sum(1).mean().item(), 1e-12) / len(trials.examples.inputs)
     penalties = unit * features.new_tensor(_PENALTIES)
     targets = trials.examples.targets[trials.places]
@@ -84,11 +105,22 @@ def best_linear_head(features: Tensor, trials: Trials) -> LinearHead:
         losses = (trials.task.validation_losses(own, targets) * weights for own in held)
         return torch.stack([torch.from_numpy(folds).bincount(own) for own in losses])
 
+    def held_out(folds: np.ndarray) -> Tensor:
+        if trials.refitted_without is None:
+            return _held_out_outputs(*axes, torch.from_numpy(folds), trials, penalties)
+        result = features.new_empty(len(penalties), len(folds), trials.task.outputs)
+        for own in (folds == k for k in np.unique(folds)):
+            examples = trials.refitted_without(trials.places[own])
+            refitted = _principal(_centred_features(examples, trials.places))
+            halves = torch.from_numpy(own).long()
+            result[:, own] = _held_out_outputs(*refitted, halves, trials, penalties)[:, own]
+        return result
+
     # Known groups may be predicted as well as new ones. Over the folds the mean is geometric,
     # so that one odd subject does not decide for all.
     is_alone = trials.adapts or np.array_equal(trials.folds, trials.blocks)
     kinds = [trials.folds] if is_alone else [trials.folds, trials.blocks]
-    outputs = [_held_out_outputs(*axes, torch.from_numpy(own), trials, penalties) for own in kinds]
+    outputs = [held_out(own) for own in kinds]
     tables = map(totals, kinds, outputs)
     best = int(torch.stack([own.clamp_min(1e-30).log().mean(1) for own in tables]).sum(0).argmin())
     return LinearHead(float(f"{penalties[best]:.2g}"), outputs[0][best])

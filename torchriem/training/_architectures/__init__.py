@@ -2,9 +2,11 @@
 
 import difflib
 
+from torchriem import models
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._architectures._auto import Auto
 from torchriem.training._architectures._own import Factory, Own
+from torchriem.training._architectures._published import ByDomain, Published, WithDelays
 from torchriem.training._architectures._spdnet import SPDNetwork
 from torchriem.training._architectures._tangent import Tangent
 from torchriem.training._config import Config
@@ -13,6 +15,12 @@ ARCHITECTURES: dict[str, Architecture] = {
     "auto": Auto(),
     "spdnet": SPDNetwork(),
     "tangent": Tangent(),
+    "tsmnet": ByDomain(models.TSMNet),
+    "tensorcspnet": Published(models.TensorCSPNet),
+    "matt": Published(models.MAtt),
+    "eegspdnet": Published(models.EEGSPDNet),
+    "phasespdnet": WithDelays(models.PhaseSPDNet),
+    "green": Published(models.Green),
 }
 
 

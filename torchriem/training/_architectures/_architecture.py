@@ -6,12 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from torchriem.nn import LogEig, Vectorize
 from torchriem.optim.internal import curved_manifold
-from torchriem.training._config import Config, ModelConfig, TrainingConfig
-from torchriem.training._inputs import Examples, Inputs
+from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
+from torchriem.training._inputs import Examples, Inputs, log_features
 from torchriem.training._loop import Learner, Loop
 from torchriem.training._preprocessing import spread
 from torchriem.training._tasks._task import Task
@@ -27,15 +26,29 @@ class Architecture(abc.ABC):
     """Only `build` is required. It then trains, resumes, runs on ranks and federates."""
 
     inputs: ClassVar[tuple[str, ...]] = ("covariances",)  # or "signals", the preferred one first
-    options: ClassVar[tuple[str, ...]] = ()  # the keys under `model` that it reads
+    options: ClassVar[tuple[str, ...]] = ("front_end",)  # the keys under `model` that it reads
     refusals: ClassVar[dict[str, str]] = {}  # why it cannot do "ranks" or "federation"
     needs_whitening: ClassVar[bool] = False
+    takes_front_ends: ClassVar[bool] = False  # into its network, where others stand behind one
+    # Under adapt, whether a twin that is not re-centred has a say too.
+    has_twin: ClassVar[bool] = False
 
     @abc.abstractmethod
     def build(
-        self, config: ModelConfig, shape: Shape, outputs: int, dtype: torch.dtype
+        self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
     ) -> nn.Module:
         """A network from samples (N, *shape) of this dtype to (N, outputs)."""
+
+    def input_kind(self, config: ModelRunConfig, kinds: list[str]) -> str | None:
+        """Which of the possible `inputs` to take; None leaves it to a trial pass."""
+        return kinds[0]
+
+    def calibrated(self, network: nn.Module, inputs: Inputs) -> nn.Module:
+        """A copy with the statistics of one new group, if the network keeps any for a group."""
+        return network
+
+    def notes(self, config: ModelRunConfig) -> list[str]:
+        return []
 
     def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
         """With the sizes that were left open."""
@@ -81,6 +94,10 @@ class Architecture(abc.ABC):
             raise ValueError(
                 f"the model {config.name} cannot be used with {use}: {self.refusals[use]}"
             )
+        if config.front_end and "federation" in uses:
+            raise ValueError(
+                "model.front_end is fitted on the pooled data; clients can use data.bands"
+            )
         for key, value in config:
             is_set = value != type(config).model_fields[key].default
             if is_set and key not in ("name", "input", *self.options):
@@ -89,17 +106,11 @@ class Architecture(abc.ABC):
             raise ValueError(f"the model {config.name} does not take {config.input}")
 
 
-def log_features(inputs: Inputs, places: np.ndarray) -> Tensor:
-    """The inputs' coordinates in the tangent space at I, the bands side by side."""
-    logs = (LogEig(1e-6, relative=True)(inputs[piece]) for piece in inputs.pieces(places))
-    return torch.cat([Vectorize()(part).flatten(1) for part in logs])
-
-
 def linear_head(trials: Trials) -> tuple[LinearHead, Trials]:
     """The best on the tangent space, and the trials that found it."""
     inputs = trials.examples.inputs
     trials = trials.at_most(max(200, _ENTRIES_IN_A_CHOICE // math.prod(inputs.shape)))
-    return best_linear_head(log_features(inputs, trials.places), trials), trials
+    return best_linear_head(trials), trials
 
 
 def head_rate(inputs: Inputs, width: int) -> float:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.training._architectures._architecture import Architecture, Shape
-from torchriem.training._config import ModelConfig
+from torchriem.training._config import ModelRunConfig
 
 # A function (sample_shape, outputs) -> module, or a module to start from.
 Factory = Callable[..., nn.Module] | nn.Module
@@ -39,8 +39,11 @@ class Own(Architecture):
         except (AttributeError, ImportError, SyntaxError) as error:
             raise ValueError(f"the model {name} cannot be imported: {error}") from error
 
+    def input_kind(self, config: ModelRunConfig, kinds: list[str]) -> None:
+        return None
+
     def build(
-        self, config: ModelConfig, shape: Shape, outputs: int, dtype: torch.dtype
+        self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
     ) -> nn.Module:
         factory = self.factory
         network = (

@@ -14,7 +14,7 @@ from torchriem.training._architectures._architecture import (
     head_rate,
     linear_head,
 )
-from torchriem.training._config import Config, ModelConfig, TrainingConfig
+from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
 from torchriem.training._inputs import Inputs
 from torchriem.training._validation import Trials
 
@@ -28,7 +28,7 @@ _NORM_OPTIONS = ("method", "steps", "detach_mean", "dispersion", "momentum")
 
 
 class SPDNetwork(Architecture):
-    options = ("dims", "eps", "relative", "batch_norm", *_NORM_OPTIONS)
+    options = ("front_end", "dims", "eps", "relative", "batch_norm", *_NORM_OPTIONS)
 
     def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
         """With a square BiMap the network is a linear head on the tangent space, which is quick
@@ -69,11 +69,14 @@ class SPDNetwork(Architecture):
         size = min(n, max(_SMALLEST_OUTPUT, min(n // 2, _LARGEST_OUTPUT)))
         return config.with_values({"dims": config.dims or [n, size]})
 
-    def build(self, config: ModelConfig, shape: Shape, outputs: int, dtype: torch.dtype) -> SPDNet:
-        assert config.dims is not None
-        keys = {"eps", "relative", "batch_norm", *_NORM_OPTIONS * config.batch_norm}
-        options, bands = config.model_dump(include=keys), shape[0] if len(shape) == 3 else None
-        return SPDNet(config.dims, outputs, bands=bands, device="cpu", dtype=dtype, **options)
+    def build(
+        self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
+    ) -> SPDNet:
+        model = config.model
+        assert model.dims is not None
+        keys = {"eps", "relative", "batch_norm", *_NORM_OPTIONS * model.batch_norm}
+        options, bands = model.model_dump(include=keys), shape[0] if len(shape) == 3 else None
+        return SPDNet(model.dims, outputs, bands=bands, device="cpu", dtype=dtype, **options)
 
     def recipe(
         self, network: nn.Module, inputs: Inputs, config: TrainingConfig

@@ -12,7 +12,7 @@ from torchriem.training._architectures._architecture import (
     head_rate,
     linear_head,
 )
-from torchriem.training._config import Config, ModelConfig, TrainingConfig
+from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
 from torchriem.training._inputs import Inputs
 from torchriem.training._validation import Trials
 
@@ -23,7 +23,7 @@ class Tangent(Architecture):
     needs_whitening = True
 
     def build(
-        self, config: ModelConfig, shape: Shape, outputs: int, dtype: torch.dtype
+        self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
     ) -> nn.Module:
         features = Vectorize()(torch.empty(shape, dtype=dtype, device="cpu")).numel()
         head = nn.Linear(features, outputs, device="cpu", dtype=dtype.to_real())

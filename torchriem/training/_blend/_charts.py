@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.linalg import invsqrtm, powm
-from torchriem.linalg.internal import congruence, divide_channels, eye_like, variances
+from torchriem.linalg.internal import congruence, divide_channels, eye_like, sym, variances
 from torchriem.nn import LogEig, Vectorize
 from torchriem.stats import karcher_mean
 
@@ -21,6 +21,7 @@ class Recipe(NamedTuple):
     power: float  # 0 stands for the logarithm
     is_centred: bool  # whitened by the Karcher mean
     divisor: str | None = None  # "trace", or "variances", whose logarithms then are features too
+    shrinks_whitened: bool = False  # towards the mean, not towards the channels' own axes
 
 
 CHARTS = {
@@ -30,7 +31,10 @@ CHARTS = {
     "centred root": Recipe(1e-3, 0.5, True),
     "root of the shape": Recipe(1e-4, 0.5, False, "trace"),
     "root of the correlation": Recipe(1e-4, 0.5, False, "variances"),
+    "whitened tangent": Recipe(1e-3, 0, True, shrinks_whitened=True),
+    "shrunk whitened tangent": Recipe(3e-2, 0, True, shrinks_whitened=True),
 }
+FOR_COVARIANCES = [name for name, recipe in CHARTS.items() if not recipe.shrinks_whitened]
 _WEIGHT_OF_VARIANCES = 1.5
 
 
@@ -58,7 +62,7 @@ class Chart(nn.Module):
 
     def _matrices(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """In the channels' own axes, divided and shrunk; and the channels' variances."""
-        x = congruence(x, self.colouring)
+        x = sym(congruence(x, self.colouring))
         own = variances(x).clamp_min(torch.finfo(x.dtype).tiny)
         if self.recipe.divisor == "variances":
             x = divide_channels(x, own.sqrt())

@@ -10,6 +10,7 @@ from torchriem.training._tasks._task import Task
 # Added to the landmarks' own Gram matrix, so that like landmarks get no huge, cancelling weights.
 _JITTER = 1e-3
 _STRIPS = 4
+_MOST_GAIN = 60.0
 
 
 def ridge_targets(task: Task, targets: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -43,6 +44,24 @@ def held_out_errors(lower: Tensor, targets: Tensor, schemes: Sequence[Sequence[T
         for rows in folds:
             own[rows] = torch.linalg.solve_ex(inverse[rows[:, None], rows], coefficients[rows])[0]
     return errors.float()
+
+
+def gains(scores: Tensor, truth: Tensor, weights: Tensor, bias: Tensor | float = 0.0) -> Tensor:
+    """The factors (members, 1, 1) on scores (members, N, classes) that are likeliest, by Newton."""
+    # As in Platt's method, so that few samples, all of them right, do not prove certainty.
+    truth = truth.lerp(truth.new_tensor(1 / truth.shape[1]), 2 / (len(truth) + 2))
+    factors, wanted = scores.new_ones(len(scores), 1, 1), (scores * truth).sum(2)
+    for _ in range(12):
+        shares = (factors * scores + bias).softmax(2)
+        mean = (shares * scores).sum(2)
+        curvature = (shares * (scores - mean.unsqueeze(2)).square()).sum(2) @ weights
+        step = (((mean - wanted) @ weights) / (curvature + 1e-9)).view(-1, 1, 1)
+        factors = (factors - step).clamp(factors / 3, factors * 3).clamp(0.01, _MOST_GAIN)
+    return factors
+
+
+def rounded(value: Tensor | float) -> float:
+    return float(f"{float(value):.3g}")
 
 
 class LandmarkSums:

@@ -9,11 +9,11 @@ from joblib import Parallel, delayed
 from torch import Tensor
 from tqdm import tqdm
 
-from torchriem._runs import group_folds
-from torchriem.training._blend._charts import CHARTS, Chart
+from torchriem.training._blend._charts import FOR_COVARIANCES, Chart
 from torchriem.training._blend._gram import KERNELS, Pairs
 from torchriem.training._blend._network import mixed_logits
-from torchriem.training._blend._ridge import factor, held_out_errors, ridge_targets
+from torchriem.training._blend._ridge import factor, gains, held_out_errors, ridge_targets, rounded
+from torchriem.training._config import Config
 from torchriem.training._validation import Trials
 
 # The cost of a member grows with the cube of this.
@@ -22,7 +22,6 @@ _MOST_SAMPLES = 2000
 _MOST_EXACT = 4000
 _ENTRIES_OF_LANDMARKS, _FEWEST_LANDMARKS = 1 << 26, 200
 _GROUP_FOLDS, _PICKS = 10, 20
-_MOST_GAIN = 60.0
 # For data in which no two classes have a sample to spare.
 _UNTRIED = {"chart": "tangent", "kernel": "linear", "penalty": 0.3, "share": 1, "gain": 3}
 
@@ -30,21 +29,6 @@ _UNTRIED = {"chart": "tangent", "kernel": "linear", "penalty": 0.3, "share": 1, 
 def _landmarks(count: int, entries: int) -> int:
     most = max(_FEWEST_LANDMARKS, _ENTRIES_OF_LANDMARKS // entries)
     return min(most, count if count <= _MOST_EXACT else _MOST_SAMPLES)
-
-
-def _schemes(trials: Trials) -> list[np.ndarray]:
-    """Each sample's fold: by whole groups if that can work, then by blocks within each group."""
-    groups = np.zeros(len(trials.places)) if trials.groups is None else trials.groups
-    whole = group_folds(groups, _GROUP_FOLDS, trials.seed)
-    is_usable = 2 * _is_known(trials.strata, whole).sum() > len(groups)
-    return [whole, trials.blocks] if is_usable else [trials.blocks]
-
-
-def _is_known(strata: np.ndarray, folds: np.ndarray) -> Tensor:
-    """Whether a sample's class occurs outside its fold. If not, holding it out tests nothing."""
-    codes = np.unique(strata, return_inverse=True)[1]
-    cells = codes * (folds.max() + 1) + folds
-    return torch.from_numpy(np.bincount(cells)[cells] < np.bincount(codes)[codes])
 
 
 @torch.no_grad()
@@ -62,20 +46,6 @@ def _errors_on(
     return results
 
 
-def _gains(scores: Tensor, truth: Tensor, weights: Tensor) -> Tensor:
-    """The factors (members, 1, 1) on scores (members, N, classes) that are likeliest, by Newton."""
-    # As in Platt's method, so that few samples, all of them right, do not prove certainty.
-    truth = truth.lerp(truth.new_tensor(1 / truth.shape[1]), 2 / (len(truth) + 2))
-    gains, wanted = scores.new_ones(len(scores), 1, 1), (scores * truth).sum(2)
-    for _ in range(12):
-        shares = (gains * scores).softmax(2)
-        mean = (shares * scores).sum(2)
-        curvature = (shares * (scores - mean.unsqueeze(2)).square()).sum(2) @ weights
-        step = (((mean - wanted) @ weights) / (curvature + 1e-9)).view(-1, 1, 1)
-        gains = (gains - step).clamp(gains / 3, gains * 3).clamp(0.01, _MOST_GAIN)
-    return gains
-
-
 def _picks(products: Tensor, allowed: Tensor | None = None) -> Tensor:
     """How often each member joins a mean that greedily lowers the squared error (Caruana 2004)."""
     counts, own = products.new_zeros(len(products)), products.diagonal()
@@ -85,14 +55,14 @@ def _picks(products: Tensor, allowed: Tensor | None = None) -> Tensor:
     return counts
 
 
-def choose_blend(trials: Trials, n_jobs: int | None) -> dict[str, Any]:
+def choose_blend(trials: Trials, config: Config) -> dict[str, Any]:
     examples, task = trials.examples, trials.task
     landmarks = _landmarks(len(examples.inputs), examples.inputs[trials.places[:1]].numel())
     trials = trials.at_most(min(landmarks, _MOST_SAMPLES))
     weights = examples.weights[trials.places]
     targets, mean = ridge_targets(task, examples.targets[trials.places], weights)
-    kinds = _schemes(trials)
-    known = [_is_known(trials.strata, folds) for folds in kinds]
+    kinds = trials.schemes(_GROUP_FOLDS)
+    known = [trials.is_known(folds) for folds in kinds]
     if len(np.unique(trials.strata[known[-1].numpy()])) < (1 if task.is_numeric else 2):
         return {
             "members": [_UNTRIED],
@@ -106,8 +76,10 @@ def choose_blend(trials: Trials, n_jobs: int | None) -> dict[str, Any]:
         _errors_on, x=examples.inputs[trials.places], colouring=examples.inputs.colouring(),
         targets=targets, weights=weights, schemes=schemes,
     )  # fmt: skip
-    work = Parallel(n_jobs, prefer="threads", return_as="generator")(map(delayed(on_chart), CHARTS))
-    shown = tqdm(work, "choosing", len(CHARTS), unit="chart", disable=not trials.progress)
+    work = Parallel(config.training.n_jobs, prefer="threads", return_as="generator")(
+        map(delayed(on_chart), FOR_COVARIANCES)
+    )
+    shown = tqdm(work, "choosing", len(FOR_COVARIANCES), unit="chart", disable=not trials.progress)
     members, held = zip(*(result for results in shown for result in results), strict=True)
 
     truth, weights = (targets + mean).float(), weights.float() * known[-1]
@@ -116,26 +88,22 @@ def choose_blend(trials: Trials, n_jobs: int | None) -> dict[str, Any]:
     for errors, is_known in zip(by_scheme, known, strict=True):
         errors = torch.where(is_known.unsqueeze(1), errors, by_scheme[-1])
         scores = truth - errors
-        gains = None if task.is_numeric else _gains(scores, truth, weights)
-        errors = errors if gains is None else truth - (gains * scores).softmax(2)
+        factors = None if task.is_numeric else gains(scores, truth, weights)
+        errors = errors if factors is None else truth - (factors * scores).softmax(2)
         errors = (errors * weights.sqrt().unsqueeze(1)).flatten(1).double()
         products.append(errors @ errors.T)
-        first = first or (scores, gains)
+        first = first or (scores, factors)
     # Half of the blend is for new groups alone or, with none to try that on, is smooth.
     is_smooth = torch.tensor([KERNELS[m["kernel"]].is_smooth for m in members], device="cpu")
     counts = _picks(products[0], None if len(schemes) > 1 else is_smooth)
     counts += _picks(torch.stack(products).sum(0))
 
     assert first is not None
-    (scores, gains), kept = first, counts.nonzero()[:, 0]
+    (scores, factors), kept = first, counts.nonzero()[:, 0]
     shares, sharpness = counts[kept].float() / (2 * _PICKS), None
     chosen = [members[k] | {"share": counts[k].item() / (2 * _PICKS)} for k in kept]
-    if gains is not None:
-        chosen = [own | {"gain": _rounded(gains[k])} for own, k in zip(chosen, kept, strict=True)]
-        logits = mixed_logits(gains[kept] * scores[kept], shares.view(-1, 1, 1))
-        sharpness = _rounded(_gains(logits[None], truth, weights).clamp_max(3))
+    if factors is not None:
+        chosen = [own | {"gain": rounded(factors[k])} for own, k in zip(chosen, kept, strict=True)]
+        logits = mixed_logits(factors[kept] * scores[kept], shares.view(-1, 1, 1))
+        sharpness = rounded(gains(logits[None], truth, weights).clamp_max(3))
     return {"members": chosen, "landmarks": landmarks, "sharpness": sharpness}
-
-
-def _rounded(value: Tensor) -> float:
-    return float(f"{value.item():.3g}")

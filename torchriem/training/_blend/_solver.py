@@ -14,12 +14,9 @@ from torchriem.training._blend._gram import Pairs
 from torchriem.training._blend._network import SAMPLES_AT_A_TIME, Blend, Heads
 from torchriem.training._blend._ridge import LandmarkSums, factor, ridge_targets
 from torchriem.training._config import Config
-from torchriem.training._inputs import Examples, outputs_of
+from torchriem.training._inputs import Examples
 from torchriem.training._loop import Learner
-from torchriem.training._preprocessing import spread
 from torchriem.training._tasks._task import Task
-
-_SAMPLES_IN_A_LOSS = 100
 
 
 class Solver(Learner):
@@ -68,12 +65,6 @@ class Solver(Learner):
         landmarks = heads.landmarks.copy_(heads.chart.fit(x, inputs.colouring()))
         return heads, dict(self._coefficients(heads, landmarks))
 
-    def _record(self) -> dict[str, float]:
-        some = spread(np.arange(len(self.targets)), _SAMPLES_IN_A_LOSS)
-        outputs = outputs_of(self.network, self.train.inputs, some)
-        loss = self.task.losses(outputs, self.train.targets[some]).mean().item()
-        return {"epoch": len(self.history) + 1, "loss": loss} | self._validation_scores()
-
     @torch.no_grad()
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
         everything: list[Any] = list(self.network.heads)
@@ -91,7 +82,7 @@ class Solver(Learner):
                     for k, values in found.items():
                         twin.coefficients[k] = values
                     everything[place].load_state_dict(twin.state_dict())
-                    self.history.append(self._record())
+                    self.history.append(self._stage_record())
                     bar.update()
                     after_epoch()
         self.network.eval()

@@ -1,0 +1,1 @@
+"""Ridge heads behind several front ends, stacked by cross-validation."""
