@@ -15,6 +15,9 @@ class SPDBatchNorm(BatchStatistics):
 
     All leading axes of (..., n, n) make up the batch. Eval mode uses `running_mean`.
 
+    Brooks, Schwander, Barbaresco, Schneider and Cord, "Riemannian batch normalization for SPD
+    neural networks", NeurIPS 2019.
+
     Args:
         num_features: n.
         momentum: the running mean starts at the first barycentre, and moves this far along
@@ -26,6 +29,13 @@ class SPDBatchNorm(BatchStatistics):
         dispersion: also scale distances from M, to a root mean square of the learnable `weight`.
         affine: whether there are learnable parameters.
         bands: the input is (..., bands, n, n), and each band has its own statistics and parameters.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.stack([torch.eye(2), 4 * torch.eye(2)])  # whose barycentre is 2 I
+        >>> nn.SPDBatchNorm(2)(x)[:, 0, 0].detach().round(decimals=3)
+        tensor([0.5000, 2.0000])
     """
 
     def forward(self, x: Tensor) -> Tensor:
@@ -67,6 +77,14 @@ class SyncSPDBatchNorm(SPDBatchNorm):
 
     Batches may be uneven, or empty on some ranks. Every rank must run forward and backward.
     In eval mode, or without torch.distributed, it does not communicate.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> model = torch.nn.Sequential(nn.BiMap(4, 2), nn.SPDBatchNorm(2))
+        >>> model = nn.SyncSPDBatchNorm.convert_sync_batchnorm(model)
+        >>> type(model[1]).__name__
+        'SyncSPDBatchNorm'
     """
 
     def __init__(

@@ -39,6 +39,17 @@ class BiMap(ManifoldModule):
     With `filters=k` it is (k, in, out) and the output is (..., k, out, out): every filter sees
     the same input or, if `depthwise`, its own matrix of an input (..., k, in, in).
     A complex `dtype` gives W^H X W.
+
+    Huang and Van Gool, "A Riemannian network for SPD matrix learning", AAAI 2017.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.eye(5).expand(8, 5, 5)
+        >>> torch.allclose(nn.BiMap(5, 3)(x), torch.eye(3), atol=1e-5)  # W^T W = I
+        True
+        >>> nn.BiMap(5, 3, filters=4)(x).shape
+        torch.Size([8, 4, 3, 3])
     """
 
     _manifolds: ClassVar[dict[str, Manifold]] = {"weight": Stiefel()}

@@ -7,7 +7,16 @@ from torchriem.stats.internal import check_estimator
 
 
 class Covariance(nn.Module):
-    """`stats.covariance` as a layer: (..., channels, time) to (..., channels, channels)."""
+    """`stats.covariance` as a layer: (..., channels, time) to (..., channels, channels).
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> signals = torch.tensor([[1.0, 2.0, 3.0], [2.0, 0.0, 4.0]])
+        >>> nn.Covariance()(signals)
+        tensor([[1., 1.],
+                [1., 4.]])
+    """
 
     shrinkage_target = "identity"  # for layers that were pickled without one
 

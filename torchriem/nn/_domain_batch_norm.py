@@ -32,6 +32,17 @@ class DomainSPDBatchNorm(Normalisation):
     Training adds domains as it meets them, and centres a domain's lone sample by its running
     mean. `fit` sets a domain's statistics from unlabelled data, which eval mode needs for
     a domain it has not seen. Row k of `running_mean` belongs to the domain `domains[k]`.
+
+    After Kobler, Hirayama, Zhao and Kawanabe, "SPD domain-specific batch normalization to crack
+    interpretable unsupervised domain adaptation in EEG", NeurIPS 2022.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.tensor([1.0, 4.0, 100.0, 400.0]).view(4, 1, 1) * torch.eye(2)
+        >>> domains = torch.tensor([0, 0, 1, 1])  # whose means are 2 I and 200 I
+        >>> nn.DomainSPDBatchNorm(2)(x, domains)[:, 0, 0].detach().round(decimals=3)
+        tensor([0.5000, 2.0000, 0.5000, 2.0000])
     """
 
     domains: Tensor

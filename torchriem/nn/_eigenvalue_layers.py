@@ -48,6 +48,14 @@ class ReEig(_Floored):
 
     It is never below 4 machine epsilons of the trace, which rounding would undo.
     A batch that is above its floor is returned as it is, with no decomposition.
+
+    Huang and Van Gool, "A Riemannian network for SPD matrix learning", AAAI 2017.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.ReEig(eps=0.5)(torch.diag(torch.tensor([0.1, 2.0]))).diagonal()
+        tensor([0.5000, 2.0000])
     """
 
     eps: float
@@ -61,7 +69,17 @@ class ReEig(_Floored):
 
 
 class LogEig(_Floored):
-    """U log(L) U^T. With `eps` it is ReEig(eps, relative) and then that, in one decomposition."""
+    """U log(L) U^T. With `eps` it is ReEig(eps, relative) and then that, in one decomposition.
+
+    Huang and Van Gool, "A Riemannian network for SPD matrix learning", AAAI 2017.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.LogEig()(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))  # log(3) / 2
+        tensor([[0.5493, 0.5493],
+                [0.5493, 0.5493]])
+    """
 
     def __init__(self, eps: float | None = None, relative: bool = False) -> None:
         super().__init__(eps, relative)
@@ -74,14 +92,30 @@ class LogEig(_Floored):
 
 
 class ExpEig(nn.Module):
-    """U exp(L) U^T, which takes symmetric matrices back to positive definite ones."""
+    """U exp(L) U^T, which takes symmetric matrices back to positive definite ones.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.ExpEig()(torch.tensor([[0.0, 1.0], [1.0, 0.0]]))  # cosh 1 and sinh 1
+        tensor([[1.5431, 1.1752],
+                [1.1752, 1.5431]])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return expm(x)
 
 
 class PowEig(nn.Module):
-    """U L^power U^T, as `linalg.powm`. If `learnable`, `power` is a parameter."""
+    """U L^power U^T, as `linalg.powm`. If `learnable`, `power` is a parameter.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.PowEig(0.5)(torch.tensor([[5.0, 4.0], [4.0, 5.0]])).round(decimals=3)
+        tensor([[2., 1.],
+                [1., 2.]])
+    """
 
     power: float | Tensor
 
@@ -114,7 +148,14 @@ class PowEig(nn.Module):
 
 
 class SigmoidEig(nn.Module):
-    """U sigmoid(alpha (L - beta)) U^T: a smooth alternative to ReEig."""
+    """U sigmoid(alpha (L - beta)) U^T: a smooth alternative to ReEig.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.SigmoidEig(alpha=1.0, beta=1.0)(torch.diag(torch.tensor([1.0, 3.0]))).diagonal()
+        tensor([0.5000, 0.8808])
+    """
 
     def __init__(self, alpha: float = 1.0, beta: float = 1.0) -> None:
         super().__init__()

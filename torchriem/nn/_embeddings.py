@@ -22,6 +22,16 @@ class DelayEmbedding(nn.Module):
 
     (..., channels, time) becomes (..., copies * channels, time - (copies - 1) * lag), whose
     covariance holds the spectrum and the phases between the channels.
+
+    Its covariance is the augmented one of Carrara and Papadopoulo, "Classification of BCI-EEG based
+    on the augmented covariance matrix", IEEE Transactions on Biomedical Engineering, 2024.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.DelayEmbedding(copies=2, lag=2)(torch.arange(6.0)[None])
+        tensor([[2., 3., 4., 5.],
+                [0., 1., 2., 3.]])
     """
 
     def __init__(self, copies: int, lag: int = 1) -> None:
@@ -44,6 +54,13 @@ class TimeBasis(nn.Module):
 
     The uncentred covariance then holds the trial's mean and its course in time. `count=1` is the
     mean embedding. The cosines stretch with the trial, so lengths may differ.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.TimeBasis(count=1)(torch.tensor([[3.0, 5.0, 4.0]]))
+        tensor([[3., 5., 4.],
+                [1., 1., 1.]])
     """
 
     def __init__(self, count: int = 1) -> None:
@@ -63,6 +80,13 @@ class TimeWindows(nn.Module):
     """`count` windows of one length that span the trial: (..., count, channels, length).
 
     Neighbours share the fraction `overlap` of their time points.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.TimeWindows(count=2, overlap=0.5)(torch.arange(6.0)[None])[:, 0]
+        tensor([[0., 1., 2., 3.],
+                [2., 3., 4., 5.]])
     """
 
     def __init__(self, count: int, overlap: float = 0.0) -> None:

@@ -20,6 +20,16 @@ class Prototypes(nn.Module):
 
     The covariance then holds a trial's likeness to each (Barachant and Congedo 2014).
     Call `fit` first, on training trials alone.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> trials = torch.tensor([[[1.0, 0.0]], [[3.0, 0.0]], [[0.0, 5.0]]])
+        >>> layer = nn.Prototypes(1, length=2, num_classes=2).fit(trials, torch.tensor([0, 0, 1]))
+        >>> layer(trials[0])  # the two classes' means, and then the trial
+        tensor([[2., 0.],
+                [0., 5.],
+                [1., 0.]])
     """
 
     prototypes: Tensor
@@ -89,6 +99,14 @@ class Xdawn(Prototypes):
     """`Prototypes` behind each class's spatial filters: (..., 2 * num_classes * filters, time).
 
     The filters maximise the mean trial's power against that of all trials (Rivet et al. 2009).
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> trials, labels = torch.randn(20, 8, 50), torch.arange(20) % 2
+        >>> layer = nn.Xdawn(channels=8, length=50, num_classes=2, filters=3).fit(trials, labels)
+        >>> layer(trials).shape
+        torch.Size([20, 12, 50])
     """
 
     weight: Tensor

@@ -36,6 +36,14 @@ class FilterBank(nn.Module):
 
     Each is SciPy's `sosfiltfilt` on the trial mirrored without end, so a trial may be shorter
     than a filter rings. A band from 0 is a low-pass, and one up to sfreq / 2 a high-pass.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> wave = torch.sin(2 * torch.pi * 10 * torch.arange(500) / 100)  # 10 Hz, of power 0.5
+        >>> bands = nn.FilterBank([(8, 12), (20, 30)], sfreq=100)(wave[None])
+        >>> bands[:, 0, 100:400].square().mean(-1).round(decimals=2)
+        tensor([0.5000, 0.0000])
     """
 
     def __init__(self, bands: Sequence[Band], sfreq: float, order: int = 4) -> None:
@@ -105,6 +113,14 @@ class CausalFilterBank(nn.Module):
     """Causal Chebyshev II filters, from (..., channels, time) to (..., bands, channels, time).
 
     They lose 30 dB within `transition` Hz of each band, and start at rest on the first sample.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> wave = torch.sin(2 * torch.pi * 10 * torch.arange(500) / 100)  # 10 Hz, of power 0.5
+        >>> bands = nn.CausalFilterBank([(8, 12), (20, 30)], sfreq=100)(wave[None])
+        >>> bands[:, 0, 300:].square().mean(-1).round(decimals=2)  # once the filters have settled
+        tensor([0.5000, 0.0000])
     """
 
     responses: Tensor

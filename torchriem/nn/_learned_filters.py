@@ -19,6 +19,15 @@ class LearnedFilters(nn.Module):
     All channels have the same filters if `shared`, and else their own. The trial is mirrored at
     its ends, or without `padding` loses `taps - 1` time points. Row f * channels + c is the
     channel c behind the filter f.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> trials = torch.randn(8, 3, 100)
+        >>> nn.LearnedFilters(channels=3, filters=4, taps=25)(trials).shape
+        torch.Size([8, 12, 100])
+        >>> nn.LearnedFilters(channels=3, filters=4, taps=25, padding=False)(trials).shape
+        torch.Size([8, 12, 76])
     """
 
     def __init__(
@@ -67,6 +76,16 @@ class Wavelets(nn.Module):
     `octaves`, log2 f, and `widths`, log2 h. They start from 1 Hz up to 45 Hz, or to 0.36 sfreq.
     A wavelet lasts `duration` seconds, but at most half the trial, and the `stride` is at most
     a fiftieth of the trial.
+
+    After Paillard, Hipp and Engemann, "GREEN: a lightweight architecture using learnable wavelets
+    and Riemannian geometry for biomarker exploration with EEG signals", Patterns 6(3), 2025.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> waves = nn.Wavelets(count=6, sfreq=100)(torch.randn(8, 3, 400))
+        >>> waves.shape, waves.dtype
+        (torch.Size([8, 6, 3, 40]), torch.complex64)
     """
 
     def __init__(

@@ -22,6 +22,14 @@ class LieBatchNorm(BatchStatistics):
 
     With a `power`, the layer works on X^power and undoes that afterwards. `momentum`, `bands`,
     `affine` and `detach_mean`, and on SPD `method` and `steps`, are as in SPDBatchNorm.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import manifolds, nn
+        >>> space = manifolds.LogCholesky()
+        >>> y = nn.LieBatchNorm(3, space)(space.random(16, 3, 3))
+        >>> round(space.dist2(y, torch.eye(3)).mean().item(), 2)  # bias is I and weight 1
+        1.0
     """
 
     manifold: Any

@@ -35,6 +35,13 @@ class RiemannianLogits(ManifoldModule):
     <log_P X, A carried to P> (Chen, Song, Wu, Wang and Sebe 2024). The `manifold` is `SPD()`,
     `BuresWasserstein()`, or one with a flat metric, under which the head is linear in the chart
     and costs no decomposition for each class. With a `power` it works on X^power.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import manifolds, nn
+        >>> head = nn.RiemannianLogits(4, num_classes=3, manifold=manifolds.LogCholesky())
+        >>> head(manifolds.SPD().random(8, 4, 4)).shape
+        torch.Size([8, 3])
     """
 
     manifold: Any

@@ -26,6 +26,14 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
     normalise it, with the gradient through the batch's part (Kobler et al. 2022). A few trials of
     a domain in a batch are then enough. Eval mode has statistics of its own, which move by
     `momentum`; it is called and fitted as `DomainSPDBatchNorm` is.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.tensor([1.0, 4.0, 100.0, 900.0]).view(4, 1, 1)  # 1 x 1 matrices
+        >>> y = nn.MomentumSPDBatchNorm(1)(x, torch.tensor([0, 0, 1, 1]))
+        >>> y.detach().log().flatten().round(decimals=2)  # each domain is standardised
+        tensor([-1.,  1., -1.,  1.])
     """
 
     def __init__(

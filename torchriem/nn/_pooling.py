@@ -12,7 +12,18 @@ _SPD = SPD()
 
 
 class LogEuclideanPool(nn.Module):
-    """exp of the mean of the logarithms along the batch axis `dim`."""
+    """exp of the mean of the logarithms along the batch axis `dim`.
+
+    Arsigny, Fillard, Pennec and Ayache, "Geometric means in a novel vector space structure on
+    symmetric positive-definite matrices", SIAM Journal on Matrix Analysis and Applications, 2007.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.diag_embed(torch.tensor([[1.0, 2.0], [4.0, 8.0]]))
+        >>> nn.LogEuclideanPool(dim=0)(x).diagonal().round(decimals=3)  # geometric means
+        tensor([2., 4.])
+    """
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -27,7 +38,17 @@ class LogEuclideanPool(nn.Module):
 
 
 class KarcherPool(nn.Module):
-    """The affine-invariant `karcher_mean` along the batch axis `dim`."""
+    """The affine-invariant `karcher_mean` along the batch axis `dim`.
+
+    It is the M that minimises sum_i |log(M^-1/2 X_i M^-1/2)|^2, in the Frobenius norm.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.diag_embed(torch.tensor([[1.0, 2.0], [4.0, 8.0]]))
+        >>> nn.KarcherPool(dim=0)(x).diagonal().round(decimals=3)  # geometric means
+        tensor([2., 4.])
+    """
 
     def __init__(self, dim: int, *, method: str = "auto") -> None:
         super().__init__()

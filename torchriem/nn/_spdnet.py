@@ -25,6 +25,16 @@ class SPDNet(nn.Module):
     classifier. `eps` and `relative` are ReEig's, and any other option is SPDBatchNorm's.
     With `bands` it takes (..., bands, n, n), with weights and statistics for each band.
     A complex `dtype` takes Hermitian input. The whole network runs in float32 or better.
+
+    Huang and Van Gool, "A Riemannian network for SPD matrix learning", AAAI 2017.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import manifolds, nn
+        >>> model = nn.SPDNet((8, 6, 4), num_classes=3, batch_norm=True)
+        >>> x = manifolds.SPD().random(16, 8, 8)
+        >>> model.features(x).shape, model(x).shape
+        (torch.Size([16, 10]), torch.Size([16, 3]))
     """
 
     def __init__(

@@ -35,6 +35,12 @@ class Vectorize(nn.Module):
 
     (..., n, n) becomes (..., n (n + 1) / 2). For Hermitian input the imaginary parts follow,
     which makes n^2 real features.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.Vectorize()(torch.tensor([[2.0, 1.0], [1.0, 3.0]]))
+        tensor([2.0000, 1.4142, 3.0000])
     """
 
     def forward(self, x: Tensor) -> Tensor:
