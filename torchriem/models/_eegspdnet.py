@@ -17,6 +17,15 @@ class EEGSPDNet(SignalNetwork):
 
     Wilson, Schirrmeister, Gemein and Ball, "Deep Riemannian networks for end-to-end EEG
     decoding", Imaging Neuroscience, 2025.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.models import EEGSPDNet
+        >>> model = EEGSPDNet(channels=4, num_classes=2)
+        >>> model.spdnet.dims
+        (32, 16, 8, 4)
+        >>> model(torch.randn(8, 4, 250)).shape
+        torch.Size([8, 2])
     """
 
     recipe: ClassVar = {"steps": 300, "lr": 0.01, "weight_decay": 0.01}

@@ -17,6 +17,13 @@ class Green(SignalNetwork):
 
     Paillard, Hipp and Engemann, "GREEN: a lightweight architecture using learnable wavelets and
     Riemannian geometry for biomarker exploration with EEG signals", Patterns 6(3), 2025.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.models import Green
+        >>> model = Green(channels=4, num_classes=2, sfreq=125.0, wavelets=5)
+        >>> model(torch.randn(8, 4, 250)).shape
+        torch.Size([8, 2])
     """
 
     recipe: ClassVar = {"steps": 300, "lr": 0.01, "weight_decay": 0.01}

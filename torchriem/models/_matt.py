@@ -18,6 +18,13 @@ class MAtt(SignalNetwork):
     `filters=15`, `taps=36`, `size=12` and `pieces=7`.
 
     Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.models import MAtt
+        >>> model = MAtt(channels=22, num_classes=4)
+        >>> model(torch.randn(8, 22, 250)).shape
+        torch.Size([8, 4])
     """
 
     recipe: ClassVar = {"steps": 500, "lr": 0.005, "weight_decay": 0.05}

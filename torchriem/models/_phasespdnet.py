@@ -14,6 +14,15 @@ class PhaseSPDNet(SignalNetwork):
 
     Carrara et al., "Geometric neural network based on phase space for BCI-EEG decoding",
     Journal of Neural Engineering, 2024.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.models import PhaseSPDNet
+        >>> model = PhaseSPDNet(channels=3, num_classes=2, copies=4, lag=2)
+        >>> model.spdnet.dims
+        (12, 6)
+        >>> model(torch.randn(8, 3, 250)).shape
+        torch.Size([8, 2])
     """
 
     recipe: ClassVar = {"steps": 600, "lr": 0.01, "weight_decay": 0.01}

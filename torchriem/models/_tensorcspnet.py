@@ -20,6 +20,13 @@ class TensorCSPNet(SignalNetwork):
 
     Ju and Guan, "Tensor-CSPNet: a novel geometric deep learning framework for motor imagery
     classification", IEEE Transactions on Neural Networks and Learning Systems 34(12), 2023.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.models import TensorCSPNet
+        >>> model = TensorCSPNet(channels=4, num_classes=2, sfreq=125.0, bands=[(8, 12), (12, 30)])
+        >>> model(torch.randn(8, 4, 250)).shape
+        torch.Size([8, 2])
     """
 
     recipe: ClassVar = {"steps": 300, "lr": 0.003, "weight_decay": 0.03}

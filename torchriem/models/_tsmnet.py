@@ -26,6 +26,16 @@ class TSMNet(SignalNetwork):
 
     Kobler, Hirayama, Zhao and Kawanabe, "SPD domain-specific batch normalization to crack
     interpretable unsupervised domain adaptation in EEG", NeurIPS 2022.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.models import TSMNet
+        >>> model = TSMNet(channels=4, num_classes=2)
+        >>> logits = model(torch.randn(8, 4, 250), domains=torch.arange(8) % 2)
+        >>> new_session = torch.randn(6, 4, 250)
+        >>> model.eval().calibrate(new_session, domains=2)
+        >>> model(new_session, domains=2).shape
+        torch.Size([6, 2])
     """
 
     recipe: ClassVar = {"steps": 400, "lr": 0.01, "weight_decay": 0.001}
