@@ -45,6 +45,18 @@ def eigh(x: Tensor) -> Eigenpairs:
     """Ascending eigenvalues (..., n) and eigenvectors in columns (..., n, n).
 
     As torch.linalg.eigh, it reads the lower triangle. A matrix that is not finite raises.
+
+    With the eigenvalues in a diagonal L and the eigenvectors in U, X = U L U^H.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.linalg import eigh
+        >>> values, vectors = eigh(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))
+        >>> values.round(decimals=3)
+        tensor([1., 3.])
+        >>> (vectors @ values.diag() @ vectors.T).round(decimals=3)
+        tensor([[2., 1.],
+                [1., 2.]])
     """
     x = square_matrices(x, "eigh")
     if is_transformed():
@@ -78,22 +90,65 @@ def apply_derivative(x: Tensor, direction: Tensor, function: ScalarFunction) -> 
 
 
 def logm(x: Tensor) -> Tensor:
-    """The logarithm of positive definite matrices (..., n, n)."""
+    """The logarithm of positive definite matrices (..., n, n).
+
+    For X = U L U^H it is U log(L) U^H (Higham, "Functions of Matrices", 2008).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.linalg import logm
+        >>> logm(torch.tensor([[2.0, 1.0], [1.0, 2.0]]))  # log(3) / 2
+        tensor([[0.5493, 0.5493],
+                [0.5493, 0.5493]])
+        >>> x = (2 * torch.eye(2)).requires_grad_()  # equal eigenvalues have a gradient too
+        >>> torch.autograd.grad(logm(x).trace(), x)[0].diagonal()
+        tensor([0.5000, 0.5000])
+    """
     return apply_function(x, Log())
 
 
 def expm(x: Tensor) -> Tensor:
-    """The exponential of symmetric matrices (..., n, n)."""
+    """The exponential of symmetric matrices (..., n, n).
+
+    For X = U L U^H it is U exp(L) U^H (Higham, "Functions of Matrices", 2008).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.linalg import expm
+        >>> expm(torch.tensor([[0.0, 1.0], [1.0, 0.0]]))  # cosh 1 and sinh 1
+        tensor([[1.5431, 1.1752],
+                [1.1752, 1.5431]])
+    """
     return apply_function(x, Exp())
 
 
 def sqrtm(x: Tensor) -> Tensor:
-    """The square root of positive semidefinite matrices (..., n, n)."""
+    """The square root of positive semidefinite matrices (..., n, n).
+
+    For X = U L U^H it is U L^1/2 U^H, the only root that is itself positive semidefinite.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.linalg import sqrtm
+        >>> sqrtm(torch.tensor([[5.0, 4.0], [4.0, 5.0]])).round(decimals=3)
+        tensor([[2., 1.],
+                [1., 2.]])
+    """
     return apply_function(x, Power(0.5))
 
 
 def invsqrtm(x: Tensor) -> Tensor:
-    """The inverse square root of positive definite matrices (..., n, n)."""
+    """The inverse square root of positive definite matrices (..., n, n).
+
+    For X = U L U^H it is U L^-1/2 U^H, which whitens X.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.linalg import invsqrtm
+        >>> x = torch.tensor([[5.0, 4.0], [4.0, 5.0]])
+        >>> torch.allclose(invsqrtm(x) @ x @ invsqrtm(x), torch.eye(2), atol=1e-5)
+        True
+    """
     return apply_function(x, Power(-0.5))
 
 
@@ -103,6 +158,15 @@ def powm(x: Tensor, p: float | Tensor) -> Tensor:
 
     A tensor p may be learnable and broadcasts against the batch axes. X must be positive
     definite; a number p > 0 allows singular X, and a whole number p >= 0 any symmetric X.
+
+    For X = U L U^H it is U L^p U^H.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.linalg import powm
+        >>> powm(torch.tensor([[5.0, 4.0], [4.0, 5.0]]), 1.5).round(decimals=3)
+        tensor([[14., 13.],
+                [13., 14.]])
     """
     if isinstance(p, Tensor):
         log = logm(x)

@@ -64,7 +64,13 @@ def _report_missing_kernel() -> None:
 
 
 def backend() -> str:
-    """The kernel in use: "avx512", "avx2", "baseline" or "torch". TORCHRIEM_BACKEND forces one."""
+    """The kernel in use: "avx512", "avx2", "baseline" or "torch". TORCHRIEM_BACKEND forces one.
+
+    Example:
+        >>> from torchriem.linalg import backend
+        >>> backend() in ("avx512", "avx2", "baseline", "torch")
+        True
+    """
     return _selection()[0]
 
 
