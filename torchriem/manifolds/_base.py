@@ -53,6 +53,19 @@ class Manifold(geoopt.Manifold):
     It then has distances, geodesics, Hessians, and the Newton mean with its backward.
 
     A point that is not on the manifold raises, except in `projx` and in an optimizer's steps.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Manifold
+        >>> class Plane(Manifold):
+        ...     ndim = 1
+        ...     def projx(self, x): return x
+        ...     def proju(self, x, u): return u
+        ...     def expmap(self, x, u): return x + u
+        ...     def logmap(self, x, y): return y - x
+        ...     def curvature(self, x, u, v, w): return 0 * (u + v + w)
+        >>> Plane().dist(torch.zeros(2), torch.tensor([3.0, 4.0]))
+        tensor(5.)
     """
 
     ndim: int

@@ -39,6 +39,13 @@ class BuresWasserstein(PositiveDefinite):
     The squared distance is tr X + tr Y - 2 tr (X^1/2 Y X^1/2)^1/2, so it has the data's unit.
     The cone is not complete under it: `expmap` raises where it would leave it. The space is not
     locally symmetric, so its mean uses the flow, and `transp` integrates the parallel transport.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import BuresWasserstein
+        >>> x, y = torch.eye(2), torch.diag(torch.tensor([16.0, 25.0]))
+        >>> BuresWasserstein().dist(x, y).round(decimals=3)  # from the deviations (1, 1) to (4, 5)
+        tensor(5.)
     """
 
     locally_symmetric = False

@@ -78,6 +78,16 @@ class Correlation(Flat, PositiveDefinite):
     "cholesky", that of the Cholesky factor with its rows scaled to a unit diagonal (Thanwerdas and
     Pennec 2022). The second is cheaper, and depends on the channels' order.
     `projx` turns covariances into correlations.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Correlation
+        >>> x = Correlation().projx(torch.tensor([[4.0, 3.0], [3.0, 9.0]]))
+        >>> x
+        tensor([[1.0000, 0.5000],
+                [0.5000, 1.0000]])
+        >>> Correlation().geodesic(torch.eye(2), x, 0.5)[0, 1]  # tanh(artanh(0.5) / 2)
+        tensor(0.2679)
     """
 
     _a_point = "a real correlation matrix"

@@ -10,7 +10,14 @@ from torchriem.manifolds._pairs import of_vectors
 
 
 class Euclidean(Manifold):
-    """Arrays of `ndim` axes with the sum of products as metric. Tangents are such arrays too."""
+    """Arrays of `ndim` axes with the sum of products as metric. Tangents are such arrays too.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Euclidean
+        >>> Euclidean().dist(torch.zeros(2), torch.tensor([3.0, 4.0]))
+        tensor(5.)
+    """
 
     reversible = _has_exact_guess = True
 

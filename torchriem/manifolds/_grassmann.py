@@ -41,6 +41,18 @@ class Grassmann(Frames):
 
     Tangents are n x p matrices U with X^T U = 0, and the metric is tr(U^T V),
     so the distance is the norm of the principal angles.
+
+    Edelman, Arias and Smith, "The geometry of algorithms with orthogonality constraints", 1998.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Grassmann
+        >>> plane = torch.eye(3)[:, :2]
+        >>> tilted = torch.tensor([[1.0, 0.0], [0.0, 0.6], [0.0, 0.8]])
+        >>> Grassmann().dist(plane, tilted)  # arccos 0.6
+        tensor(0.9273)
+        >>> Grassmann().dist(plane, plane.flip(-1)).round(decimals=3)  # another frame of one plane
+        tensor(0.)
     """
 
     _a_point = "a real matrix with orthonormal columns"

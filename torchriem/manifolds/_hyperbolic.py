@@ -64,6 +64,15 @@ class Hyperbolic(Manifold):
     """The hyperboloid x_0^2 - |x_1..n|^2 = 1, x_0 > 0, of curvature -1, time first.
 
     The metric is Minkowski's, and tangents at x are ambient vectors orthogonal to x in it.
+
+    The distance is arcosh(x_0 y_0 - x_1 y_1 - ... - x_n y_n).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Hyperbolic
+        >>> origin = torch.tensor([1.0, 0.0, 0.0])
+        >>> Hyperbolic().expmap(origin, torch.tensor([0.0, 1.0, 0.0]))  # cosh 1 and sinh 1
+        tensor([1.5431, 1.1752, 0.0000])
     """
 
     ndim = 1

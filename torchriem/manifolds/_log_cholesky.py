@@ -19,6 +19,15 @@ class LogCholesky(Flat, PositiveDefinite):
     """The flat metric of the Cholesky factor, with the logarithm of its diagonal (Lin 2019).
 
     It needs no eigendecomposition. It depends on the channels' order, and on their units.
+
+    For X = L L^T, the chart is L's strict lower triangle plus log diag(L).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import LogCholesky
+        >>> x = torch.tensor([[1.0, 3.0], [3.0, 10.0]])  # L = [[1, 0], [3, 1]]
+        >>> LogCholesky().dist(torch.eye(2), x).round(decimals=3)
+        tensor(3.)
     """
 
     def _chart(self, x: Tensor) -> Tensor:

@@ -13,6 +13,18 @@ class LogEuclideanSPD(Flat, PositiveDefinite):
 
     They form a commutative group under `multiply`, whose translations keep the metric
     (Arsigny, Fillard, Pennec and Ayache 2007).
+
+    The distance is the Frobenius norm of log X - log Y, and the product is exp(log X + log Y).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import LogEuclideanSPD
+        >>> space, x = LogEuclideanSPD(), torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> space.dist(torch.eye(2), x)  # log 3
+        tensor(1.0986)
+        >>> space.multiply(x, x).round(decimals=3)
+        tensor([[5., 4.],
+                [4., 5.]])
     """
 
     def _chart(self, x: Tensor) -> Tensor:

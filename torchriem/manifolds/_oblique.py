@@ -15,6 +15,16 @@ class Oblique(Manifold):
     """Real n x p matrices whose columns are unit vectors: a product of p spheres.
 
     Tangents are ambient matrices, column by column, and the metric is tr(U^T V).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Oblique
+        >>> x = Oblique().projx(torch.tensor([[3.0, 0.0], [4.0, 2.0]]))
+        >>> x
+        tensor([[0.6000, 0.0000],
+                [0.8000, 1.0000]])
+        >>> Oblique().dist(torch.eye(2), x)  # only the first column turns, by arccos 0.6
+        tensor(0.9273)
     """
 
     ndim = 2

@@ -25,6 +25,13 @@ class PowerEuclideanSPD(Flat, PositiveDefinite):
 
     The cone is not complete under it: `expmap`, and `geodesic` beyond its ends, raise where they
     would leave it.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import PowerEuclideanSPD
+        >>> x, y = torch.eye(2), torch.diag(torch.tensor([9.0, 1.0]))
+        >>> PowerEuclideanSPD(0.5).dist(x, y).round(decimals=3)  # (3 - 1) / 0.5
+        tensor(4.)
     """
 
     def __init__(self, power: float) -> None:

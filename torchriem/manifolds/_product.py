@@ -12,6 +12,16 @@ class Product(Composite):
 
     `pack_point` and `unpack_tensor` convert between that vector and its parts.
     Tangents have the same layout, and the metric is the sum of the factors'.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import SPD, Product, Sphere
+        >>> space = Product((Sphere(), 3), (SPD(), (2, 2)))
+        >>> x = space.pack_point(torch.tensor([1.0, 0.0, 0.0]), torch.eye(2))
+        >>> x
+        tensor([1., 0., 0., 1., 0., 0., 1.])
+        >>> [part.shape for part in space.unpack_tensor(x)]
+        [torch.Size([3]), torch.Size([2, 2])]
     """
 
     ndim = 1

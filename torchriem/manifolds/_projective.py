@@ -14,7 +14,17 @@ def _facing(x: Tensor, y: Tensor, v: Tensor) -> Tensor:
 
 
 class Projective(Sphere):
-    """Lines through the origin, each written as either of its unit vectors; locally a sphere."""
+    """Lines through the origin, each written as either of its unit vectors; locally a sphere.
+
+    The distance is arccos |x^T y|.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Projective
+        >>> x, y = torch.tensor([1.0, 0.0]), torch.tensor([0.6, 0.8])
+        >>> Projective().dist(x, y), Projective().dist(x, -y)  # y and -y are one line
+        (tensor(0.9273), tensor(0.9273))
+    """
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         return super().logmap(x, _facing(x, y, y))

@@ -85,6 +85,18 @@ class SPD(PositiveDefinite):
 
     `retr` is the exponential, or with the "second-order" `retraction` X + V + V X^-1 V / 2, which
     needs no eigendecomposition. That never leaves the cone, and shrinks no direction below a half.
+
+    The default distance is the Frobenius norm of log(X^-1/2 Y X^-1/2) (Pennec, Fillard and Ayache,
+    "A Riemannian framework for tensor computing", 2006).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import SPD
+        >>> x, y = torch.eye(2), torch.diag(torch.tensor([4.0, 1.0]))
+        >>> SPD().dist(x, y)  # log 4
+        tensor(1.3863)
+        >>> SPD().geodesic(x, y, 0.5).diagonal().round(decimals=3)
+        tensor([2., 1.])
     """
 
     retraction = "exp"  # for manifolds that were pickled without one

@@ -13,6 +13,14 @@ class SpecialEuclidean(Composite):
 
     The squared distance is dist(R, R')^2 + translation_weight |t - t'|^2, so geodesics are
     not screw motions. Tangents are ambient matrices whose last row is zero.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import SpecialEuclidean
+        >>> space = SpecialEuclidean(translation_weight=4.0)
+        >>> moved = torch.tensor([[1.0, 0.0, 3.0], [0.0, 1.0, 4.0], [0.0, 0.0, 1.0]])
+        >>> space.dist(torch.eye(3), moved).round(decimals=3)  # sqrt(4) times 5
+        tensor(10.)
     """
 
     ndim = 2

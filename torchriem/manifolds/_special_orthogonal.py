@@ -30,6 +30,16 @@ class SpecialOrthogonal(Frames):
     """Rotations of R^n. Tangents at X are ambient matrices X W with W skew.
 
     The metric is tr(U^T V), so a rotation by an angle is sqrt(2) times that angle from I.
+
+    The distance is the Frobenius norm of log(X^T Y).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import SpecialOrthogonal
+        >>> quarter_turn = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
+        >>> SpecialOrthogonal().geodesic(torch.eye(2), quarter_turn, 0.5)
+        tensor([[ 0.7071, -0.7071],
+                [ 0.7071,  0.7071]])
     """
 
     _a_point = "a rotation matrix"

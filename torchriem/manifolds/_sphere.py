@@ -17,7 +17,19 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
 
 
 class Sphere(Manifold):
-    """Real unit vectors with the ambient metric. Tangents at x are vectors orthogonal to x."""
+    """Real unit vectors with the ambient metric. Tangents at x are vectors orthogonal to x.
+
+    The distance is arccos(x^T y), and exp_x(u) = cos(|u|) x + sin(|u|) u / |u|.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Sphere
+        >>> x, y = torch.tensor([1.0, 0.0, 0.0]), torch.tensor([0.0, 1.0, 0.0])
+        >>> Sphere().dist(x, y)
+        tensor(1.5708)
+        >>> Sphere().geodesic(x, y, 0.5)
+        tensor([0.7071, 0.7071, 0.0000])
+    """
 
     ndim = 1
     _a_point = "a real unit vector"

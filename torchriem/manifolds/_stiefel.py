@@ -28,6 +28,16 @@ class Stiefel(Frames):
     or the `canonical` tr(U^H (I - X X^H / 2) V). `retr` is the "qr" or the "polar" `retraction`.
     The space is not locally symmetric: `transp` is a vector transport, by projection,
     and `logmap` iterates, which needs the points within a distance of about 2.
+
+    Edelman, Arias and Smith, "The geometry of algorithms with orthogonality constraints", 1998.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.manifolds import Stiefel
+        >>> space, x = Stiefel(), torch.eye(4)[:, :2]
+        >>> y = space.retr(x, space.proju(x, torch.ones(4, 2)))
+        >>> torch.allclose(y.T @ y, torch.eye(2), atol=1e-5)
+        True
     """
 
     locally_symmetric = False
