@@ -162,6 +162,18 @@ def covariance(
     - "student": the maximum-likelihood scatter of a t law with `df` degrees of freedom.
 
     The last two iterate until the relative change is below `tol`, for at most `max_iter` steps.
+
+    The shrinkages are those of Ledoit and Wolf 2004 and of Chen, Wiesel, Eldar and Hero 2010.
+    Tyler's (1987) estimate S solves S = (n / T) sum_t x_t x_t^H / (x_t^H S^-1 x_t).
+
+    Example:
+        >>> import torch
+        >>> from torchriem.stats import covariance
+        >>> covariance(torch.tensor([[1.0, 2.0, 3.0], [2.0, 0.0, 4.0]]))
+        tensor([[1., 1.],
+                [1., 4.]])
+        >>> covariance(torch.randn(3, 100), "tyler").trace().round(decimals=3)
+        tensor(3.)
     """
     check_estimator(estimator, df, shrinkage_target)
     check_limits(tol, max_iter)

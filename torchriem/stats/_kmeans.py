@@ -19,7 +19,16 @@ from torchriem.stats._random import as_generator
 
 @dataclass(frozen=True)
 class Clustering:
-    """`centroids` (k, *point shape), `labels` (N,), and the sum of squared distances."""
+    """`centroids` (k, *point shape), `labels` (N,), and the sum of squared distances.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import manifolds, stats
+        >>> points = torch.tensor([[0.0], [2.0], [10.0], [12.0]])
+        >>> found = stats.kmeans(points, 2, manifolds.Euclidean(), seed=0, restarts=1)
+        >>> found.centroids[found.labels].flatten(), found.inertia, found.converged
+        (tensor([ 1.,  1., 11., 11.]), tensor(4.), True)
+    """
 
     centroids: Tensor
     labels: Tensor
@@ -102,6 +111,17 @@ def kmeans(
     """Cluster points (N, *point shape): the best of `restarts` runs from k-means++ starts.
 
     A point counts as often as its entry in `weights` (N,) says.
+
+    It seeks the least sum_i w_i min_j dist(p_i, c_j)^2, so each centroid c_j is a Karcher mean.
+    The starts are those of Arthur and Vassilvitskii 2007.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.stats import kmeans
+        >>> points = torch.tensor([1.0, 4.0, 100.0, 400.0]).view(4, 1, 1) * torch.eye(2)
+        >>> found = kmeans(points, 2, seed=0)
+        >>> found.centroids[found.labels, 0, 0].round(decimals=1)  # each point's centroid
+        tensor([  2.,   2., 200., 200.])
     """
     manifold = manifold_or_default(manifold)
     points = manifold._working_points(points)

@@ -157,6 +157,9 @@ def karcher_mean(
 
     On every symmetric space it also has exact second derivatives, `jvp` and `vmap`.
 
+    Karcher, "Riemannian center of mass and mollifier smoothing", 1977. Newton's method is that of
+    Ferreira, Xavier, Costeira and Barroso 2008.
+
     Args:
         points: (*batch, *point shape). Each other batch axis indexes an independent mean.
         manifold: `SPD()` by default.
@@ -169,6 +172,15 @@ def karcher_mean(
         step: the flow's step size: "armijo" (Barzilai-Borwein, safeguarded), "unit", or
             "lipschitz" (1/L, with L the curvature's bound on the Hessian).
         process_group: takes the mean of the points of all its ranks; each must make the call.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.stats import karcher_mean
+        >>> points = torch.diag_embed(torch.tensor([[1.0, 1.0], [16.0, 81.0]]))
+        >>> karcher_mean(points).diagonal().round(decimals=2)  # geometric means
+        tensor([4., 9.])
+        >>> karcher_mean(points, weights=torch.tensor([3.0, 1.0])).diagonal().round(decimals=2)
+        tensor([2., 3.])
     """
     manifold = manifold_or_default(manifold)
     settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
@@ -188,7 +200,16 @@ def solve_karcher_mean(
     step: str = "armijo",
     process_group: Any = None,
 ) -> Solution:
-    """`karcher_mean`, with a report on each problem's convergence."""
+    """`karcher_mean`, with a report on each problem's convergence.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.stats import solve_karcher_mean
+        >>> points = torch.tensor([[[9.0, 0.0], [0.0, 1.0]], [[1.0, 0.0], [0.0, 4.0]]])
+        >>> solution = solve_karcher_mean(points)
+        >>> solution.point.diagonal().round(decimals=3), solution.converged
+        (tensor([3., 2.]), tensor(True))
+    """
     manifold = manifold_or_default(manifold)
     settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
     mean, report, problems = _solve(points, settings, weights, dim, init, process_group)

@@ -53,6 +53,17 @@ def map_pose(
     `landmarks` x and `observations` y are (..., k, n), `prior` is (..., n + 1, n + 1), and the
     `sensor_covariance` C is (..., n, n), by default I. The search starts at `init`, or at
     `prior`. Batch axes are independent problems; the other arguments are those of `minimize`.
+
+    After Ferreira, Xavier, Costeira and Barroso 2008.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.stats import map_pose
+        >>> landmarks = torch.tensor([[1.0, 0.0], [-1.0, 0.0]])
+        >>> seen = landmarks + torch.tensor([3.0, 6.0])
+        >>> pose = map_pose(landmarks, seen, prior=torch.eye(3)).point
+        >>> pose[:2, 2].round(decimals=3)  # two observations of (3, 6) against a prior of (0, 0)
+        tensor([2., 4.])
     """
     manifold = SpecialEuclidean(translation_weight)
     landmarks, observations = working_tensor(landmarks), working_tensor(observations)

@@ -29,6 +29,15 @@ def point_cloud(
 
     Tangents have uniform directions and lengths. Their mean is removed, which makes the gradient
     at `centre` vanish, and they are scaled back into the ball if that pushed one out.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import manifolds, stats
+        >>> points = stats.point_cloud(torch.eye(3), 20, 1.0, manifolds.SPD(), seed=0)
+        >>> points.shape
+        torch.Size([20, 3, 3])
+        >>> torch.allclose(stats.karcher_mean(points), torch.eye(3), atol=1e-4)
+        True
     """
     if size < 1 or not radius >= 0:
         raise ValueError(f"point_cloud needs size >= 1 and radius >= 0, not {size} and {radius}")
