@@ -143,6 +143,16 @@ def minimize(
     `tol` bounds the Riemannian gradient norm. By default it is that of `karcher_mean`, times
     the first gradient norm or the cost's curvature where these are below 1, so that the unit
     of the cost does not matter.
+
+    Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds", 2008.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import manifolds, optim
+        >>> a, x0 = torch.tensor([[2.0, -1.0], [-1.0, 2.0]]), torch.tensor([0.6, 0.8])
+        >>> solution = optim.minimize(lambda x: x @ a @ x, x0, manifolds.Sphere())
+        >>> solution.point  # the eigenvector of the least eigenvalue
+        tensor([0.7071, 0.7071])
     """
     if not isinstance(manifold, Manifold):
         raise TypeError(f"minimize takes a torchriem manifold, not {type(manifold).__name__}")

@@ -89,6 +89,20 @@ class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
 
     Momentum is a tangent vector, transported with each step. `stabilize=k` projects points
     back onto their manifolds every k steps. Weight decay applies to plain parameters only.
+
+    A plain step is x <- retr(x, -lr grad f(x)) (Bonnabel, "Stochastic gradient descent on
+    Riemannian manifolds", 2013).
+
+    Example:
+        >>> import torch
+        >>> from geoopt import ManifoldParameter
+        >>> from torchriem import manifolds, optim
+        >>> x = ManifoldParameter(torch.eye(2), manifold=manifolds.SPD())
+        >>> optimizer = optim.RiemannianSGD([x], lr=2.0)
+        >>> x.trace().backward()
+        >>> _ = optimizer.step()
+        >>> x.diagonal().detach()  # exp(-2), where a Euclidean step would give -1
+        tensor([0.1353, 0.1353])
     """
 
     def __init__(
@@ -147,6 +161,19 @@ class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
     A curved point has one second moment, its gradient's squared norm, so it moves by about `lr`
     in all, where each entry of a plain parameter moves by about `lr`.
     `stabilize` and weight decay are as in RiemannianSGD.
+
+    Becigneul and Ganea, "Riemannian adaptive optimization methods", ICLR 2019.
+
+    Example:
+        >>> import torch
+        >>> from geoopt import ManifoldParameter
+        >>> from torchriem import manifolds, optim
+        >>> x = ManifoldParameter(torch.eye(2), manifold=manifolds.SPD())
+        >>> optimizer = optim.RiemannianAdam([x], lr=0.1)
+        >>> (1000 * x.trace()).backward()
+        >>> _ = optimizer.step()
+        >>> round(manifolds.SPD().dist(torch.eye(2), x).item(), 3)  # lr, whatever the loss's scale
+        0.1
     """
 
     def __init__(

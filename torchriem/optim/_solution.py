@@ -16,6 +16,16 @@ class Solution:
 
     `history` is (most iterations + 1, *batch): the gradient norm at the start and after each
     step. A problem that finished early repeats its last value.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import stats
+        >>> points = torch.stack([torch.eye(2), 4 * torch.eye(2)])
+        >>> solution = stats.solve_karcher_mean(points)
+        >>> solution.point.diagonal().round(decimals=3), solution.converged
+        (tensor([2., 2.]), tensor(True))
+        >>> len(solution.history) == int(solution.iterations) + 1
+        True
     """
 
     point: Tensor
