@@ -70,7 +70,18 @@ def composed_epsilon(releases: tuple[Release, ...], delta: float) -> float:
 
 
 def epsilon(sample_rate: float, noise_multiplier: float, steps: int, delta: float) -> float:
-    """The epsilon of `steps` steps of DP-RSGD, by dp-accounting's PLD accountant."""
+    """The epsilon of `steps` steps of DP-RSGD, by dp-accounting's PLD accountant.
+
+    For data sets D and D' that differ by one example, added or removed, any set S of outcomes then
+    has P(S | D) <= exp(epsilon) P(S | D') + delta (Dwork and Roth 2014).
+
+    Example:
+        >>> from torchriem.privacy import epsilon
+        >>> round(epsilon(sample_rate=1.0, noise_multiplier=10.0, steps=1, delta=1e-5), 2)
+        0.34
+        >>> round(epsilon(sample_rate=1.0, noise_multiplier=20.0, steps=4, delta=1e-5), 2)
+        0.34
+    """
     return composed_epsilon((Release(sample_rate, noise_multiplier, steps),), delta)
 
 
@@ -98,5 +109,12 @@ def calibrate(plan: Callable[[float], tuple[Release, ...]], epsilon: float, delt
 
 
 def noise_multiplier(sample_rate: float, epsilon: float, steps: int, delta: float) -> float:
-    """The noise at which `steps` steps of DP-RSGD spend at most, and nearly, `epsilon`."""
+    """The noise at which `steps` steps of DP-RSGD spend at most, and nearly, `epsilon`.
+
+    Example:
+        >>> from torchriem import privacy
+        >>> noise = privacy.noise_multiplier(sample_rate=0.1, epsilon=0.1, steps=10, delta=1e-5)
+        >>> 0.099 < privacy.epsilon(0.1, noise, steps=10, delta=1e-5) <= 0.1
+        True
+    """
     return calibrate(lambda noise: (Release(sample_rate, noise, steps),), epsilon, delta)

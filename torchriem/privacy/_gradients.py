@@ -221,7 +221,16 @@ class ExampleGradients(ModelPoint):
 
 @in_any_grad_mode
 def per_example_gradients(model: nn.Module, loss: Loss, *batch: Tensor) -> Tensors:
-    """The Riemannian gradient of `loss(model, *example)` for each example, by parameter name."""
+    """The Riemannian gradient of `loss(model, *example)` for each example, by parameter name.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn, privacy
+        >>> def loss(model, x): return model(x).square().mean()
+        >>> x = torch.rand(8, 3).diag_embed()
+        >>> privacy.per_example_gradients(nn.BiMap(3, 2), loss, x)["weight"].shape
+        torch.Size([8, 3, 2])
+    """
     count_examples(batch, "batch")
     gradients = ExampleGradients(model, loss)
     at = gradients.parameters

@@ -16,7 +16,16 @@ Steps = Counter[tuple[float, float]]
 
 
 class BudgetExhaustedError(RuntimeError):
-    """A release would take a ledger past its budget, and was not made."""
+    """A release would take a ledger past its budget, and was not made.
+
+    Example:
+        >>> from torchriem.privacy import BudgetExhaustedError, Ledger
+        >>> try:
+        ...     Ledger(epsilon=0.1, delta=1e-5).spend(sample_rate=1.0, noise_multiplier=10.0)
+        ... except BudgetExhaustedError as error:
+        ...     print(error)
+        the privacy budget of epsilon 0.1 at delta 1e-05 does not cover another release
+    """
 
 
 def _counted(releases: Iterable[Release]) -> Steps:
@@ -42,6 +51,13 @@ class Ledger:
     With a `path` it survives restarts: each release is on disk before it is computed.
     A stored ledger opens only with the budget that it was created with. Symbolic links are
     followed, and a file with several hard links is refused.
+
+    Example:
+        >>> from torchriem.privacy import Ledger
+        >>> ledger = Ledger(epsilon=1.0, delta=1e-5)
+        >>> ledger.spend(sample_rate=1.0, noise_multiplier=10.0)
+        >>> round(ledger.spent(), 2)
+        0.34
     """
 
     def __init__(

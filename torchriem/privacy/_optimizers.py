@@ -24,6 +24,9 @@ class DPRSGD:
     Each `step` takes a Poisson sample, clips every example's gradient, adds tangent Gaussian
     noise of deviation `noise_multiplier * clip`, and divides by the expected batch size.
 
+    Han, Mishra, Jawanpuria and Gao, "Differentially private Riemannian optimization", Machine
+    Learning 113(3), 2024, with the clipping of Abadi et al. 2016.
+
     Args:
         model: updated in place.
         loss: `loss(model, *batch)`, a mean over the batch.
@@ -33,6 +36,15 @@ class DPRSGD:
             is taken as public.
         ledger: is charged for each step before it is taken, and may refuse it.
         noise_seed: makes noise and sampling repeatable, and so not private. For experiments.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn, privacy
+        >>> model, data = nn.BiMap(3, 2), (torch.rand(40, 3).diag_embed(),)
+        >>> def loss(model, x): return -model(x).square().mean()
+        >>> privacy.DPRSGD(model, loss, data, lr=0.1, sample_rate=0.25, noise_multiplier=1.0).step()
+        >>> torch.allclose(model.weight.T @ model.weight, torch.eye(2), atol=1e-5)  # still a frame
+        True
     """
 
     def __init__(
@@ -125,6 +137,21 @@ class DPRSVRG(DPRSGD):
     A step adds to that the noisy mean of how its sample's gradients have changed since. Changes
     are small, so they are clipped at `difference_clip`, by default `clip / 4`, and need less noise.
     Both kinds of release are charged; `DPRSVRG.calibrate` finds the noise for a budget.
+
+    After Utpala, Han, Jawanpuria and Mishra, "Improved differentially private Riemannian
+    optimization: fast sampling and variance reduction", Transactions on Machine Learning Research.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn, privacy
+        >>> model, data = nn.BiMap(3, 2), (torch.rand(40, 3).diag_embed(),)
+        >>> def loss(model, x): return -model(x).square().mean()
+        >>> settings = {"lr": 0.1, "sample_rate": 0.25, "noise_multiplier": 1.0}
+        >>> optimizer = privacy.DPRSVRG(model, loss, data, epoch_length=2, **settings)
+        >>> for _ in range(4):
+        ...     optimizer.step()
+        >>> torch.allclose(model.weight.T @ model.weight, torch.eye(2), atol=1e-5)  # still a frame
+        True
     """
 
     def __init__(
