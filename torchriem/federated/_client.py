@@ -41,6 +41,16 @@ class Client:
 
     `model` is scratch space, which clients in one process may share. Between requests a client
     keeps only its `local_buffers` and, if it is private, its `ledger`.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.federated import Client, Plan, Request
+        >>> def loss(model, y): return (model.bias - y).square().mean() / 2
+        >>> plan, data = Plan(sizes=[2], local_steps=1, lr=0.5), (torch.tensor([3.0, 5.0]),)
+        >>> client = Client(torch.nn.Linear(1, 1), data, loss, plan, index=0)
+        >>> state = {"weight": torch.zeros(1, 1), "bias": torch.zeros(1)}
+        >>> client.answer(Request("train", 1, [0], state)).tensors["bias"]  # halfway to the mean
+        tensor([2.])
     """
 
     def __init__(

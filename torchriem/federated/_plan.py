@@ -57,7 +57,16 @@ class RoundSettings(Schema):
 
 
 class Plan(RoundSettings):
-    """`simulate`'s arguments and the clients' `sizes`. A client is known by its place there."""
+    """`simulate`'s arguments and the clients' `sizes`. A client is known by its place there.
+
+    Example:
+        >>> from torchriem.federated import Plan
+        >>> plan = Plan(sizes=[40, 60], algorithm="rfedsvrg", rounds=5, local_steps=[2, 3], lr=0.1)
+        >>> plan.aggregation, plan.participation
+        ('tangent', 1.0)
+        >>> Plan.model_validate_json(plan.model_dump_json()) == plan
+        True
+    """
 
     sizes: Annotated[list[PositiveInt], Field(min_length=1)]
     local_steps: PositiveInt | list[PositiveInt]
@@ -157,7 +166,16 @@ def _busiest(seed: int, rounds: int, clients: int, size: int) -> int:
 
 @dataclass(frozen=True)
 class Request:
-    """The server's message: compute the "gradient" at `state`, or "train" from it."""
+    """The server's message: compute the "gradient" at `state`, or "train" from it.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.federated import Plan, Server
+        >>> server = Server(torch.nn.Linear(1, 1), Plan(sizes=[10, 30], local_steps=1, lr=0.1))
+        >>> request = server.open_round(lambda _: {})
+        >>> request.task, request.round, request.clients, sorted(request.state)
+        ('train', 1, [0, 1], ['bias', 'weight'])
+    """
 
     task: Literal["gradient", "train"]
     round: int
@@ -168,7 +186,16 @@ class Request:
 
 @dataclass(frozen=True)
 class Reply:
-    """A client's tensors, or why it has none. A private client's has no loss."""
+    """A client's tensors, or why it has none. A private client's has no loss.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.federated import Reply
+        >>> Reply({"weight": torch.ones(2)}, loss=0.5)
+        Reply(tensors={'weight': tensor([1., 1.])}, loss=0.5, refusal=None)
+        >>> Reply(refusal="offline").tensors is None
+        True
+    """
 
     tensors: Tensors | None = None
     loss: float | None = None

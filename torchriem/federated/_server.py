@@ -21,13 +21,37 @@ Replies = dict[int, Reply]
 
 
 class QuorumError(RuntimeError):
-    """Too few clients gave a usable answer. The model is as it was before the round."""
+    """Too few clients gave a usable answer. The model is as it was before the round.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.federated import Plan, QuorumError, Reply, Server
+        >>> server = Server(torch.nn.Linear(1, 1), Plan(sizes=[10], local_steps=1, lr=0.1))
+        >>> try:
+        ...     server.close_round(server.open_round(lambda _: {}), {0: Reply(refusal="offline")})
+        ... except QuorumError as error:
+        ...     print(error)
+        round 1: 0 of 1 clients gave a usable answer, and the quorum is 1 (client 0: offline)
+    """
 
 
 class Server:
     """Holds the global model. A round is `open_round`, the clients' answers, and `close_round`.
 
     `history` has a dict for each round, with the clients that were used and those rejected.
+
+    The "tangent" mean moves the model x to retr(x, sum_k w_k inverse_retr(x, x_k)), where client
+    k sent x_k and w_k is its share of the answering clients' sizes.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.federated import Plan, Reply, Server
+        >>> model = torch.nn.Linear(1, 1, bias=False)
+        >>> server = Server(model, Plan(sizes=[10, 30], rounds=1, local_steps=1, lr=0.1))
+        >>> replies = {k: Reply({"weight": torch.tensor([[w]])}) for k, w in enumerate([2.0, 6.0])}
+        >>> server.close_round(server.open_round(lambda _: {}), replies)
+        >>> round(model.weight.item(), 3), server.is_over
+        (5.0, True)
     """
 
     def __init__(self, model: nn.Module, plan: Plan, *, proximal: Proximal | None = None) -> None:

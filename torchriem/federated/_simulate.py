@@ -26,7 +26,19 @@ _FREE_ON_RESUMING = {"rounds", "outlier_ratio"}
 
 @dataclass(frozen=True)
 class Simulation:
-    """A dict for each round; and for each client, its unshared buffers and any epsilon it spent."""
+    """A dict for each round; and for each client, its unshared buffers and any epsilon it spent.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.federated import simulate
+        >>> def loss(model, x): return model(x).square().mean()
+        >>> model, clients = torch.nn.Linear(3, 1), [(torch.randn(8, 3),) for _ in range(2)]
+        >>> result = simulate(
+        ...     model, clients, loss, algorithm="fedavg", rounds=3, local_steps=1, lr=0.1
+        ... )
+        >>> len(result.history), result.history[-1]["clients"], result.epsilons
+        (3, [0, 1], None)
+    """
 
     history: list[dict[str, Any]]
     local_buffers: list[Tensors]
@@ -126,6 +138,9 @@ def simulate(
 ) -> Simulation:
     """Train `model`, in place, across clients that each hold a tuple of tensors.
 
+    The algorithms follow McMahan et al. 2017 (FedAvg), Li and Ma 2022 (RFedSVRG), and Huang, Huang,
+    Jawanpuria and Mishra 2024 (PriFed).
+
     Args:
         loss: `loss(model, *batch)`, a mean over the batch, with any regulariser.
         algorithm: "fedavg", "rfedsvrg" or "prifed".
@@ -152,6 +167,20 @@ def simulate(
         privacy: for "prifed": `epsilon` or `noise_multiplier`, and `delta` (1e-5), `clip` (1),
             `optimizer` ("dp-rsgd" or "dp-rsvrg", or one for each client), `difference_clip` and
             `noise_seed`.
+
+    Example:
+        >>> import torch
+        >>> from geoopt import ManifoldParameter
+        >>> from torchriem import federated, manifolds
+        >>> space, model = manifolds.SPD(), torch.nn.Module()
+        >>> model.mean = ManifoldParameter(torch.eye(2), manifold=space)
+        >>> def loss(model, x): return space.dist2(model.mean, x).mean() / 2
+        >>> clients = [(scale * torch.eye(2).expand(5, 2, 2),) for scale in (2.0, 8.0)]
+        >>> result = federated.simulate(
+        ...     model, clients, loss, algorithm="rfedsvrg", rounds=2, local_steps=1, lr=1.0
+        ... )
+        >>> model.mean.diagonal().detach().round(decimals=3)  # the Karcher mean of all the data
+        tensor([4., 4.])
     """
     if unknown := privacy.keys() - PrivacySettings.model_fields.keys():
         raise TypeError(f"simulate got an unexpected keyword argument {min(unknown)!r}")

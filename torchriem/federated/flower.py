@@ -71,7 +71,16 @@ def _reply(content: RecordDict) -> Reply:
 
 
 class RiemannianStrategy(Strategy):
-    """Runs a `Server` over Flower. `after_round` is called once each round is in the model."""
+    """Runs a `Server` over Flower. `after_round` is called once each round is in the model.
+
+    Example:
+        >>> from torchriem import federated, nn
+        >>> from torchriem.federated.flower import RiemannianStrategy
+        >>> plan = federated.Plan(sizes=[40, 60], rounds=5, local_steps=2, lr=0.1)
+        >>> strategy = RiemannianStrategy(federated.Server(nn.SPDNet((4, 2), 2), plan), timeout=60)
+        >>> strategy.server.is_over  # until a ServerApp's main calls strategy.run(grid)
+        False
+    """
 
     def __init__(
         self, server: Server, timeout: float = 600, after_round: Callable[[], None] = lambda: None
@@ -191,6 +200,18 @@ def client_app(build_client: Callable[[Context], Client], *, private: bool) -> C
 
     Flower sends a node's errors to the server. If `private`, or if the node's config has a
     `ledger`, they go to the file `<ledger>.log` instead, and warnings are dropped.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import federated, nn
+        >>> from torchriem.federated.flower import client_app
+        >>> plan = federated.Plan(sizes=[40, 60], local_steps=2, lr=0.1)
+        >>> def loss(model, x, y): return torch.nn.functional.cross_entropy(model(x), y)
+        >>> def build(context):
+        ...     data, index = torch.load(context.node_config["data"]), context.node_config["index"]
+        ...     return federated.Client(nn.SPDNet((4, 2), 2), data, loss, plan, index)
+        >>> type(client_app(build, private=False)).__name__
+        'ClientApp'
     """
     app = ClientApp()
 
@@ -217,7 +238,16 @@ def client_app(build_client: Callable[[Context], Client], *, private: bool) -> C
 
 
 def configured_apps(settings: dict[str, Any]) -> tuple[ServerApp, ClientApp]:
-    """The two halves of the app that `torchriem flower-app` writes."""
+    """The two halves of the app that `torchriem flower-app` writes.
+
+    Example:
+        >>> from torchriem.federated.flower import configured_apps
+        >>> public = {"clients": {"a": 40, "b": 60}, "classes": ["left", "right"]}
+        >>> public |= {"scale": 1.0, "shape": [4, 4]}
+        >>> apps = configured_apps({"public": public, "federation": {"rounds": 5}})
+        >>> [type(app).__name__ for app in apps]
+        ['ServerApp', 'ClientApp']
+    """
     config, server_app = FederatedConfig.parse(settings, "the app's config"), ServerApp()
 
     @server_app.main()
