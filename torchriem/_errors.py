@@ -8,7 +8,18 @@ from torch.linalg import LinAlgError
 
 
 class ConvergenceWarning(UserWarning):
-    """A solver stopped short of its tolerance, or its answer is not the only one."""
+    """A solver stopped short of its tolerance, or its answer is not the only one.
+
+    Example:
+        >>> import torch
+        >>> import warnings
+        >>> from torchriem import ConvergenceWarning, karcher_mean
+        >>> points = torch.tensor([[[9.0, 0.0], [0.0, 1.0]], [[5.0, 4.0], [4.0, 5.0]]])
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     mean = karcher_mean(points, init=torch.eye(2), method="flow", max_iter=1)
+        >>> caught[0].category is ConvergenceWarning
+        True
+    """
 
 
 class BadSampleError(ValueError, LinAlgError):
