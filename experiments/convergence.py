@@ -18,6 +18,14 @@ SPACES = {
     "G(6,3)": (manifolds.Grassmann(), (6, 3)),
     "P^5": (manifolds.Projective(), (6,)),
 }
+TITLES = {
+    "S^4": "Sphere S⁴",
+    "SO(4)": "Rotations SO(4)",
+    "SE(3)": "Rigid motions SE(3)",
+    "SPD(3)": "Positive definite matrices SPD(3)",
+    "G(6,3)": "Grassmannian G(6,3)",
+    "P^5": "Projective space P⁵",
+}
 METHODS = {
     "Newton": {"method": "newton"},
     "gradient, unit step": {"method": "flow", "step": "unit"},
@@ -39,7 +47,9 @@ def errors(
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, axes), rows = experiment.config, panels(2, 3, sharey=True), []
+    config, rows = experiment.config, []
+    title = f"Karcher mean: Newton against gradient descent, median of {config.clouds} clouds"
+    figure, axes = panels(3, 2, title, 8.5, sharex=True, sharey=True)
     for (name, (manifold, shape)), panel in zip(SPACES.items(), axes, strict=True):
         centres = manifold.random(config.clouds, *shape, dtype=torch.float64)
         radius = math.pi / config.radius_divisors[name]
@@ -48,11 +58,12 @@ def main() -> None:
             history = errors(points, centres, manifold, config.steps, **options)
             needed = (history > config.accuracy).sum(0)
             row.append(f"{needed.median()} ({needed.max()})")
-            panel.semilogy(history.median(1).values.clamp_min(1e-16), ".-", label=label)
-        panel.set(title=name, xlabel="iteration", ylabel="distance to the centroid")
+            panel.semilogy(history.median(1).values.clamp_min(1e-16), "o-", label=label)
+        panel.set(title=TITLES[name], xlabel="Iteration", yticks=[1, 1e-4, 1e-8, 1e-12, 1e-16])
+        panel.label_outer()
         panel.xaxis.get_major_locator().set_params(integer=True)
         rows.append(row)
-    axes[0].legend()
+    figure.supylabel("Geodesic distance to the true centroid")
     experiment.table(["Space", *METHODS], rows)
     experiment.figure(figure)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from experiments.harness import Experiment, panels
+from experiments.harness import BASELINE, Experiment, log_ticks, panels
 from torchriem.manifolds import SPD
 from torchriem.stats import covariance, cramer_rao_bound, sample_elliptical
 
@@ -14,7 +14,7 @@ def shape_of(x: Tensor) -> Tensor:
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, (panel,)) = experiment.config, panels(1, 1)
+    config = experiment.config
     scatter = SPD().random(config.n, config.n, dtype=torch.complex128)
     estimators = {"sample": {}, "tyler": {"tol": 1e-6}, "student": {"df": config.df, "tol": 1e-6}}
     errors = []
@@ -29,16 +29,23 @@ def main() -> None:
             [SPD().dist2(shape_of(scatter), shape_of(x)).mean().item() for x in estimates] + [bound]
         )
     table = torch.tensor(errors)
-    panel.loglog(config.sizes, table[:, :-1], "o-", label=list(estimators))
-    panel.loglog(config.sizes, table[:, -1], "k--", label="bound")
-    panel.set(xlabel="samples", ylabel="mean squared distance of the shape")
-    panel.legend()
+    figure, (panel,) = panels(1, 1, "Shape of a Student t scatter matrix: error against the bound")
+    labels = {"Sample covariance": "o-", "Tyler's estimator": "s-", "Student t estimator": "^-"}
+    for (label, style), column in zip(labels.items(), table.T, strict=False):
+        panel.plot(config.sizes, column, style, label=label)
+    panel.plot(config.sizes, table[:, -1], label="Cramér-Rao bound", **BASELINE)
+    log_ticks(panel.xaxis, config.sizes)
+    log_ticks(panel.yaxis, [0.03, 0.1, 0.3, 1, 3])
+    panel.set(
+        xlabel="Number of samples",
+        ylabel="Mean squared affine-invariant\ndistance to the true shape",
+    )
     rows = [
         [size, f"{row[-1]:.3g}", *(f"{error / row[-1]:.2f}" for error in row[:-1])]
         for size, row in zip(config.sizes, errors, strict=True)
     ]
     experiment.table(["Samples", "Bound", *(f"{name} / bound" for name in estimators)], rows)
-    experiment.figure(figure)
+    experiment.figure(figure, legend_columns=4)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,8 @@ from torchriem.federated import simulate
 from torchriem.manifolds import Manifold, Stiefel
 from torchriem.optim import RiemannianSGD
 
+NAMES = {"fedavg": "FedAvg", "rfedsvrg": "RFedSVRG"}
+
 
 def point_on(manifold: Manifold, start: Tensor) -> torch.nn.Module:
     """A model that is one point."""
@@ -21,7 +23,9 @@ def loss(model: torch.nn.ParameterList, rows: Tensor) -> Tensor:
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, (panel,)), rows = experiment.config, panels(1, 1), []
+    config, rows = experiment.config, []
+    title = f"kPCA across {config.clients} unlike clients: RFedSVRG against FedAvg"
+    figure, (panel,) = panels(1, 1, title)
     decay = config.decay ** torch.arange(config.n, dtype=torch.float64)
     mixings = random_spd(config.clients, config.n, spread=config.unlikeness) * decay
     clients = [(torch.randn(config.samples, config.n, dtype=decay.dtype) @ mix,) for mix in mixings]
@@ -51,9 +55,9 @@ def main() -> None:
         reached = next((str(k) for k, norm in enumerate(norms, 1) if norm <= 1e-8), "never")
         gap = f"{(model[0] - central[0]).abs().max():.0e}" if steps == 1 else ""
         rows.append([algorithm, steps, f"{norms[-1]:.0e}", reached, gap])
-        panel.semilogy(range(1, len(norms) + 1), norms, label=f"{algorithm}, {steps} local")
-    panel.set(xlabel="round", ylabel="gradient norm")
-    panel.legend(fontsize="x-small", loc=(0.55, 0.62))
+        label = f"{NAMES.get(algorithm, algorithm)}, {steps} local step{'s' * (steps > 1)}"
+        panel.semilogy(range(1, len(norms) + 1), norms, label=label)
+    panel.set(xlabel="Communication round", ylabel="Gradient norm on the pooled data")
     experiment.table(
         [
             "Algorithm",

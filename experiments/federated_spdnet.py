@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from experiments.harness import Experiment, mean_and_spread, panels
+from experiments.harness import BASELINE, Experiment, mean_and_spread, panels
 from torchriem.cli import main as command
 
 
@@ -43,7 +43,9 @@ def variants(
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, axes), columns = experiment.config, panels(1, 2), []
+    config, columns = experiment.config, []
+    title = f"Federated against centralised SPDNet training, mean of {config.seeds} seeds"
+    figure, axes = panels(1, 2, title)
     for (name, own), panel in zip(config.sets.items(), axes, strict=True):
         results: dict[str, list[dict[str, Any]]] = {}
         for seed in range(config.seeds):
@@ -59,23 +61,20 @@ def main() -> None:
         )
         for label, runs in results.items():
             if label == "Centralised":
-                panel.axhline(
-                    100 * np.mean([m["test_accuracy"] for m in runs]),
-                    color="black",
-                    linestyle="--",
-                    label=label,
-                )
+                final = 100 * np.mean([m["test_accuracy"] for m in runs])
+                panel.axhline(final, label="Centralised, final accuracy", **BASELINE)
             else:
                 curve = np.mean(
                     [[record["test_accuracy"] for record in m["history"]] for m in runs], 0
                 )
-                panel.plot(range(1, len(curve) + 1), 100 * curve, label=label)
+                panel.plot(
+                    range(1, len(curve) + 1), 100 * curve, label=label.replace("epsilon", "ε =")
+                )
         panel.set(
-            title=f"{name.split('_')[0]}, {len(runs[0]['clients'])} clients",
-            xlabel="round",
-            ylabel="test accuracy (%)",
+            title=f"The {name.split('_')[0]} set, {len(runs[0]['clients'])} subjects as clients",
+            xlabel="Communication round",
+            ylabel="Accuracy on unseen subjects (%)",
         )
-    axes[0].legend(fontsize="small")
     experiment.table(
         ["Training", *(name.split("_")[0] for name in config.sets)],
         zip(results, *columns, strict=True),

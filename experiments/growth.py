@@ -7,7 +7,7 @@ import torch
 
 import torchriem
 from experiments import workloads
-from experiments.harness import Experiment, panels, peak_mebibytes, random_spd, seconds
+from experiments.harness import Experiment, log_ticks, panels, peak_mebibytes, random_spd, seconds
 
 
 def tasks(n: int, count: int) -> dict[str, Callable[[], object]]:
@@ -34,17 +34,25 @@ def backward_memory(n: int, count: int, steps: int) -> list[str]:
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, axes) = experiment.config, panels(1, 2)
+    config = experiment.config
+    figure, axes = panels(1, 2, "How torchriem's time grows, in float64", sharey=True)
     n, count = config.n, config.count
     sweeps = {
-        f"n, for {count} matrices": {size: (size, count) for size in config.sizes},
-        f"matrices of size {n}": {number: (n, number) for number in config.counts},
+        (f"{count} matrices of growing size", "Matrix size n"): {
+            size: (size, count) for size in config.sizes
+        },
+        (f"More and more matrices of size {n}", "Number of matrices"): {
+            number: (n, number) for number in config.counts
+        },
     }
-    for (label, shapes), panel in zip(sweeps.items(), axes, strict=True):
+    names = ["Eigendecomposition (eigh)", "Karcher mean", "SPDNet training step"]
+    for ((title, label), shapes), panel in zip(sweeps.items(), axes, strict=True):
         times = [seconds(*tasks(*shape).values()) for shape in shapes.values()]
-        panel.loglog(list(shapes), 1e3 * torch.tensor(times), ".-", label=list(tasks(2, 2)))
-        panel.set(xlabel=label, ylabel="ms")
-    axes[0].legend()
+        panel.plot(list(shapes), 1e3 * torch.tensor(times), "o-", label=names)
+        log_ticks(panel.xaxis, list(shapes)[::2])
+        panel.set(title=title, xlabel=label)
+    axes[0].set(ylabel="Time for one call (ms)", yscale="log")
+    axes[0].yaxis.set_major_formatter("{x:g}")
     experiment.figure(figure)
 
     rows = []

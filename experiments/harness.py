@@ -15,8 +15,31 @@ import matplotlib.pyplot as plt
 import numpy as np
 import torch
 import yaml
+from PIL import Image
 
 ROOT = Path(__file__).parent.parent
+COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"]  # Okabe and Ito's
+STYLE = {
+    "figure.dpi": 200,
+    "figure.titlesize": 13,
+    "figure.titleweight": "bold",
+    "figure.labelsize": 11,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
+    "font.size": 11,
+    "axes.titlesize": 11.5,
+    "axes.prop_cycle": plt.cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "0.9",
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+    "lines.markersize": 5,
+    "errorbar.capsize": 3,
+}
+BASELINE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1.3}
 
 
 class Experiment:
@@ -56,23 +79,39 @@ class Experiment:
             for page in (ROOT / "docs").glob("*.md"):
                 page.write_text(slot.sub(lambda m: f"{m[1]}\n{text}\n{m[2]}", page.read_text()))
 
-    def figure(self, figure: plt.Figure) -> None:
-        figure.savefig(self.arguments.out / f"{self.name}.png", dpi=90)
+    def figure(self, figure: plt.Figure, legend_columns: int = 3) -> None:
+        """Saves it with one legend, below the panels, for everything that has a label."""
+        entries = {}
+        for panel in figure.axes:
+            handles, labels = panel.get_legend_handles_labels()
+            entries |= dict(zip(labels, handles, strict=True))
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=legend_columns)
+        figure.canvas.draw()
+        image = Image.fromarray(np.asarray(figure.canvas.buffer_rgba())).convert("RGB")
+        image = image.quantize(method=Image.Quantize.MAXCOVERAGE)  # a palette keeps files small
+        image.save(self.arguments.out / f"{self.name}.png", optimize=True)
         if self.arguments.docs:
-            figure.savefig(ROOT / "docs" / "figures" / f"{self.name}.png", dpi=90)
+            image.save(ROOT / "docs" / "figures" / f"{self.name}.png", optimize=True)
 
 
-def panels(rows: int, columns: int, **options: Any) -> tuple[plt.Figure, np.ndarray]:
+def panels(
+    rows: int, columns: int, title: str, height: float = 4.8, **options: Any
+) -> tuple[plt.Figure, np.ndarray]:
+    """Nine inches wide, so that text has its nominal size when shown about 900 pixels wide."""
     plt.switch_backend("agg")
+    plt.rcParams.update(STYLE)
     figure, axes = plt.subplots(
-        rows,
-        columns,
-        figsize=(3.9 * columns, 3.1 * rows),
-        layout="constrained",
-        squeeze=False,
-        **options,
+        rows, columns, figsize=(9, height), layout="constrained", squeeze=False, **options
     )
+    figure.suptitle(title)
     return figure, axes.ravel()
+
+
+def log_ticks(axis: Any, values: Sequence[float]) -> None:
+    """A logarithmic axis, marked at these values in plain numbers."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    axis.set_ticks(values, [f"{value:g}" for value in values])
+    axis.set_ticks([], minor=True)
 
 
 def seconds(*tasks: Callable[[], object], budget: float = 0.3, rounds: int = 3) -> list[float]:

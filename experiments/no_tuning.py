@@ -12,7 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 
 from experiments.accuracy import spd_learn
-from experiments.harness import Experiment, panels
+from experiments.harness import BASELINE, Experiment, panels
 from torchriem import SPDClassifier, SPDNetClassifier, SPDRegressor
 
 METHODS = ("Tangent", "Tuned", "spd_learn", "`SPDNetClassifier()`", "`auto`")
@@ -71,6 +71,32 @@ def regression(train: Any, test: Any) -> list[float]:
     return [ridge.score(space.transform(x_test), test[1]), *(m.score(*test[:2]) for m in ours)]
 
 
+def draw(experiment: Experiment, names: list[str], table: np.ndarray) -> None:
+    figure, (panel,) = panels(1, 1, "Test accuracy with no tuning, against a tuned peer", 7.5)
+    labels = {
+        "Tangent: pyRiemann, logistic regression": "v",
+        "spd_learn": "^",
+        "torchriem SPDNetClassifier()": "s",
+        "torchriem auto": "o",
+    }
+    rows, gaps = np.arange(len(names)), np.delete(table - table[:, [1]], 1, axis=1)
+    for k, (label, marker) in enumerate(labels.items()):
+        panel.plot(gaps[:, k], rows + 0.18 * (k - 1.5), marker, markersize=7, label=label)
+    panel.axvline(0, label="Tuned: pyRiemann, best of a grid search", zorder=1, **BASELINE)
+    for row in rows[1::2]:
+        panel.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    panel.set_yticks(
+        rows, [f"{name} ({row[1]:.1f}%)" for name, row in zip(names, table, strict=True)]
+    )
+    panel.set(
+        xlabel="Accuracy minus the tuned peer's (percentage points)",
+        ylabel="Data set (the tuned peer's accuracy)",
+        ylim=(len(names) - 0.5, -0.5),
+    )
+    panel.grid(False, axis="y")
+    experiment.figure(figure, legend_columns=2)
+
+
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
     warnings.simplefilter("ignore")  # the peers' iteration limits, and notes on singular sets
@@ -96,16 +122,7 @@ def main() -> None:
         ],
         "regression",
     )
-    figure, (panel,) = panels(1, 1)
-    figure.set_size_inches(7, 4)
-    for method, column, marker in zip(METHODS, table.T, "x+^so", strict=True):
-        gaps = column - table[:, 1]
-        panel.plot(np.clip(gaps, -12, None), [*names, "mean"], marker, label=method.strip("`"))
-    panel.axvline(0, color="grey", linewidth=0.8)
-    panel.set(xlabel="points above the tuned peer (cut off at -12)")
-    panel.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=5, fontsize="small")
-    experiment.figure(figure)
+    draw(experiment, [*names, "Mean"], table)
 
 
 if __name__ == "__main__":

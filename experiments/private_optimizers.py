@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from experiments.federated_kpca import point_on
-from experiments.harness import Experiment, mean_and_spread, panels
+from experiments.harness import Experiment, log_ticks, mean_and_spread, panels
 from torchriem import karcher_mean, privacy
 from torchriem.manifolds import SPD, Manifold, Projective
 from torchriem.stats import point_cloud
@@ -38,7 +38,9 @@ def eigenvector_problem(size: int, n: int) -> tuple[Manifold, Tensor, Tensor, Te
 
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
-    config, (figure, axes), rows = experiment.config, panels(1, 2), []
+    config, rows = experiment.config, []
+    heading = f"Error of the private optimizers, mean ± deviation over {config.trials} trials"
+    figure, axes = panels(1, 2, heading, sharey=True)
     rate, steps, length = config.sample_rate, config.steps, config.epoch_length
     optimizers = {
         "DP-RSGD": (
@@ -77,17 +79,11 @@ def main() -> None:
                     optimizer.step()
                 errors[index, trial] = manifold.dist(model[0].detach(), best)
             rows.append([title, name, *(mean_and_spread(own, digits=3) for own in errors)])
-            panel.errorbar(
-                config.epsilons, errors.mean(1), errors.std(1), marker="o", label=name, capsize=3
-            )
-        panel.set(
-            title=title,
-            xscale="log",
-            yscale="log",
-            xlabel="epsilon",
-            ylabel="distance to the exact answer",
-        )
-    axes[0].legend()
+            panel.errorbar(config.epsilons, errors.mean(1), errors.std(1), marker="o", label=name)
+        log_ticks(panel.xaxis, config.epsilons)
+        log_ticks(panel.yaxis, [0.003, 0.01, 0.03, 0.1])
+        panel.set(title=title, xlabel="Privacy budget ε (smaller is more private)")
+    axes[0].set(ylabel="Geodesic distance to the\nexact, non-private answer")
     experiment.table(["Problem", "Optimizer", *(f"epsilon {e}" for e in config.epsilons)], rows)
     experiment.figure(figure)
 

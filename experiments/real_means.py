@@ -60,8 +60,12 @@ def smooth_tensors(experiment: Experiment, axes: Any) -> None:
             ]
         )
         image = panel.imshow(anisotropy(volume[:, :, shape[2] // 2]), vmin=0, vmax=1, cmap="magma")
-        panel.set(title=name, xticks=[], yticks=[])
-    axes[2].figure.colorbar(image, ax=axes[2], label="fractional anisotropy")
+        panel.set(title=f"Tensors: {name}", xlabel="Voxel column", ylabel="Voxel row")
+        panel.locator_params(integer=True)
+        panel.grid(False)
+    axes[2].figure.colorbar(
+        image, cax=axes[2].inset_axes((1.05, 0, 0.06, 1)), label="Fractional anisotropy"
+    )
     header = [
         "Tensors",
         "Positive definite",
@@ -106,13 +110,17 @@ def average_rotations(experiment: Experiment, axes: Any) -> None:
                 f"{newton.iterations} / {flow.iterations}",
             ]
         )
-        axes[min(index, 1)].hist(spread, 40, histtype="step", label=name, color=f"C{index}")
-        axes[2].semilogy(newton.history, f"C{index}o-")
-        axes[2].semilogy(flow.history, f"C{index}.:")
-    for panel in axes[:2]:
-        panel.set(xlabel="degrees from the mean", ylabel="rotations")
-        panel.legend(fontsize="x-small")
-    axes[2].set(xlabel="iteration (dotted: unit-step flow)", ylabel="gradient norm")
+        label = name.replace("x estimated^T", "against estimated")
+        axes[min(index, 1)].hist(
+            spread, 40, histtype="step", label=label, color=f"C{index}", lw=1.5
+        )
+        axes[2].semilogy(newton.history, f"C{index}o-", markersize=4)
+        axes[2].semilogy(flow.history, f"C{index}:")
+    for panel, title in zip(axes, ("TUM camera rotations", "HDM05 body rotations"), strict=False):
+        panel.set(title=title, xlabel="Angle from the mean (°)", ylabel="Number of rotations")
+    axes[2].plot([], "ko-", label="Newton")
+    axes[2].plot([], "k:", label="Unit-step gradient flow")
+    axes[2].set(title="Newton against the flow", xlabel="Iteration", ylabel="Gradient norm")
     header = [
         "Rotations",
         "Count",
@@ -125,7 +133,8 @@ def average_rotations(experiment: Experiment, axes: Any) -> None:
 
 
 def main() -> None:
-    experiment, (figure, axes) = Experiment(__file__, __doc__), panels(2, 3)
+    experiment = Experiment(__file__, __doc__)
+    figure, axes = panels(2, 3, "Smoothing diffusion tensors, and averaging rotations", 7)
     smooth_tensors(experiment, axes[:3])
     average_rotations(experiment, axes[3:])
     experiment.figure(figure)

@@ -12,11 +12,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchriem
 from experiments import workloads
-from experiments.harness import Experiment, panels, random_spd, seconds
+from experiments.harness import BASELINE, Experiment, log_ticks, panels, random_spd, seconds
 from experiments.workloads import Case, use_backend
 from torchriem.linalg._kernel import available_backends
 
 DTYPES = (torch.float32, torch.float64)
+LABELS = {"avx512": "AVX-512 kernel", "avx2": "AVX2 kernel", "torch": "No kernel (plain torch)"}
 
 
 def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
@@ -104,9 +105,9 @@ def main() -> None:
     threadpool_limits(config.threads, "blas")
     print({pool["prefix"]: pool.get("architecture") for pool in threadpool_info()})
     backends = [name for name in available if name in (available[0], "avx2", "torch")]
-    figure, axes = panels(4, 3)
+    figure, axes = panels(5, 2, "How many times faster torchriem is, case by case", 13, sharey=True)
     summary, details = [], []
-    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=False):
+    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=True):
         sizes, ratios, overheads = [], [], []
         for case in cases:
             tasks = [on(backend, case.ours) for backend in backends]
@@ -130,23 +131,18 @@ def main() -> None:
         )
         print(summary[-1], flush=True)
         for backend, column, marker in zip(backends, columns, "o^x", strict=False):
-            panel.scatter(sizes, column, label=backend, marker=marker, alpha=0.7)
-        panel.axhline(1, color="grey", linewidth=0.8)
-        panel.set(
-            title=work.strip("`"),
-            xlabel="input size n",
-            ylabel="times faster",
-            yscale="log",
-            ylim=(0.15, 80),
-        )
-    for panel in axes[len(summary) :]:
-        panel.remove()
-    axes[0].legend(ncols=3, fontsize="small")
+            panel.plot(sizes, column, marker, label=LABELS.get(backend, backend), alpha=0.8)
+        panel.axhline(1, label="As fast as the peer", **BASELINE)
+        against = peer.replace("its one step", "spd_learn's one-step batch norm")
+        panel.set(title=f"{work}\nagainst {against}".replace("`", ""), xlabel="Input matrix size n")
+        log_ticks(panel.yaxis, [0.3, 1, 3, 10, 30])
+        panel.set(xlim=(0, 1.08 * max(sizes)), ylim=(0.15, 80))
+    figure.supylabel("Speed-up: the peer's time / torchriem's time")
     experiment.table(
         ["Work", "Case", "Precision", *backends, "Peer (ms)", "Time / floor"], details, "cases"
     )
     experiment.table(["Work", "Against", *backends, "Time / floor"], summary)
-    experiment.figure(figure)
+    experiment.figure(figure, legend_columns=4)
     use_backend(available[0])
     experiment.table(
         ["n", "Worst ratio", "At batch", "Extra time", "Best ratio"], worst_eigh(config), "small"

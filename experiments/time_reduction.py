@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from experiments.harness import Experiment, mean_and_spread, panels
+from experiments.harness import BASELINE, Experiment, log_ticks, mean_and_spread, panels
 from experiments.workloads import use_backend
 from torchriem import ConvergenceWarning
 from torchriem.manifolds import SPD, Manifold, SpecialOrthogonal
@@ -48,6 +48,7 @@ def compare(
     # Their distance on SO(3) is the angle, which is ours over sqrt(2).
     is_rotation = isinstance(manifold, SpecialOrthogonal)
     unit, counts, rows = math.sqrt(2) * math.pi if is_rotation else 1, experiment.config.counts, []
+    marker = "s" if is_rotation else "o"
     for colour, (radius, published) in enumerate(table["published"].items()):
         start_radius = unit * (min(radius, 1 - radius) if is_rotation else radius)
         settings = (unit * radius, start_radius, table["tol"])
@@ -60,10 +61,13 @@ def compare(
         ]
         steps = results[..., 1:].mean((0, 1))
         rows.append([label, *cells, f"{steps[0]:.1f} / {steps[1]:.0f}"])
-        panel.semilogx(counts, results[..., 0].mean(1), f"C{colour}o-", label=f"r = {label}")
-        panel.semilogx(counts, published, f"C{colour}:")
-    panel.set(title=f"{name}: ours solid, theirs dotted", xlabel="points", ylabel="time saved (%)")
-    panel.legend(fontsize="x-small", ncols=2)
+        legend = f"{name}, radius {label}".replace(" pi", "π")
+        panel.plot(counts, results[..., 0].mean(1), f"C{colour}{marker}-", label=legend)
+        panel.plot(counts, published, f"C{colour}:")
+    panel.axhline(0, **BASELINE)
+    log_ticks(panel.xaxis, counts)
+    kind = "Rotations" if is_rotation else "Positive definite matrices"
+    panel.set(title=f"{kind} {name}", xlabel="Number of points")
     header = ["Radius", *(f"{n} points" for n in counts), "Iterations, Newton / gradient"]
     experiment.table(header, rows, "so3" if is_rotation else "spd3")
 
@@ -72,9 +76,15 @@ def main() -> None:
     experiment = Experiment(__file__, __doc__)
     use_backend("torch")  # so that both methods run the same code, as they do in the paper
     warnings.simplefilter("ignore", ConvergenceWarning)
-    figure, axes = panels(1, 2)
+    figure, axes = panels(
+        1, 2, "Time that Newton saves over unit-step gradient descent", 6, sharey=True
+    )
     compare(experiment, "SO(3)", SpecialOrthogonal(), experiment.config.so3, axes[0])
     compare(experiment, "SPD(3)", SPD(), experiment.config.spd3, axes[1])
+    axes[0].set(ylabel="Time saved (% of gradient descent's time)")
+    axes[1].plot([], [], "k-", label="Solid: torchriem")
+    axes[1].plot([], [], "k:", label="Dotted: Rentmeesters and Absil")
+    axes[1].plot([], [], label="As fast as gradient descent", **BASELINE)
     experiment.figure(figure)
 
 
