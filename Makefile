@@ -50,5 +50,5 @@ $(VENV)/core-installed: $(BUILD_INPUTS) | $(BIN)/python
 	touch $@
 
 $(VENV)/all-installed: $(BUILD_INPUTS) | $(BIN)/python
-	$(INSTALL) ".[plots,hdf5,geotiff,privacy,flower,peers,dev]"
+	$(INSTALL) ".[plots,hdf5,eeg,excel,geotiff,privacy,flower,peers,dev]"
 	touch $@ $(VENV)/core-installed

@@ -1,4 +1,5 @@
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -70,3 +71,26 @@ def test_a_real_sentinel_cube(real_data):
     model = SPDNetClassifier(epochs=20, random_state=0).fit(x[train], labels[train])
     commonest = np.bincount(labels[test]).max() / test.sum()
     assert model.score(x[test], labels[test]) > commonest + 0.05
+
+
+@pytest.mark.parametrize(("fill", "dtype"), [(-9999, "int16"), (np.nan, "float32")])
+def test_windows_that_touch_a_gap_are_skipped(tmp_path, fill, dtype):
+    rasterio = pytest.importorskip("rasterio")
+    image = np.random.default_rng(0).normal(1500, 50, (4, 20, 30)).astype(dtype)
+    image[1, 3, 12] = fill
+    (folder := tmp_path / "A" / "PF-SR").mkdir(parents=True)
+    layout = {
+        "driver": "GTiff",
+        "count": 4,
+        "height": 20,
+        "width": 30,
+        "dtype": dtype,
+        "nodata": fill,
+    }
+    with (
+        warnings.catch_warnings(action="ignore"),
+        rasterio.open(folder / "2018-01-01.tif", "w", **layout) as file,
+    ):
+        file.write(image)
+    data = DynamicEarthNet(tmp_path, days=1, window=10, stride=10).load(labelled=False)
+    assert len(data) == 5 and "A/2018-01/0/1" not in data.names and "dropped 1" in data.notes[0]

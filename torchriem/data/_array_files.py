@@ -1,27 +1,68 @@
 """A whole data set in one file: finds its variables by shape and by name."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from torchriem.data._continuous import is_label_name
 from torchriem.data._dataset import Dataset
+from torchriem.data._hdf5_files import hdf5_variables
 from torchriem.data._labels import as_labels, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._matlab_files import matlab_variables
 from torchriem.data._numpy_files import npy_variables, npz_variables
 from torchriem.data._options import LoadOptions, hint
+from torchriem.data._recordings import Events
 from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._text_matrices import read_matrix
-from torchriem.data._variables import Variable
+from torchriem.data._text_matrices import read_table
+from torchriem.data._variables import CHANNEL_NAMES, CLASS_NAMES, RATE_NAMES, Variable
 
 ARRAY_READERS = {".npy": npy_variables, ".npz": npz_variables, ".mat": matlab_variables}
+ARRAY_READERS |= dict.fromkeys((".h5", ".hdf5", ".hdf"), hdf5_variables)
 DATA_NAMES = (
     *("x", "data", "y1", "c", "cov", "covs", "covmats", "covariance", "covariances", "spd"),
     *("matrices", "signal", "signals", "eeg", "emg", "epochs", "trials", "samples", "features"),
 )
-_CLASS_NAMES = ("classes", "class_names", "classnames", "label_names", "target_names")
-_RATE_NAMES = ("sfreq", "fs", "srate", "sampling_rate")
+_POSITION_NAMES = ("pos", "position", "positions", "latency", "onset", "onsets", "trial", "sample")
+_FIELDTRIP_DATA = ("trial", "trialinfo", "label", "fsample")
+
+
+def _text_variables(path: Path, options: LoadOptions) -> list[Variable]:
+    table = read_table(path, options)
+    data = Variable.of(path, path.stem, table.numbers)
+    data.columns, data.row_names = table.header, table.row_names
+    return [
+        data,
+        *(Variable.of(path, name, values) for name, values in table.texts.items() if name),
+    ]
+
+
+def _as_fieldtrip(variables: list[Variable]) -> list[Variable]:
+    """In FieldTrip's structs, `label` names the channels and `trialinfo` holds the conditions."""
+    named = {variable.name: variable for variable in variables}
+    for prefix in (v.name.removesuffix("trial") for v in list(variables) if v.key == "trial"):
+        label, time, info = (named.get(prefix + key) for key in ("label", "time", "trialinfo"))
+        if label is None or label.is_numeric or not (time or prefix + "fsample" in named):
+            continue
+        own = [named[prefix + key] for key in ("trial", "fsample") if prefix + key in named]
+        own.append(replace(label, name=f"{prefix}label.channels"))
+        if time and time.is_numeric and len(own) == 2:
+            times = time.read()[:, 0] if time.is_cell else time.read().ravel()
+            own.append(Variable.of(time.path, "fsample", np.round(1 / np.diff(times).mean(), 6)))
+        for k, column in enumerate([] if info is None else info.read().T):
+            is_alone = info is not None and info.shape[1] == 1
+            own.append(
+                Variable.of(label.path, f"{prefix}trialinfo{'' if is_alone else k + 1}", column)
+            )
+        inside = {
+            v.name
+            for v in variables
+            if v.name.startswith(prefix) and (prefix or v.key in _FIELDTRIP_DATA or v is time)
+        }
+        variables = own + [v for v in variables if v.name not in inside]
+    return variables
 
 
 def variables_of(path: Path, options: LoadOptions) -> list[Variable]:
@@ -29,16 +70,15 @@ def variables_of(path: Path, options: LoadOptions) -> list[Variable]:
     if not path.stat().st_size:
         raise DataError(f"{path} is empty")
     if suffix in TEXT_SUFFIXES:
-        matrix = read_matrix(path, options)
-        if options.kind != "signals" and matrix.shape[0] != matrix.shape[1]:
-            raise DataError(
-                f"{path} has {matrix.shape[0]} rows of {matrix.shape[1]} numbers, not a square "
-                f"matrix. If it holds signals, say so with {hint('kind')}"
-            )
-        return [Variable.of(path, path.stem, matrix)]
+        return _text_variables(path, options)
     if suffix not in ARRAY_READERS:
-        raise DataError(f"{path}: data must be .npz, .npy, .mat or .csv, or a folder of such files")
-    return ARRAY_READERS[suffix](path)
+        remedy = "; for BrainVision, name the .vhdr" * (suffix in (".eeg", ".vmrk"))
+        raise DataError(
+            f"{path}: data must be .npz, .npy, .mat or .csv, .h5, an EEG file (.edf, .bdf, .gdf, "
+            f".fif, .vhdr, .set), or a folder of such files{remedy}"
+        )
+    variables = ARRAY_READERS[suffix](path)
+    return _as_fieldtrip(variables) if suffix == ".mat" else variables
 
 
 def _listed(variables: list[Variable]) -> str:
@@ -63,9 +103,14 @@ def _named(path: Path, variables: list[Variable], name: str) -> Variable:
 
 
 def data_variable(path: Path, variables: list[Variable], options: LoadOptions) -> Variable:
+    if path.suffix.lower() in TEXT_SUFFIXES:
+        return variables[0]
     if options.x is not None:
         return _named(path, variables, options.x)
     numeric = [v for v in variables if v.is_numeric and (len(variables) == 1 or not role_of(v.key))]
+    # Some recorders call their signals y.
+    if not any(len(v.long_axes) > 1 or len(v.shape) > 2 for v in numeric):
+        numeric = [v for v in variables if v.is_numeric and len(v.long_axes) > 1] or numeric
     for axes in (3, 2, 1):
         shaped = [v for v in numeric if len(v.long_axes) >= axes or len(v.shape) >= 3]
         found = _only(path, [v for v in shaped if v.key in DATA_NAMES] or shaped, "x")
@@ -81,13 +126,27 @@ class Annotations:
         self, path: Path, variables: list[Variable], data: Variable, options: LoadOptions
     ) -> None:
         self.path, self.data = path, data
-        self.spoken_for = {str(name).lower() for name in (options.split, options.sample_weight)}
+        asked = (options.split, options.sample_weight, options.y, options.groups)
+        self.spoken_for = {str(name).lower() for name in asked}
         self.others = [variable for variable in variables if variable is not data]
+        self.of_channels = [
+            v for v in self.others if v.key in CHANNEL_NAMES or v.name.endswith("chanlocs.labels")
+        ]
 
     def _fits(self, variable: Variable) -> bool:
         shape = self.data.long_axes if len(self.data.shape) > 3 else self.data.shape
         ends = {*shape} if len(shape) == 4 else {self.data.shape[0], self.data.shape[-1]}
         return len(variable.long_axes) == 1 and variable.long_axes[0] in ends
+
+    def _counts(self, variable: Variable) -> bool:
+        """Such as the times, or the channels' numbers or names: no labels, though they may fit."""
+        is_axis = variable.key in ("t", "time", "times", "timestamps", "freqs", "chans")
+        return is_axis or (
+            variable.shape[0] > 2
+            and not variable.is_numeric
+            and variable.itemsize > 1
+            and len(np.unique(variable.read())) == variable.long_axes[0]
+        )
 
     def holds(self, name: str) -> bool:
         return any(name.lower() in (v.name.lower(), v.key) for v in self.others)
@@ -95,12 +154,19 @@ class Annotations:
     def find(self, role: str, wanted: str | None, notes: list[str]) -> Variable | None:
         if wanted is not None:
             return _named(self.path, self.others, wanted)
-        named = [v for v in self.others if role_of(v.key) == role]
-        named = [v for v in named if v.key not in _CLASS_NAMES] or list(filter(self._fits, named))
+        free = [
+            v for v in self.others if v.key not in self.spoken_for and v not in self.of_channels
+        ]
+        named = [v for v in free if role_of(v.key) == role]
+        fitting = list(filter(self._fits, named))
+        named = (
+            [v for v in fitting if v.key not in CLASS_NAMES]
+            or fitting
+            or [v for v in named if v.key not in CLASS_NAMES and (v.long_axes or role == "y")]
+        )
         if named or role != "y":
             return _only(self.path, named, role)
-        unnamed = [v for v in self.others if self._fits(v) and not role_of(v.key)]
-        unnamed = [v for v in unnamed if v.key not in self.spoken_for]
+        unnamed = [v for v in free if self._fits(v) and not role_of(v.key) and not self._counts(v)]
         found = _only(self.path, unnamed, role)
         if found is not None:
             notes.append(f"{self.path}: took {found} as the labels, by its shape")
@@ -109,15 +175,44 @@ class Annotations:
     def read(self, variable: Variable) -> np.ndarray:
         return as_labels(variable.read(), f"{self.path}: {variable.name}")
 
-    def sampling_rate(self) -> float | None:
-        rates = [
-            v for v in self.others if v.key in _RATE_NAMES and not v.long_axes and v.is_numeric
+    def channels(self) -> list[str] | None:
+        lists = [
+            v for v in self.of_channels if not v.is_numeric and v.itemsize and len(v.long_axes) < 2
         ]
-        return float(rates[0].read().item()) if rates else None
+        return self.data.columns or (self.read(lists[0]).astype(str).tolist() if lists else None)
+
+    def along(self, length: int) -> dict[str, np.ndarray]:
+        """The vectors with a value for each of a recording's time points."""
+        return {v.name: v.read().ravel() for v in self.others if v.long_axes == (length,)}
+
+    def listed_events(self, length: int) -> Events | None:
+        """From a vector of time points beside one of types. MATLAB counts from one."""
+        for places in (v for v in self.others if v.key in _POSITION_NAMES and v.is_numeric):
+            prefix = places.name[: -len(places.key)]
+            kinds = [
+                v
+                for v in self.others
+                if v.name == prefix + v.name[len(prefix) :].rpartition(".")[2]
+                and v.long_axes == places.long_axes
+            ]
+            kinds = [v for v in kinds if v.key in ("type", "typ", "code") or is_label_name(v.key)]
+            if len(kinds) == 1 and len(places.long_axes) == 1 and places.long_axes[0] < length:
+                starts = places.read().ravel().round().astype(int) - (
+                    self.path.suffix.lower() == ".mat"
+                )
+                return Events(starts, starts, self.read(kinds[0]).astype(str))
+        return None
+
+    def sampling_rate(self) -> float | None:
+        rates = [v for v in self.others if v.key in RATE_NAMES and not v.long_axes and v.is_numeric]
+        rate = float(rates[0].read().item()) if rates else None
+        if rate is not None and not 0 < rate < np.inf:
+            raise DataError(f"{self.path}: {rates[0].name} is {rate:g}, which is no sampling rate")
+        return rate
 
     def name_classes(self, dataset: Dataset, used: Collection[str]) -> None:
         """`classes[y]` names a label. A MATLAB file's labels may count from one."""
-        lists = [v for v in self.others if v.key in _CLASS_NAMES and v.name not in used]
+        lists = [v for v in self.others if v.key in CLASS_NAMES and v.name not in used]
         if not lists or lists[0].is_numeric or dataset.y is None or dataset.y.dtype.kind != "i":
             return
         names, low, high = self.read(lists[0]), dataset.y.min(), dataset.y.max()

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, chunks
+from torchriem.data._summary import summary_lines
 from torchriem.linalg.internal import (
     ASYMMETRY,
     at_least_float32,
@@ -43,6 +44,15 @@ class Dataset:
             Trials of unequal length are an array of N objects (channels, time).
         sample_weight: each sample's weight, if that was asked for.
         target_names: the names of y's columns, if it has several with names.
+        channels: the channels' names, if the file gives them.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.data import Dataset
+        >>> print(Dataset(torch.eye(3).repeat(4, 1, 1)).describe())
+        4 covariances of 3 x 3
+        no labels
+        no groups
     """
 
     X: Tensor
@@ -58,10 +68,20 @@ class Dataset:
     sample_weight: np.ndarray | None = None
     target_names: list[str] | None = None
 
+    channels: list[str] | None = None
+
+    _source: str = field(default="", repr=False)  # the file and the variable
+    # (N, 3): the number of each trial's recording, and where in it the trial starts and stops.
+    _spans: np.ndarray | None = field(default=None, repr=False)
+    _positions: dict[str, list[float]] = field(default_factory=dict, repr=False)  # on the head
     _numbering_is_guessed = False  # the labels count from 0 or 1 against their format's habit
 
     def __len__(self) -> int:
         return len(self.X)
+
+    def describe(self) -> str:
+        """What was read, in a few lines, without the `notes`."""
+        return "\n".join(summary_lines(self))
 
 
 def _last_decimal(matrix: Tensor) -> float:

@@ -120,6 +120,12 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
 
     Options: `days` (28), `window` (17), `stride` (7), `estimator` ("ledoit-wolf"), lists of
     `areas` and `months` ("2018-01"), and `samples_per_scene` (200; None for all) for `load`.
+
+    Example:
+        >>> from torchriem.data import DynamicEarthNet
+        >>> DynamicEarthNet.classes[:3]
+        ('impervious', 'agriculture', 'forest')
+        >>> windows = DynamicEarthNet("archive", months=["2018-01"]).load()  # doctest: +SKIP
     """
 
     classes = LAND_COVER
@@ -157,7 +163,12 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
         starts = (columns - columns[0]) * stride
         place = (row * stride, window, int(columns[0]) * stride, int(starts[-1]) + window)
         strip = np.stack([_read_window(raster, *place) for raster in rasters]).astype(np.float32)
-        side_by_side = strip[..., (starts[:, None] + np.arange(window)).ravel()]
+        fills = np.array([[raster.nodata] for raster in rasters], np.float32)[..., None, None]
+        gaps = (~np.isfinite(strip) | (strip == fills)).any((0, 1, 2))
+        places = starts[:, None] + np.arange(window)
+        # A window that touches a pixel with no data becomes blank.
+        is_whole = np.repeat(~gaps[places].any(1), window)
+        side_by_side = np.where(is_whole, strip[..., places.ravel()], 0)
         return cube_covariances(side_by_side, window, window, self.options.estimator)[0]
 
     def labels(self, scene: Scene) -> np.ndarray:
@@ -236,6 +247,7 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
                 f"{self.root} has no labelled window with data; labels belong in labels/"
             )
         y, groups, split, names = zip(*records, strict=True)
+        blank = shape[0] - len(records)
         return Dataset(
             torch.from_numpy(store[: len(records)]),
             np.array(y) if labelled else None,
@@ -243,6 +255,8 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
             np.array(LAND_COVER),
             np.array(split) if all(split) else None,
             list(names),
+            notes=[f"dropped {blank} window(s) that are blank or touch a gap"] * bool(blank),
+            _source=f"{self.root}: {len(scenes)} scene(s) of DynamicEarthNet",
         )
 
     def predict_map(self, predict: Callable[[Tensor], ArrayLike], scene: Scene) -> np.ndarray:

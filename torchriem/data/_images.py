@@ -28,6 +28,12 @@ def cube_covariances(
     """From images (days, bands, height, width) to covariances (rows, columns, n, n).
 
     The n = days x bands values of a pixel are one observation, and a window's pixels its sample.
+
+    Example:
+        >>> import torch
+        >>> from torchriem.data import cube_covariances
+        >>> cube_covariances(torch.rand(3, 4, 20, 30), window=10, stride=10).shape
+        torch.Size([2, 3, 12, 12])
     """
     cube = working_tensor(cube)
     if cube.ndim != 4 or not 2 <= window <= min(cube.shape[2:]) or stride < 1:
@@ -45,6 +51,11 @@ def mean_iou(truth: ArrayLike, predicted: ArrayLike, classes: Sequence[object] =
     """The mean intersection over union of those `classes` that occur. Negative truth is unlabelled.
 
     The default is DynamicEarthNet's six scored classes.
+
+    Example:
+        >>> from torchriem.data import mean_iou
+        >>> mean_iou([0, 0, 0, 0, 1], [0, 0, 0, 1, 1])  # of 3/4 and 1/2
+        0.625
     """
     truth, predicted = np.asarray(truth), np.asarray(predicted)
     if truth.shape != predicted.shape:
@@ -64,7 +75,16 @@ def save_land_cover(
     truth: ArrayLike | None = None,
     classes: Sequence[str] = LAND_COVER,
 ) -> None:
-    """Draw a map of indices into `classes`, beside the true one if given. Negative is blank."""
+    """Draw a map of indices into `classes`, beside the true one if given. Negative is blank.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from torchriem.data import save_land_cover
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "map.png")
+        >>> save_land_cover(path, [[0, 2], [5, -1]])
+        >>> path.exists()
+        True
+    """
     figures = import_extra("matplotlib.figure", "plots", "A land-cover map")
     from matplotlib import colormaps, colors, patches
 

@@ -1,13 +1,18 @@
 """Labels and groups from a text table beside the data."""
 
+import re
 from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from torchriem.data._dataset import Dataset
 from torchriem.data._labels import as_split, from_text, in_role, names_in, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
+from torchriem.data._spreadsheets import sheets
+from torchriem.data._subjects import subject_in, subject_key
 from torchriem.data._text import MISSING, WHITESPACE, Row, is_number, number, read_text, tables
 
 _MAX_TITLE_ROWS = 10
@@ -56,6 +61,22 @@ def _are_decimals(header: list[str], body: list[Row], options: LoadOptions) -> b
     return options.numeric_y and is_single and None not in numbers
 
 
+def _readings(
+    path: Path, options: LoadOptions, chosen: list[str]
+) -> Iterator[tuple[str, list[Row]]]:
+    if path.suffix.lower() != ".xlsx":
+        return tables(path, read_text(path, options.encoding))
+    found = sheets(path)
+    known = [rows for rows in found if _header_row(rows, chosen) is not None] or found
+    if len(known) > 1:
+        raise DataError(f"{path}: {len(known)} sheets could hold the labels; save the one alone")
+    return iter([("\t", known[0])])
+
+
+def has_column(path: Path, name: str, options: LoadOptions) -> bool:
+    return name.lower() in map(str.lower, _parse(path, 0, options)[0])
+
+
 def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], list[Row]]:
     chosen = [
         name.lower()
@@ -67,7 +88,7 @@ def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], lis
         )
         if name
     ]
-    for delimiter, rows in tables(path, read_text(path, options.encoding)):
+    for delimiter, rows in _readings(path, options, chosen):
         start = _header_row(rows, chosen)
         if start is None:
             header, body = _without_titles(rows, count)
@@ -91,7 +112,14 @@ def _parse(path: Path, count: int, options: LoadOptions) -> tuple[list[str], lis
     return header, body
 
 
-def _column(path: Path, role: str, header: list[str], wanted: str | None, width: int) -> int | None:
+def _column(
+    path: Path,
+    role: str,
+    header: list[str],
+    wanted: str | None,
+    width: int,
+    taken: Collection[str] = (),
+) -> int | None:
     if wanted is not None:
         names = [name.lower() for name in header]
         if wanted.lower() in names:
@@ -99,13 +127,58 @@ def _column(path: Path, role: str, header: list[str], wanted: str | None, width:
         if wanted.isdecimal() and 1 <= int(wanted) <= width:
             return int(wanted) - 1
         raise DataError(f"{path} has no column {wanted!r}; its columns are {header or width}")
-    matches = [k for k, name in enumerate(header) if role_of(name) == role]
+    matches = [
+        k for k, name in enumerate(header) if role_of(name) == role and name.lower() not in taken
+    ]
+    # Beside a column of subjects, a "group" is their diagnosis and a "session" a part of each.
+    matches = [k for k in matches if _names_subjects(header[k])] or matches
     if len(matches) > 1 and role != "file":
         candidates = ", ".join(header[k] for k in matches)
         raise DataError(
             f"{path}: the columns {candidates} could be {role}; choose with {hint(role)}"
         )
     return matches[0] if matches else None
+
+
+def _names_subjects(title: str) -> bool:
+    return bool(re.match("subj|participant", title, re.I)) and role_of(title) == "groups"
+
+
+def _by_subject(
+    path: Path, body: list[Row], titles: list[str], subjects: Sequence[str | None] | None
+) -> tuple[int, list[Row]] | None:
+    """The column that names each sample's subject, and each sample's row; if there is such."""
+    if subjects is None or None in subjects:
+        return None
+    keys = list(map(subject_key, subjects))
+    for column, title in enumerate(titles):
+        cells = [subject_key(_cell(row, column)) for row in body]
+        is_named = _names_subjects(title) or title.lower() in (
+            "id",
+            "sub",
+            "sub_id",
+            "patient",
+            "patient_id",
+        )
+        is_spelt_out = not any(is_number(_cell(row, column)) for row in body)
+        if not (is_named or (is_spelt_out and 2 * len({*cells} & {*keys}) > len({*keys}))):
+            continue
+        if cells == keys:
+            return column, body
+        rows = dict(zip(cells, body, strict=True))
+        if len(rows) < len(body):
+            if len(body) == len(keys) and sorted(cells) != sorted(keys):
+                return None
+            raise DataError(
+                f"{path} has several rows for one {title}, and not in the samples' order; add a "
+                "column that names each file"
+            )
+        if missing := [
+            subject for subject, key in zip(subjects, keys, strict=True) if key not in rows
+        ]:
+            raise DataError(f"{path} has no row for {missing[0]} in its column {title}")
+        return column, [rows[key] for key in keys]
+    return None
 
 
 def _in_sample_order(path: Path, body: list[Row], column: int, names: list[str]) -> list[Row]:
@@ -166,22 +239,30 @@ def _holds_quantities(cells: list[str]) -> bool:
 
 
 def read_label_table(
-    path: Path, count: int, names: list[str] | None, roles: list[str], options: LoadOptions
+    path: Path, dataset: Dataset, roles: list[str], options: LoadOptions
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """What the table has of `roles`, in the order of the samples; and the columns that gave y."""
+    count, names = len(dataset), dataset.names
     header, body = _parse(path, count, options)
     width = max(len(row.cells) for row in body)
     first, *more = names_in(options.y, options) if "y" in roles else [None]
     further = [_column(path, "y", header, name, width) for name in more]
     wanted = {role: first if role == "y" else getattr(options, role) for role in roles}
-    columns = {role: _column(path, role, header, name, width) for role, name in wanted.items()}
+    asked = [name.lower() for name in (*wanted.values(), *more) if name]
+    columns = {
+        role: _column(path, role, header, name, width, asked) for role, name in wanted.items()
+    }
     titles = [_cell(Row(0, header), k) or str(k + 1) for k in range(width)]
     targets = {columns.get("y"), *further, columns.get("sample_weight"), columns.get("split")}
     candidates = [k for k in range(width) if width > 1 and k not in targets]
     candidates.sort(key=lambda k: role_of(titles[k]) != "file")
     files = _file_column(body, names, candidates) if names else None
+    subjects = None if dataset.groups is None else dataset.groups.astype(str).tolist()
+    subjects = subjects or (names and [subject_in(PurePosixPath(name)) for name in names])
     if names and files is not None:
         body = _in_sample_order(path, body, files, names)
+    elif width > 1 and (matched := _by_subject(path, body, titles, subjects)):
+        files, body = matched
     elif names and any(role_of(name) == "file" and "file" in name.lower() for name in header):
         raise DataError(f"{path} has no row for {names[0]}")
     elif len(body) != count:
@@ -189,11 +270,23 @@ def read_label_table(
 
     # A column with no known name holds what the file's own name says, by default the labels.
     default = "groups" if role_of(path.stem.rpartition("_")[2]) == "groups" else "y"
+    is_of_subjects = (
+        width > 1 and any(map(_names_subjects, titles)) and columns.get("groups") is not None
+    )
+    default = "y" if is_of_subjects and dataset.y is None else default
     named = columns.get(default)
     # A column "condition" is no likelier a numeric target than an unknown one, such as "force".
     is_doubtful = default == "y" and options.numeric_y and first is None and named is not None
     if default in roles and (named is None or is_doubtful):
-        taken = {files, *columns.values(), *(k for k, name in enumerate(header) if role_of(name))}
+        taken = {
+            files,
+            *columns.values(),
+            *(
+                k
+                for k, name in enumerate(header)
+                if role_of(name) and not (is_of_subjects and name.lower() == "group")
+            ),
+        }
         free = [k for k in range(width) if k not in taken]
         if default == "y" and options.numeric_y:
             free = [

@@ -91,6 +91,13 @@ def samples_first(
     )
 
 
+def holds_signals(samples: np.ndarray, options: LoadOptions) -> bool:
+    is_square = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2]
+    return samples.ndim < 4 and (
+        options.kind == "signals" or (options.kind is None and not is_square)
+    )
+
+
 def dataset_of(
     samples: np.ndarray, options: LoadOptions, source: object, names: list[str] | None = None
 ) -> Dataset:
@@ -106,7 +113,7 @@ def dataset_of(
     if samples.dtype.kind == "c" and not any(samples[c].imag.any() for c in chunks(samples.shape)):
         samples = samples.real
     is_square, signals = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2], None
-    if samples.ndim < 4 and (options.kind == "signals" or (options.kind is None and not is_square)):
+    if holds_signals(samples, options):
         signals = samples.swapaxes(1, 2) if options.channels_last and samples.ndim == 3 else samples
         x = signal_covariances(signals, options, source, names)
     elif not is_square:
@@ -117,5 +124,16 @@ def dataset_of(
         check_matrix_size(source, samples.shape[-1])
         x = samples_tensor(samples)
         x = x if isinstance(samples, np.memmap) else at_least_float32(x).contiguous()
-    check_covariances(x, source, names)
-    return Dataset(x, signals=signals if samples.ndim == 3 else None)
+    try:
+        check_covariances(x, source, names)
+    except DataError as error:
+        if signals is not None:
+            raise DataError(str(error).replace("is zero", "is flat in every channel")) from None
+        is_open = options.kind is None and x.ndim == 3 and not _looks_symmetric(samples)
+        raise DataError(
+            f"{error}" + f". For square signals, give {hint('kind')}" * is_open
+        ) from None
+    lags = f"each sample is taken as one channel's signal, with a window of {options.window} lags"
+    return Dataset(
+        x, signals=signals if samples.ndim == 3 else None, notes=[lags] * (samples.ndim == 2)
+    )

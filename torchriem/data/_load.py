@@ -8,88 +8,56 @@ from typing import Any
 
 import numpy as np
 
-from torchriem.data._array_files import ARRAY_READERS, Annotations, data_variable, variables_of
+from torchriem.data._array_files import ARRAY_READERS, variables_of
 from torchriem.data._dataset import Dataset
 from torchriem.data._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
-from torchriem.data._folders import is_label_file, list_folder, read_folder
-from torchriem.data._label_tables import read_label_table
-from torchriem.data._labels import as_numbers, in_role, lookalikes, names_in, role_of
-from torchriem.data._layout import check_header, dataset_of, samples_first
+from torchriem.data._folders import (
+    Listing,
+    holds_one_sample,
+    is_label_file,
+    list_folder,
+    place_in_tree,
+    read_folder,
+)
+from torchriem.data._joining import joined
+from torchriem.data._label_tables import has_column, read_label_table
+from torchriem.data._labels import as_numbers, from_text, in_role, lookalikes, role_of
 from torchriem.data._limits import DataError
+from torchriem.data._mne_files import is_mne_file
 from torchriem.data._options import EarthOptions, LoadOptions
+from torchriem.data._recordings import EventsNeededError, NoTrialsError
+from torchriem.data._single_file import ROLES, read_file
+from torchriem.data._subjects import subjects_of
+from torchriem.data._summary import counted
 from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._variables import Variable
 
-ROLES = ("y", "groups")
 _OPTIONAL_ROLES = ("split", "sample_weight")  # read only where an option names them
-
-
-def _in_file(
-    beside: Annotations, role: str, options: LoadOptions, notes: list[str]
-) -> list[Variable]:
-    wanted = getattr(options, role)
-    # With a table of labels, the options y and groups name its columns.
-    if (options.labels and wanted) if role in ROLES else not beside.holds(wanted):
-        return []
-    names = names_in(wanted, options) if role == "y" else [wanted]
-    return [variable for name in names if (variable := beside.find(role, name, notes))]
-
-
-def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
-    variables = variables_of(path, options)
-    data = data_variable(path, variables, options)
-    source = path if len(variables) == 1 else f"{path}: {data.name}"
-    shape = data.long_axes if len(data.shape) > 3 else data.shape
-    check_header(shape, source)
-    beside, notes = Annotations(path, variables, data, options), list[str]()
-    chosen = {role: _in_file(beside, role, options, notes) for role in roles if len(variables) > 1}
-    found = {
-        (role, v.name): in_role(role, v.read(), f"{path}: {v.name}", options)
-        for role, own in chosen.items()
-        for v in own
-    }
-    counts, array = next(iter(found.values())).shape if found else (), data.read().reshape(shape)
-    if path.suffix.lower() in TEXT_SUFFIXES:
-        samples = array[None]
-    else:
-        samples = samples_first(array, counts, path.suffix.lower() == ".mat", options, source)
-    for (role, name), values in found.items():
-        if len(samples) not in values.shape:
-            raise DataError(f"{path}: {name} has {len(values)} values for {len(samples)} samples")
-        found[role, name] = values if len(values) == len(samples) else values.T
-    sfreq = beside.sampling_rate() or options.sfreq
-    if options.sfreq not in (None, sfreq):
-        notes.append(f"{path} states a sampling rate of {sfreq:g} Hz, which is used")
-    dataset = dataset_of(samples, options.model_copy(update={"sfreq": sfreq}), source)
-    dataset.sfreq, dataset.notes = sfreq, notes
-    for role, own in chosen.items():
-        parts = [found[role, variable.name] for variable in own]
-        setattr(dataset, role, np.column_stack(parts) if len(own) > 1 else next(iter(parts), None))
-        if len(own) > 1 and all(part.ndim == 1 for part in parts):
-            dataset.target_names = [variable.name for variable in own]
-    beside.name_classes(dataset, [name for _, name in found])
-    return dataset
 
 
 def _files_beside(path: Path) -> list[Path]:
     """Files of labels or groups that are named after the data file or, failing that, after none."""
     stem, own, general = path.stem.lower(), [], []
     for file in sorted(path.parent.iterdir()):
-        if file != path and file.suffix.lower() in (*TEXT_SUFFIXES, ".npy") and file.name[0] != ".":
+        if (
+            file != path
+            and file.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".xlsx")
+            and file.name[0] not in ".~"
+        ):
             prefix = file.stem.lower().rpartition("_")[0]
             is_twin = file.stem.lower() == stem and file.suffix.lower() in (".csv", ".tsv")
             if is_twin or (is_label_file(file) and prefix == stem):
                 own.append(file)
             elif is_label_file(file) and not prefix:
                 general.append(file)
-    return own or general
+    found = own or general
+    return [file for file in found if file.suffix.lower() != ".xlsx"] or found
 
 
 def _read_side_file(
     file: Path, dataset: Dataset, roles: list[str], options: LoadOptions
 ) -> dict[str, np.ndarray]:
     if file.suffix.lower() != ".npy":
-        columns, targets = read_label_table(file, len(dataset), dataset.names, roles, options)
+        columns, targets = read_label_table(file, dataset, roles, options)
         if "y" in columns:
             dataset.target_names = targets if len(targets) > 1 else None
         if len(targets) == 1 and options.numeric_y and options.y is None:
@@ -108,12 +76,16 @@ def _add_side_files(
     dataset: Dataset, found: list[Path], options: LoadOptions, roles: Sequence[str]
 ) -> None:
     """A named table overrides the data's own labels, and a folder's table its file names."""
+    # A recording's events are its labels, unless the option y names others.
+    has_events = dataset._spans is not None and dataset.y is not None and options.y is None
     overrides = options.labels is not None or dataset.names is not None
     wanted = [
         role
         for role in roles
         if getattr(dataset, role) is None or (overrides and (role in ROLES or dataset.names))
     ]
+    if has_events and not options.labels:
+        wanted = [role for role in wanted if getattr(options, role)]
     files = [Path(options.labels)] if options.labels else found
     sources: dict[str, Path] = {}
     for file in files if wanted else []:
@@ -136,7 +108,10 @@ def _add_side_files(
             dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
     # A file's own variables were searched when it was read; a folder's names are only in tables.
     asked = [
-        role for role in wanted if getattr(options, role) and (role not in ROLES or dataset.names)
+        role
+        for role in wanted
+        if getattr(options, role)
+        and (role not in ROLES or dataset.names or dataset._spans is not None)
     ]
     for role in (role for role in asked if role not in sources):
         raise DataError(
@@ -146,27 +121,151 @@ def _add_side_files(
         raise DataError(f"{options.labels} has no column of {' or '.join(wanted)}")
 
 
+def _for_tables(options: LoadOptions, tables: list[Path]) -> tuple[LoadOptions, LoadOptions]:
+    """The options for the data's own files and for the tables: a name goes to whichever has it."""
+    tables = [Path(options.labels)] if options.labels else tables
+    tables = [table for table in tables if table.suffix.lower() != ".npy"]
+    roles = [role for role in (*ROLES, *_OPTIONAL_ROLES) if getattr(options, role)]
+    theirs = [
+        r
+        for r in roles
+        if any(has_column(t, getattr(options, r).split(",")[0], options) for t in tables)
+    ]
+    return (
+        options.with_values(dict.fromkeys([*theirs, "labels"])),
+        options.with_values(dict.fromkeys(role for role in roles if role not in theirs)),
+    )
+
+
+def _read_subjects(
+    root: Path, listing: Listing, options: LoadOptions, roles: Sequence[str]
+) -> Dataset:
+    """Of files that each hold many samples, or a recording."""
+    tables = [root / file for file in listing.label_files]
+    own, for_tables = _for_tables(options, tables)
+    roles_in_files = [r for r in roles if r in ROLES or getattr(own, r)]
+    parts, empty = dict[str, Dataset](), list[NoTrialsError]()
+    for file in listing.samples:
+        path = root / file
+        try:
+            part = read_file(path, own, roles_in_files, is_whole=for_tables.y is not None)
+        except NoTrialsError as error:
+            empty.append(error)
+            continue
+        except EventsNeededError as error:
+            raise EventsNeededError(
+                f"{root} holds {len(listing.samples)} recording(s). {error}"
+            ) from None
+        if part._spans is None:
+            _add_side_files(
+                part, [f for f in _files_beside(path) if f not in tables], own, roles_in_files
+            )
+        parts[file.as_posix()] = part
+    if not parts:
+        raise empty[0]
+    dataset, sizes = joined(parts, options, root), [len(part) for part in parts.values()]
+    dataset.notes += [
+        f"skipped {len(empty)} file(s) with no trials: {error}" for error in empty[:1]
+    ]
+    files = [Path(name) for name, size in zip(parts, sizes, strict=True) for _ in range(size)]
+    if dataset._spans is None:
+        places = np.concatenate([np.arange(size) for size in sizes])
+        dataset._spans = np.column_stack(
+            [np.repeat(np.arange(len(sizes)), sizes), places, places + 1]
+        )
+    # A variable that repeats from file to file counts sessions or runs, not subjects.
+    if dataset.groups is not None and own.groups is None:
+        count = sum(
+            len(np.unique(part.groups)) for part in parts.values() if part.groups is not None
+        )
+        dataset.groups = dataset.groups if len(np.unique(dataset.groups)) == count else None
+    has_groups, has_labels = dataset.groups is not None, dataset.y is not None
+    place_in_tree(dataset, root, files, options)
+    if not has_groups and (subjects := subjects_of(files, in_file_names=True)):
+        dataset.groups = from_text(subjects)
+    elif dataset.groups is None and len(parts) > 1:
+        tops = [file.parts[0] for file in files]
+        is_by_folder = (
+            has_labels and dataset.split is None and len(files[0].parts) > 1 and len(set(tops)) > 1
+        )
+        dataset.groups = from_text(
+            tops if is_by_folder else [str(f.with_suffix("").as_posix()) for f in files]
+        )
+    dataset.names = [file.as_posix() for file in files]
+    keeps_labels = has_labels and for_tables.y is None and options.labels is None
+    wanted = [r for r in roles if getattr(for_tables, r) or (r == "y" and not keeps_labels)]
+    _add_side_files(
+        dataset,
+        tables,
+        for_tables,
+        wanted + ["groups"] * (wanted == ["y"] and dataset.groups is None),
+    )
+    within = (part.names or range(len(part)) for part in parts.values())
+    dataset.names = [
+        f"{file} {name}" for file, names in zip(parts, within, strict=True) for name in names
+    ]
+    return dataset
+
+
+def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
+    listing = list_folder(root, options)
+    if not listing.samples:
+        raise DataError(f"{root} holds no .npy, .npz, .mat or .csv files, and no .h5 or EEG files")
+    first, *more = listing.samples
+    if not more and len(first.parts) == 1 and first.suffix.lower() in ARRAY_READERS:
+        return read(root / first, options, roles)
+    if holds_one_sample(root / first, options):
+        dataset = read_folder(root, listing, options, "y" not in roles)
+        _add_side_files(dataset, [root / file for file in listing.label_files], options, roles)
+    else:
+        dataset = _read_subjects(root, listing, options, roles)
+    if others := listing.others:
+        dataset.notes.append(
+            f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
+        )
+    dataset._source = f"{root}: {len(listing.samples)} file(s), such as {first.as_posix()}"
+    return dataset
+
+
+def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
+    beside = _files_beside(path)
+    own, for_tables = (
+        _for_tables(options, beside) if options.cuts or is_mne_file(path) else (options, options)
+    )
+    if is_mne_file(path):
+        for_tables = options
+    dataset = read_file(path, own, roles, is_whole=for_tables.y is not None)
+    names, dataset.names = dataset.names, None
+    _add_side_files(dataset, beside, for_tables, roles)
+    dataset.names = names
+    return dataset
+
+
+def _require_each_event(dataset: Dataset, events: list[str], path: Path) -> None:
+    assert dataset.y is not None
+    found = set(dataset.y.astype(str).tolist())
+    for name in events:
+        if not {name, str(from_text([name])[0])} & found:
+            raise DataError(
+                f"{path} has no trial at the event {name}, only at {counted(dataset.y)}; "
+                "`torchriem inspect` lists its events"
+            )
+
+
 def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Dataset:
-    """`load`, looking only for these `roles`: prediction needs no labels."""
+    """`load`, looking only for these `roles`. With no "y" among them it is for a trained model,
+    whose options to cut and to pick channels apply only as far as the file needs them.
+    """
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
     asked = [role for role in _OPTIONAL_ROLES if "y" in roles and getattr(options, role)]
     roles = list(dict.fromkeys([*roles, *asked]))
-    if not path.is_dir():
-        dataset, beside = _read_file(path, options, roles), _files_beside(path)
-    elif options.dynamic_earth_net is not None or is_dynamic_earth_net(path):
+    if path.is_dir() and (options.dynamic_earth_net is not None or is_dynamic_earth_net(path)):
         settings = (options.dynamic_earth_net or EarthOptions()).model_dump()
         return DynamicEarthNet(path, **settings).load(labelled="y" in roles)
-    else:
-        listing = list_folder(path)
-        if not listing.samples:
-            raise DataError(f"{path} holds no .npy, .npz, .mat or .csv files")
-        first, *more = listing.samples
-        if not more and len(first.parts) == 1 and first.suffix.lower() in ARRAY_READERS:
-            return read(path / first, options, roles)
-        dataset = read_folder(path, listing, options)
-        beside = [path / file for file in listing.label_files]
-    _add_side_files(dataset, beside, options, roles)
+    dataset = (_read_folder if path.is_dir() else _read_file)(path, options, roles)
+    if options.events and "y" in roles and options.y is None and options.labels is None:
+        _require_each_event(dataset, options.events, path)
     if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
         dataset.y = as_numbers(dataset.y, f"{path}: the targets", options.decimal)
     if dataset.y is not None and (alike := lookalikes(dataset.y)):
@@ -175,7 +274,7 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
 
 
 def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
-    """Read covariances or signals, with their labels and groups, from a file or a folder.
+    """Read covariances, signals or recordings, with labels and groups, from a file or a folder.
 
     Signals become covariances. Anything unusable raises a ValueError that names the file,
     and anything ambiguous names the option that settles it.
@@ -184,14 +283,31 @@ def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
         x, y, groups: the variables, or the columns of the label table, to use.
         split, sample_weight: those that mark the test samples, and that weigh the samples.
         numeric_y: y holds quantities, in one or several columns, or `y` names several.
-        labels: a CSV of labels or groups; by default one beside the data is looked for.
-        kind: "covariances" or "signals". sample_axis: "first" or "last".
+        labels: a CSV or .xlsx of labels or groups; by default one beside the data is looked for.
+        events, tmin, tmax: the annotations or marker values at which to cut a recording; a trial
+            is the samples from tmin up to, not including, tmax seconds.
+        segment: cut runs of one label into windows of this many samples.
+        channels: the names, or the numbers from 1, of those to keep.
+        kind: "covariances", "signals", or "vectors" that hold a `triangle`, "lower" or "upper".
+        sample_axis: "first" or "last".
+        groups_from_names: whether folders and BIDS names give the groups.
         channels_last: signals are (time, channels).
         estimator, df, shrinkage_target: as in `stats.covariance`.
         bands, bandwidth, sfreq: a filter bank of centre frequencies or (low, high) pairs, in Hz.
         window, hop: the lags that make channels of a single-channel signal.
         encoding, decimal: for text files that do not show their own.
         dynamic_earth_net: a dict of `DynamicEarthNet`'s options.
+
+    Example:
+        >>> import pathlib, tempfile, numpy as np
+        >>> from torchriem.data import load
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "recording.npz")
+        >>> signals, markers = np.random.default_rng(0).normal(size=(1000, 4)), np.zeros(1000)
+        >>> markers[[100, 400, 700]] = 1, 2, 1
+        >>> np.savez(path, eeg=signals, trigger=markers, sfreq=100)
+        >>> data = load(path, events=[1, 2], tmin=0, tmax=1.5)
+        >>> data.signals.shape, data.y.tolist()
+        ((3, 4, 150), [1, 2, 1])
     """
     if options.get("labels") is not None:
         options["labels"] = os.fspath(options["labels"])

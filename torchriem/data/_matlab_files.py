@@ -1,64 +1,89 @@
 """MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
 import functools
+import io
 import math
 import struct
+import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy
 
-from torchriem._errors import import_extra
+from torchriem.data._hdf5_files import datasets, is_own_dataset, opened, reader_of
 from torchriem.data._limits import DataError, check_bytes
+from torchriem.data._trials import ragged_trials
 from torchriem.data._variables import Variable, reading
 
 _ITEM_SIZES = {"single": 4, "char": 4, "logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2}
-_MAX_NESTING = 4
+_START_BYTES = 1 << 14  # which hold a variable's name and shape
 
 
-def _from_cells(cells: list[np.ndarray]) -> np.ndarray | None:
-    """A cell array of labels as a vector, or one of equal matrices as a MATLAB stack."""
-    if not cells or len({(cell.shape, cell.dtype.kind == "U") for cell in cells}) > 1:
-        return None
-    if cells[0].dtype.hasobject:
-        return None
-    return np.stack([cell.squeeze() for cell in cells], -1)
+def _from_cells(path: Path, name: str, cells: list[np.ndarray]) -> Variable:
+    """A cell array of labels as a vector, and one of matrices as a stack or as ragged trials."""
+    kinds = {(cell.ndim, cell.dtype.kind in "UO", cell.dtype.kind == "V") for cell in cells}
+    if len(kinds) != 1 or cells[0].dtype.hasobject:
+        return Variable.unusable(path, name, "a cell array of unlike or nested things")
+    if len({cell.shape for cell in cells}) == 1:
+        stack = Variable.of(path, name, np.stack([cell.squeeze() for cell in cells], -1))
+        return replace(stack, is_cell=True)
+    steady = [k for k in (0, 1) if cells[0].ndim == 2 and len({c.shape[k] for c in cells}) == 1]
+    if not steady or cells[0].dtype.kind not in "iufc" or cells[0].shape[steady[0]] < 2:
+        return Variable.unusable(path, name, "a cell array whose members differ in shape")
+    trials = ragged_trials([cell.T if steady[0] else cell for cell in cells], path)
+    return Variable(
+        path, name, (*trials[0].shape, len(trials)), 8, True, lambda: trials, is_cell=True
+    )
 
 
 def _unpacked(path: Path, name: str, value: np.ndarray) -> Iterator[Variable]:
-    if value.dtype.names:
-        for field in value.dtype.names if value.size == 1 else ():
-            yield from _unpacked(path, f"{name}.{field}", np.asarray(value[field].item()))
+    for field in value.dtype.names or ():
+        member = np.asarray(value[field].item()) if value.size == 1 else value[field]
+        yield from _unpacked(path, f"{name}.{field}", member)
+    if value.dtype == object:
+        yield _from_cells(path, name, [np.asarray(cell) for cell in value.ravel("F")])
+    elif not value.dtype.names:
+        yield Variable.of(path, name, value)
+
+
+def _listing(path: Path, header: bytes) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """A variable at a time, since SciPy cannot list a file that holds an object, such as a string,
+    and would list what is left of a truncated one without a word.
+    """
+    if header[126:128] not in (b"IM", b"MI"):
+        yield from scipy.io.whosmat(path)
         return
-    array = (
-        _from_cells([np.asarray(c) for c in value.ravel("F")]) if value.dtype.hasobject else value
-    )
-    if array is not None:
-        yield Variable.of(path, name, array)
-
-
-def _require_whole(path: Path, header: bytes) -> None:
-    """SciPy would list what is left of a truncated file without a word."""
     order, size, place = "<" if header[126:128] == b"IM" else ">", path.stat().st_size, 128
     with path.open("rb") as stream:
         while place + 8 <= size:
-            stream.seek(place + 4)
-            place += 8 + struct.unpack(order + "I", stream.read(4))[0]
+            stream.seek(place)
+            start = stream.read(_START_BYTES)
+            length = 8 + struct.unpack(order + "I", start[4:8])[0]
+            if (place := place + length) > size:
+                break
+            try:
+                yield from scipy.io.whosmat(io.BytesIO(header[:128] + start[:length]))[:1]
+            except TypeError:
+                yield "a MATLAB object", (), "opaque"
     if place != size:
         raise DataError(f"{path} is truncated: it ends inside a variable")
 
 
-def _classic_variables(path: Path) -> Iterator[Variable]:
+def _classic_variables(path: Path, header: bytes) -> Iterator[Variable]:
     def read(name: str) -> np.ndarray:
-        return scipy.io.loadmat(path, variable_names=[name])[name]
+        with warnings.catch_warnings(action="ignore"):  # of the objects that it passes over
+            return scipy.io.loadmat(path, variable_names=[name])[name]
 
-    for name, shape, kind in scipy.io.whosmat(path):
+    for name, shape, kind in list(_listing(path, header)):
         if kind in ("struct", "cell"):
             check_bytes(f"{path}: {name}", 128 * math.prod(shape))
             yield from _unpacked(path, name, read(name))
-        elif kind not in ("sparse", "object", "function", "opaque", "unknown"):
+        elif kind in ("sparse", "object", "function", "opaque", "unknown"):
+            yield Variable.unusable(path, name, f"of the MATLAB class {kind}")
+        elif not name.startswith("__"):
             size, reader = _ITEM_SIZES.get(kind, 8), functools.partial(read, name)
             yield Variable(path, name, shape, size, kind != "char", reader)
 
@@ -77,39 +102,25 @@ def _hdf5_array(node: Any) -> np.ndarray:
 
 
 def _hdf5_variables(path: Path) -> Iterator[Variable]:
-    h5py = import_extra("h5py", "hdf5", "A MATLAB v7.3 file")
-
-    def read(address: str) -> np.ndarray:
-        with h5py.File(path, "r") as file:
-            return _hdf5_array(file[address])
-
-    def walk(group: Any, prefix: str) -> Iterator[Variable]:
-        for key in group:
-            # Links and external storage would read other files.
-            if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
+    with opened(path, "A MATLAB v7.3 file") as file:
+        for name, node in datasets(file):
+            if node.attrs.get("MATLAB_empty"):
                 continue
-            node, name = group[key], prefix + key
-            if isinstance(node, h5py.Group):
-                yield from walk(node, name + ".") if name.count(".") < _MAX_NESTING else ()
-            elif node.external or node.is_virtual or node.attrs.get("MATLAB_empty"):
-                continue
-            elif _matlab_class(node) == "cell":
+            if node.attrs.get("MATLAB_object_decode"):
+                yield Variable.unusable(path, name, f"a MATLAB {_matlab_class(node)}")
+            elif node.dtype == object:  # a cell array, or one field of an array of structs
                 check_bytes(f"{path}: {name}", 128 * node.size)
-                cells = [node.file[reference] for reference in node[()].ravel()]
-                if all(isinstance(cell, h5py.Dataset) and not cell.external for cell in cells):
+                cells = [file[reference] for reference in node[()].ravel()]
+                if all(map(is_own_dataset, cells)):
                     check_bytes(f"{path}: {name}", sum(cell.nbytes for cell in cells))
-                    array = _from_cells([_hdf5_array(cell) for cell in cells])
-                    yield from [] if array is None else [Variable.of(path, name, array)]
-            elif not node.attrs.get("MATLAB_object_decode"):
+                    yield _from_cells(path, name, [_hdf5_array(cell) for cell in cells])
+            else:
                 is_text = _matlab_class(node) == "char"
                 shape = node.shape[::-1][: 1 if is_text else None]
                 size = 4 * node.shape[0] if is_text else node.dtype.itemsize
                 yield Variable(
-                    path, name, shape, size, not is_text, functools.partial(read, node.name)
+                    path, name, shape, size, not is_text, reader_of(path, node, _hdf5_array)
                 )
-
-    with h5py.File(path, "r") as file:
-        yield from walk(file, "")
 
 
 def matlab_variables(path: Path) -> list[Variable]:
@@ -117,6 +128,4 @@ def matlab_variables(path: Path) -> list[Variable]:
         header = stream.read(520)
         if b"\x89HDF" in (header[:4], header[512:516]) or header.startswith(b"MATLAB 7.3"):
             return list(_hdf5_variables(path))
-        if header[126:128] in (b"IM", b"MI"):
-            _require_whole(path, header)
-        return list(_classic_variables(path))
+        return list(_classic_variables(path, header))

@@ -31,7 +31,10 @@ def _from_header(
         if held < needed:
             raise DataError(f"{path} is truncated: {name} needs {needed} bytes and has {held}")
         if member is None:
-            return np.load(path, mmap_mode="c" if mapped else None, allow_pickle=False)
+            try:
+                return np.load(path, mmap_mode="c" if mapped else None, allow_pickle=False)
+            except OSError:  # a writable mapping is charged in full against the memory
+                return np.load(path, mmap_mode="r", allow_pickle=False)
         with zipfile.ZipFile(path) as archive, archive.open(member) as source:
             return npy.read_array(source, allow_pickle=False)
 

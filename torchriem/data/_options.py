@@ -1,8 +1,9 @@
 """The options of `load`, which are also the keys of a config's `data` section."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+import numpy as np
+from pydantic import Field, PositiveFloat, PositiveInt, field_validator, model_validator
 
 from torchriem._schema import Schema
 from torchriem.data._limits import MAX_MATRIX_SIZE
@@ -41,7 +42,41 @@ class EarthOptions(Schema):
     samples_per_scene: PositiveInt | None = 200
 
 
-class LoadOptions(SignalOptions):
+class CutOptions(Schema):
+    """Which part of a recording is a trial. A trained model keeps these too."""
+
+    events: list[str] | None = None
+    tmin: float | None = None
+    tmax: float | None = None
+    segment: int | None = Field(default=None, ge=2)
+    channels: list[str] | None = None
+
+    @field_validator("events", "channels", mode="before")
+    @classmethod
+    def _as_names(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            value = [part for part in value.split(",") if part.strip()]
+        if value is None:
+            return None
+        names = [str(name).strip() for name in (value if np.iterable(value) else [value])]
+        if not names or len(set(names)) < len(names):
+            raise ValueError("must list at least one name, and each only once")
+        return names
+
+    @model_validator(mode="after")
+    def _check_span(self) -> Self:
+        if self.tmax is not None and self.tmax <= (self.tmin or 0):
+            raise ValueError(f"tmax must be later than tmin, {self.tmin or 0:g} s")
+        if self.segment and (self.tmin, self.tmax) != (None, None):
+            raise ValueError("segment cuts windows, and tmin and tmax cut at events: give one kind")
+        return self
+
+    @property
+    def cuts(self) -> bool:
+        return any(v is not None for v in (self.events, self.tmin, self.tmax, self.segment))
+
+
+class LoadOptions(CutOptions, SignalOptions):
     x: str | None = None
     y: str | None = None
     groups: str | None = None
@@ -49,7 +84,9 @@ class LoadOptions(SignalOptions):
     split: str | None = None
     sample_weight: str | None = None
     numeric_y: bool = False
-    kind: Literal["covariances", "signals"] | None = None
+    kind: Literal["covariances", "signals", "vectors"] | None = None
+    triangle: Literal["lower", "upper"] | None = None
+    groups_from_names: bool = True
     sample_axis: Literal["first", "last"] | None = None
     channels_last: bool = False
     encoding: str | None = None

@@ -1,6 +1,7 @@
 """Raw signals to covariances, through an optional filter bank."""
 
 import math
+import warnings
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -32,6 +33,9 @@ def samples_array(x: ArrayLike | Tensor) -> np.ndarray:
 
 def samples_tensor(array: np.ndarray) -> Tensor:
     """Wide integers get the precision that holds them."""
+    if isinstance(array, np.memmap) and array.mode == "r" and array.dtype.kind in "fc":
+        with warnings.catch_warnings(action="ignore"):  # nothing writes to the samples
+            return torch.from_numpy(array)
     wide = array.dtype.kind in "iu" and array.itemsize > 2
     return as_tensor(array.astype(np.float64) if wide else array)
 

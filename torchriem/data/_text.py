@@ -66,8 +66,14 @@ def read_text(
     return text
 
 
-def _split(path: Path, text: str, delimiter: str) -> list[Row]:
+def filled(rows: list[Row]) -> list[Row]:
     """Rows that hold something, without the columns that are empty throughout."""
+    rows = [row for row in rows if any(row.cells)]
+    used = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell})
+    return [Row(line, [cells[k] for k in used if k < len(cells)]) for line, cells in rows]
+
+
+def _split(path: Path, text: str, delimiter: str) -> list[Row]:
     if delimiter == WHITESPACE:
         text = re.sub(r"[ \t]+", " ", text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
@@ -75,9 +81,7 @@ def _split(path: Path, text: str, delimiter: str) -> list[Row]:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise DataError(f"{path}, line {reader.line_num}: not a table ({error})") from None
-    rows = [row for row in rows if any(row.cells)]
-    used = sorted({k for row in rows for k, cell in enumerate(row.cells) if cell})
-    return [Row(line, [cells[k] for k in used if k < len(cells)]) for line, cells in rows]
+    return filled(rows)
 
 
 def tables(path: Path, text: str) -> Iterator[tuple[str, list[Row]]]:

@@ -52,3 +52,12 @@ def stacked(signals: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return signals[rows]
     length = lengths(signals[rows]).min()
     return np.stack([x[:, (x.shape[1] - length) // 2 :][:, :length] for x in signals[rows]])
+
+
+def at_least(signals: np.ndarray, length: int) -> np.ndarray:
+    """With the shorter trials mirrored at their ends, up to this length."""
+    lacking = (length - lengths(signals)).clip(0)
+    pads = (((0, 0), (n // 2, n - n // 2)) for n in lacking)
+    return ragged_trials(
+        [np.pad(x, pad, "symmetric") for x, pad in zip(signals, pads, strict=True)], ""
+    )

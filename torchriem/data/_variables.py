@@ -10,6 +10,16 @@ import numpy as np
 
 from torchriem.data._limits import MAX_ARRAY_BYTES, DataError, check_bytes
 
+CLASS_NAMES = ("classes", "class_names", "classnames", "label_names", "target_names")
+RATE_NAMES = (
+    *("sfreq", "fs", "srate", "fsample", "sampling_rate", "samplingrate", "sample_rate"),
+    *("samplerate", "sampling_frequency", "samplingfrequency"),
+)
+CHANNEL_NAMES = (
+    *("channels", "ch_names", "channel_names", "channelnames", "chan_names", "channel_labels"),
+    *("clab", "electrodes", "roi_names", "regions"),
+)
+
 
 @contextlib.contextmanager
 def reading(path: Path, kind: str) -> Iterator[None]:
@@ -23,7 +33,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         raise DataError(f"{path} is truncated, damaged or not a {kind} file ({cause})") from error
 
 
-@dataclass
+@dataclass(eq=False)
 class Variable:
     path: Path
     name: str
@@ -32,12 +42,24 @@ class Variable:
     is_numeric: bool
     reader: Callable[[], np.ndarray]
     limit: int = MAX_ARRAY_BYTES
+    columns: list[str] | None = None  # a text table's header
+    row_names: list[str] | None = None
+    is_cell: bool = False  # of MATLAB's, whose samples are on the last axis
 
     @classmethod
     def of(cls, path: Path, name: str, array: np.ndarray) -> "Variable":
         return cls(
             path, name, array.shape, array.itemsize, array.dtype.kind in "iufc", lambda: array
         )
+
+    @classmethod
+    def unusable(cls, path: Path, name: str, what: str) -> "Variable":
+        """So that messages can name it."""
+
+        def refuse() -> np.ndarray:
+            raise DataError(f"{path}: {name} is {what}, which cannot be read; save it as an array")
+
+        return cls(path, name, (0,), 0, False, refuse)
 
     @property
     def key(self) -> str:
@@ -49,6 +71,8 @@ class Variable:
         return tuple(size for size in self.shape if size != 1)
 
     def __str__(self) -> str:
+        if not self.itemsize:
+            return f"{self.name} (unreadable)"
         return f"{self.name} ({' x '.join(map(str, self.shape)) or 'scalar'})"
 
     def read(self) -> np.ndarray:

@@ -2,13 +2,16 @@
 
 from torchriem.data import _limits as limits
 from torchriem.data import _trials as trials
+from torchriem.data._channels import channel_key, seems_time_first, stimulus_channels
 from torchriem.data._digits import digit_descriptors
 from torchriem.data._images import LAND_COVER
 from torchriem.data._labels import as_weights
 from torchriem.data._layout import dataset_of
 from torchriem.data._limits import MAX_CONFIG_BYTES, MAX_MATRIX_SIZE, chunks
 from torchriem.data._load import read
-from torchriem.data._options import EarthOptions, LoadOptions, SignalOptions
+from torchriem.data._mne_files import epochs_dataset, is_epochs
+from torchriem.data._options import CutOptions, EarthOptions, LoadOptions, SignalOptions
+from torchriem.data._recordings import EventsNeededError
 from torchriem.data._signals import samples_array, samples_tensor
 from torchriem.data._text import read_text
 
@@ -16,17 +19,24 @@ __all__ = [
     "LAND_COVER",
     "MAX_CONFIG_BYTES",
     "MAX_MATRIX_SIZE",
+    "CutOptions",
     "EarthOptions",
+    "EventsNeededError",
     "LoadOptions",
     "SignalOptions",
     "as_weights",
+    "channel_key",
     "chunks",
     "dataset_of",
     "digit_descriptors",
+    "epochs_dataset",
+    "is_epochs",
     "limits",
     "read",
     "read_text",
     "samples_array",
     "samples_tensor",
+    "seems_time_first",
+    "stimulus_channels",
     "trials",
 ]

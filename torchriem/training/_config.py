@@ -21,7 +21,7 @@ _DATA_KEYS_OF_0_1 = {"estimator", "bandwidth", "hop", "sample_axis", "decimal", 
 
 
 class DataConfig(LoadOptions):
-    earlier_defaults: ClassVar = {"shrinkage_target": "identity"}
+    earlier_defaults: ClassVar = {"shrinkage_target": "identity", "groups_from_names": False}
 
     path: str | None = None
     shrinkage_target: Literal["identity", "diagonal"] = "diagonal"

@@ -1,0 +1,172 @@
+"""Channels: their names, which of them are signals, and which axis holds them."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchriem.data._dataset import Dataset
+from torchriem.data._layout import dataset_of, holds_signals
+from torchriem.data._limits import DataError
+from torchriem.data._options import LoadOptions, hint
+from torchriem.data._summary import listed
+from torchriem.data._trials import is_ragged, ragged_trials, stacked
+
+MARKER_NAME = re.compile(
+    r"(markers?|marks?|trig(ger)?s?|(re)?stim(ulus|uli)?|sti|events?|status|annotations?)"
+    r"(codes?|ids?|values?|channel|type)?\d*"
+)
+_SAMPLES_TO_JUDGE = 20
+
+
+def plain_name(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def channel_key(name: str) -> str:
+    """Recorders spell one electrode as "Fc5.", "FC5" and "EEG FC5-Ref"."""
+    key = re.sub(r"^eeg[ ._-]+|-ref$", "", name.strip(" .").casefold())
+    return re.sub(r"\s*[(\[].?v[)\]]$", "", key)  # and some add the unit
+
+
+def places_of(
+    wanted: Sequence[str], names: Sequence[str] | None, count: int, source: object
+) -> list[int]:
+    """By name or, where no channel has that name, by number from 1."""
+    keys, places = [channel_key(name) for name in names or ()], []
+    for item in wanted:
+        found = [k for k, name in enumerate(names or ()) if name == item]
+        found = found or [k for k, key in enumerate(keys) if key == channel_key(item)]
+        if not found and item.isdecimal() and 1 <= int(item) <= count:
+            found = [int(item) - 1]
+        if len(found) != 1:
+            own = (
+                f"its channels are {listed(names, 80)}"
+                if names
+                else f"they are numbered 1 to {count}"
+            )
+            raise DataError(
+                f"{source} has {'several channels' if found else 'no channel'} {item!r}; {own}"
+            )
+        places += found
+    if len(set(places)) < len(places):
+        raise DataError(f"{source}: {listed(wanted)} name one channel twice")
+    return places
+
+
+def step_like(x: np.ndarray) -> np.ndarray:
+    """Which rows of (channels, time) are codes, such as triggers, among rows that are signals."""
+    if x.shape[-1] < 20 or x.dtype.kind == "c":
+        return np.zeros(len(x), bool)
+    changes = (x[:, 1:] != x[:, :-1]).mean(1)
+    is_code = (changes > 0) & (changes < 0.1) & (x == x.round()).all(1)
+    return is_code & (changes.max() > 0.5) & (2 * is_code.sum() <= len(x))
+
+
+def _some_trials(signals: np.ndarray) -> np.ndarray:
+    rows = np.arange(len(signals))[:: max(1, len(signals) // _SAMPLES_TO_JUDGE)]
+    return np.nan_to_num(stacked(signals, rows).real.astype(float))
+
+
+def _smoothness(x: np.ndarray) -> float:
+    """The typical correlation of neighbours along the last axis."""
+    x = x - x.mean(-1, keepdims=True)
+    return float(np.median((x[..., 1:] * x[..., :-1]).sum(-1) / ((x**2).sum(-1) + 1e-300)))
+
+
+def seems_time_first(signals: np.ndarray) -> bool:
+    if is_ragged(signals) or signals.shape[1] <= signals.shape[2]:
+        return False
+    x = _some_trials(signals)
+    x = x - x.mean(0) * (len(x) > 2)
+    first, last = _smoothness(x.swapaxes(1, 2)), _smoothness(x)
+    is_long = x.shape[1] >= max(50, 4 * x.shape[2])
+    return last < first + 0.2 and (is_long or first > max(0.7, last + 0.4))
+
+
+def stimulus_channels(signals: np.ndarray) -> list[int]:
+    return np.flatnonzero(step_like(np.concatenate(list(_some_trials(signals)), -1))).tolist()
+
+
+def _channels_first(
+    signals: np.ndarray, names: Sequence[str] | None, options: LoadOptions, source: object
+) -> np.ndarray:
+    if is_ragged(signals):
+        return signals
+    if names and (len(names) == signals.shape[1]) != (len(names) == signals.shape[2]):
+        return signals if len(names) == signals.shape[1] else signals.swapaxes(1, 2)
+    if options.channels_last:
+        return signals.swapaxes(1, 2)
+    if "channels_last" not in options.model_fields_set and seems_time_first(signals):
+        raise DataError(
+            f"{source}: a trial of {signals.shape[1]} x {signals.shape[2]} seems to be time by "
+            f"channels. If so, give {hint('channels_last')}; if not, set it to false "
+            "(--channels-first)"
+        )
+    return signals
+
+
+def _taken(samples: np.ndarray, places: list[int], are_signals: bool) -> np.ndarray:
+    if is_ragged(samples):
+        return ragged_trials([trial[places] for trial in samples], "")
+    if places == list(range(samples.shape[-2])):
+        return samples
+    return samples[:, places] if are_signals else samples[..., places, :][..., places]
+
+
+def dataset_with_channels(
+    samples: np.ndarray,
+    names: Sequence[str] | None,
+    options: LoadOptions,
+    source: object,
+    is_for_a_model: bool = False,
+) -> Dataset:
+    """`dataset_of`, for the wanted channels. A model's names do not bind a file that has none."""
+    if samples.ndim == 2 or samples.dtype.kind not in "iufcO":
+        return dataset_of(samples, options, source)
+    are_signals, notes = holds_signals(samples, options), []
+    if are_signals:
+        samples = _channels_first(samples, names, options, source)
+    count, wanted = samples[0].shape[-2], options.channels
+    names = list(names) if names and len(names) == count else None
+    if wanted and (names or not is_for_a_model or all(map(str.isdecimal, wanted))):
+        places = places_of(wanted, names, count, source)
+    else:
+        codes = stimulus_channels(samples) if are_signals and not is_for_a_model else []
+        if codes and not names:
+            raise DataError(
+                f"{source}: channel {codes[0] + 1} of {count} holds steps of whole numbers, as a "
+                f"stimulus channel does; list those to use, from 1, with {hint('channels')}"
+            )
+        if names and are_signals:
+            codes += [k for k, name in enumerate(names) if MARKER_NAME.fullmatch(plain_name(name))]
+        places = [k for k in range(count) if k not in codes]
+        if names and codes:
+            notes.append(
+                f"left out the stimulus channel(s) {listed(names[k] for k in sorted({*codes}))}"
+            )
+    kind = (
+        "signals" if are_signals else "covariances" if options.kind == "vectors" else options.kind
+    )
+    plain = options.with_values({"channels_last": False, "kind": kind})
+    dataset = dataset_of(_taken(samples, places, are_signals), plain, source)
+    dataset.channels, dataset.notes = names and [names[k] for k in places], notes
+    return dataset
+
+
+def with_channels(
+    dataset: Dataset, wanted: list[str], options: LoadOptions, source: object
+) -> Dataset:
+    """Those of a data set's named channels, in this order."""
+    assert dataset.channels is not None
+    places = places_of(wanted, dataset.channels, 0, source)
+    if places == list(range(len(dataset.channels))):
+        return dataset
+    are_signals = dataset.signals is not None
+    samples = _taken(
+        dataset.X.numpy() if dataset.signals is None else dataset.signals, places, are_signals
+    )
+    values = {"kind": "signals" if are_signals else "covariances", "channels_last": False}
+    own = dataset_of(samples, options.with_values(values | {"sfreq": dataset.sfreq}), source)
+    return dataclasses.replace(dataset, X=own.X, signals=own.signals, channels=wanted)

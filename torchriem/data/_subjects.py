@@ -1,0 +1,35 @@
+"""Subjects in the names of files and folders."""
+
+import re
+from pathlib import Path, PurePath
+
+_BIDS = re.compile(r"(?:^|/)(sub-[a-zA-Z0-9]+)")
+_NUMBERED = re.compile(r"(?:subject|subj|sub|participant|patient|user|vp|s|p)[-_ ]?(\d+)", re.I)
+_SESSION = re.compile(r"ses-.+|session[-_ ]?\d+|[im]?eeg|meg|emg|func|motion", re.I)
+
+
+def subject_in(file: PurePath) -> str | None:
+    """A BIDS subject, a folder such as S002, or such a start of the file's name."""
+    if bids := _BIDS.search(file.as_posix()):
+        return bids[1]
+    folder = next((part for part in file.parts[:-1] if _NUMBERED.fullmatch(part)), None)
+    start = _NUMBERED.match(file.name)
+    return folder or (start and start[0])
+
+
+def subjects_of(files: list[Path], in_file_names: bool = False) -> list[str] | None:
+    """A lone sample's name may be just its number, so without `in_file_names` it must be BIDS."""
+    paths = (f if in_file_names or f.name.startswith("sub-") else f.with_name("_") for f in files)
+    found = [subject for subject in map(subject_in, paths) if subject]
+    return found if len(found) == len(files) and len(set(found)) > 1 else None
+
+
+def names_no_class(folder: str) -> bool:
+    return bool(_BIDS.match(folder) or _NUMBERED.fullmatch(folder) or _SESSION.fullmatch(folder))
+
+
+def subject_key(name: object) -> str:
+    """One key for "sub-07", "S7" and 7."""
+    text = str(name).strip().lower()
+    match = _NUMBERED.fullmatch(text) or re.fullmatch(r"(\d+)(?:\.0)?", text)
+    return str(int(match[1])) if match else text.removeprefix("sub-")
