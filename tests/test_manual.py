@@ -20,11 +20,21 @@ SECTIONS = dict(re.findall(r"## (torchriem\S*)\n(.*?)(?=\n## |\Z)", TEXTS["api.m
 
 
 @pytest.mark.parametrize("page", [name for name, text in TEXTS.items() if "```python" in text])
-def test_examples_run(page, tmp_path, monkeypatch):
-    for extra in {"pytorch.md": ["spd_learn"], "federated.md": ["dp_accounting"]}.get(page, []):
+def test_examples_run(page, tmp_path, monkeypatch, command):
+    extras = {
+        "pytorch.md": ["spd_learn"],
+        "federated.md": ["dp_accounting"],
+        "tutorial.md": ["mne"],
+    }
+    for extra in extras.get(page, []):
         pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
     exec("\n".join(re.findall(r"```python\n(.*?)```", TEXTS[page], re.DOTALL)), {})
+    for line, shown in re.findall(
+        r"```console\n\$ torchriem (.*?)\n(.*?)```", TEXTS[page], re.DOTALL
+    ):
+        again = ["--resume"] * line.startswith("train")
+        assert shown in command(*line.split(), *again).out
 
 
 @pytest.mark.parametrize("name", SECTIONS)

@@ -70,6 +70,7 @@ def test_a_private_federation_fits_nothing(command, tmp_path):
         "shrinkage": 0,
         "whitener": None,
         "mean_root": None,
+        "offset": None,
     }
     assert len(list((tmp_path / "run" / "ledgers").glob("*.json"))) == 5
 

@@ -153,3 +153,16 @@ def test_ssvep_with_nothing_told_but_the_rate(real_data):
     x, y, groups, test = data["X"], data["y"], data["groups"], data["groups"] >= 9
     model = SPDClassifier(sfreq=128, random_state=0).fit(x[~test], y[~test], groups[~test])
     assert model.score(x[test], y[test]) > 0.5
+
+
+def test_what_goes_wrong_after_training_is_said():
+    x = [trial[:, : 30 + k % 3] for k, trial in enumerate(evoked(LABELS) + 1e9)]
+    model = SPDClassifier(front_end="waveform:30", random_state=0).fit(x, LABELS)
+    with pytest.warns(UserWarning, match="trial 1 is shorter than any in training"):
+        assert model.predict([x[0], x[1][:, :28]]).tolist() == [0, 1]
+    with pytest.warns(UserWarning, match="channel 2 is flat in 1 of 1 trials"):
+        model.predict([x[0] * [[1], [1], [0]]])
+    with pytest.warns(UserWarning, match="32 time points are shorter than the filter for 8-9 Hz"):
+        SPDClassifier("tangent", front_end="bands:8-9", sfreq=64, epochs=1).fit(
+            evoked(LABELS), LABELS
+        )

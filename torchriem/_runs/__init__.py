@@ -8,7 +8,14 @@ from torchriem._runs._config_files import (
     with_overrides,
 )
 from torchriem._runs._folder import as_started, earlier_checkpoint, fingerprint, open_run
-from torchriem._runs._reports import can_plot, plot_confusion, plot_history, plot_predicted, say
+from torchriem._runs._reports import (
+    can_plot,
+    plot_confusion,
+    plot_history,
+    plot_predicted,
+    say,
+    say_what_was_read,
+)
 from torchriem._runs._splits import (
     MIN_GROUPS_TO_HOLD_OUT,
     Split,
@@ -44,6 +51,7 @@ __all__ = [
     "plot_predicted",
     "read_config",
     "say",
+    "say_what_was_read",
     "validation_folds",
     "with_full_path",
     "with_overrides",

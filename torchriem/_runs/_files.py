@@ -13,7 +13,7 @@ from torchriem._version import __version__
 # 2 adds a scale for each channel, other models and tasks, and what a private run has spent.
 FORMAT_VERSION = 2
 MODEL, CHECKPOINT, METRICS, CONFIG = "model.pt", "checkpoint.pt", "metrics.json", "config.yaml"
-FOLDS = "folds.json"
+FOLDS, PREDICTIONS, REPORT = "folds.json", "predictions.csv", "report.html"
 
 
 def save(path: Path, content: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Messages and plots of a run."""
 
 import importlib.util
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,11 +10,21 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from torchriem.data import Dataset
+
 _MOST_LABELLED_CLASSES, _MOST_PANELS = 30, 12
 
 
 def say(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
+
+
+def say_what_was_read(dataset: Dataset, has_labels: bool = True) -> None:
+    for line in dataset.describe().splitlines():
+        if has_labels or not re.match(r"no labels|no groups", line):
+            say(line)
+    for note in dataset.notes:
+        say(f"note: {note}")
 
 
 def can_plot() -> bool:

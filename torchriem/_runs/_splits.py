@@ -3,11 +3,12 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
+from torchriem._runs._neighbours import overlapping, with_neighbours
 from torchriem._schema import Fraction, Schema
 
 MIN_GROUPS_TO_HOLD_OUT = 5
@@ -20,7 +21,13 @@ class SplitConfig(Schema):
     test_fraction: Fraction = 0.2
     validation_groups: list[str] | None = None
     validation_fraction: Fraction = 0.0
-    folds: Annotated[int, Field(ge=2)] | None = None
+    folds: Annotated[int, Field(ge=2)] | Literal["groups"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _every_group_takes_a_turn(cls, values: Any) -> Any:
+        is_by_group = isinstance(values, dict) and values.get("folds") == "groups"
+        return {"test_fraction": 0} | values if is_by_group else values
 
     @field_validator("test_groups", "validation_groups", mode="before")
     @classmethod
@@ -61,9 +68,17 @@ def in_groups(groups: np.ndarray | None, wanted: list[str]) -> np.ndarray:
 
 
 def hold_out(
-    pool: np.ndarray, y: np.ndarray, groups: np.ndarray | None, fraction: float, seed: list[int]
+    pool: np.ndarray,
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    fraction: float,
+    seed: list[int],
+    spans: np.ndarray | None = None,
 ) -> tuple[np.ndarray, str]:
-    """A seeded part of the mask `pool`: whole groups where there are enough, else stratified."""
+    """A seeded part of the mask `pool`: whole groups where there are enough, else stratified.
+
+    Trials with `spans` have neighbours, which stay together.
+    """
     random, held = np.random.default_rng(seed), np.zeros_like(pool)
     if fraction == 0:
         return held, "nothing"
@@ -71,6 +86,8 @@ def hold_out(
         count = min(len(names) - 1, max(1, round(fraction * len(names))))
         chosen = np.sort(random.permutation(names)[:count])
         return pool & np.isin(groups, chosen), f"groups {', '.join(map(str, chosen.tolist()))}"
+    if spans is not None:
+        return with_neighbours(pool, y, spans, fraction, random)
     for label in np.unique(y[pool]):
         members = random.permutation(np.flatnonzero(pool & (y == label)))
         held[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
@@ -85,14 +102,16 @@ def with_validation(
     config: SplitConfig,
     seed: int,
     needed: bool,
+    spans: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The indices of `pool` that train, and those that validate."""
     if config.validation_groups:
         validation = in_groups(groups, config.validation_groups) & pool
     else:
         fraction = config.validation_fraction or (_EARLY_STOPPING_FRACTION if needed else 0)
-        validation = hold_out(pool, y, groups, fraction, [seed, 1])[0]
-    return np.flatnonzero(pool & ~validation), np.flatnonzero(validation)
+        validation = hold_out(pool, y, groups, fraction, [seed, 1], spans)[0]
+    train = pool & ~validation
+    return np.flatnonzero(train & ~overlapping(spans, ~train)), np.flatnonzero(validation)
 
 
 def make_split(
@@ -102,6 +121,7 @@ def make_split(
     config: SplitConfig,
     seed: int,
     needs_validation: bool = False,
+    spans: np.ndarray | None = None,
 ) -> Split:
     """`given` is the data's own split. With no test part, its "val" is tested, as is usual."""
     parts = set() if given is None or config.test_groups else set(given.tolist())
@@ -117,13 +137,13 @@ def make_split(
             if config.validation_groups
             else np.ones(len(y), bool)
         )
-        test, description = hold_out(free, y, groups, config.test_fraction, [seed, 0])
+        test, description = hold_out(free, y, groups, config.test_fraction, [seed, 0], spans)
     if config.validation_groups and (test & in_groups(groups, config.validation_groups)).any():
         raise ValueError("a group cannot be in both the validation and the test set")
     if len(parts) == 3:
         train, validation = np.flatnonzero(given == "train"), np.flatnonzero(given == "val")
     else:
-        train, validation = with_validation(~test, y, groups, config, seed, needs_validation)
+        train, validation = with_validation(~test, y, groups, config, seed, needs_validation, spans)
     if len(np.unique(y[train])) < 2 <= len(np.unique(y)):
         raise ValueError(
             f"training needs at least two classes, but testing {description} leaves "
@@ -134,30 +154,47 @@ def make_split(
     return Split(train, validation, np.flatnonzero(test), description)
 
 
-def cross_validation_splits(
-    split: Split, y: np.ndarray, groups: np.ndarray | None, config: SplitConfig, seed: int
-) -> Iterator[Split]:
-    """Folds of all that is not tested: of whole groups if there are groups, else stratified."""
-    if config.folds is None:
-        return
-    from sklearn.model_selection import GroupKFold, StratifiedKFold
-
-    pool, folds = np.union1d(split.train, split.validation), config.folds
-    units = (
-        len(np.unique(groups[pool]))
-        if groups is not None
-        else np.unique(y[pool], return_counts=True)[1].max()
-    )
+def _held_in_turn(
+    y: np.ndarray, groups: np.ndarray | None, folds: int | str, seed: int, spans: np.ndarray | None
+) -> list[np.ndarray]:
+    if isinstance(folds, str):
+        if groups is None or len(np.unique(groups)) < 2:
+            raise ValueError(
+                "leaving one group out needs two groups or more; name them with --groups"
+            )
+        return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    units = np.unique(y, return_counts=True)[1].max() if groups is None else len(np.unique(groups))
     if folds > units:
         unit = "samples of the largest class" if groups is None else "groups"
         raise ValueError(f"{folds} folds are more than the {units} {unit} outside the test set")
+    if groups is None and spans is not None:
+        blocks = block_folds(y, None, folds)
+        return [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
+    from sklearn.model_selection import GroupKFold, StratifiedKFold
+
     kind = StratifiedKFold if groups is None else GroupKFold
-    splitter = kind(folds, shuffle=True, random_state=seed % 2**32)
-    inner = config.model_copy(update={"validation_groups": None})
-    for kept, held in splitter.split(pool, y[pool], None if groups is None else groups[pool]):
-        mask = np.isin(np.arange(len(y)), pool[kept])
-        train, validation = with_validation(mask, y, groups, inner, seed, len(split.validation) > 0)
-        yield Split(train, validation, pool[held])
+    return [
+        held for _, held in kind(folds, shuffle=True, random_state=seed % 2**32).split(y, y, groups)
+    ]
+
+
+def cross_validation_splits(
+    split: Split,
+    y: np.ndarray,
+    groups: np.ndarray | None,
+    config: SplitConfig,
+    seed: int,
+    spans: np.ndarray | None = None,
+) -> Iterator[Split]:
+    """Folds of all that is not tested: whole groups, or else blocks of time, or else stratified."""
+    if config.folds is None:
+        return
+    pool = np.union1d(split.train, split.validation)
+    inner, validates = config.with_values({"validation_groups": None}), len(split.validation) > 0
+    own_groups = None if groups is None else groups[pool]
+    for held in _held_in_turn(y[pool], own_groups, config.folds, seed, spans):
+        mask = np.isin(np.arange(len(y)), np.delete(pool, held))
+        yield Split(*with_validation(mask, y, groups, inner, seed, validates, spans), pool[held])
 
 
 def validation_folds(y: np.ndarray, groups: np.ndarray | None, count: int, seed: int) -> np.ndarray:

@@ -40,7 +40,20 @@ def _one_line(error: Exception, expected: tuple[type[Exception], ...]) -> str | 
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status."""
+    """Run one command and return its exit status.
+
+    Example:
+        >>> import numpy as np, pathlib, tempfile
+        >>> from torchriem.cli import main
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "matrices.npz")
+        >>> np.savez(path, X=np.tile(np.eye(3), (4, 1, 1)), y=[0, 0, 1, 1])
+        >>> main(["inspect", str(path)])  # doctest: +ELLIPSIS
+        read ...matrices.npz: X, y from y
+        4 covariances of 3 x 3
+        2 class(es): 0 (2), 1 (2)
+        no groups
+        0
+    """
     arguments = parse(sys.argv[1:] if argv is None else argv)
     from torchriem.cli import _commands
 

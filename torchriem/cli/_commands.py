@@ -11,7 +11,8 @@ import torch
 
 from torchriem._runs import files, read_config, with_full_path, with_overrides
 from torchriem._version import __version__
-from torchriem.data.internal import digit_descriptors
+from torchriem.data import load
+from torchriem.data.internal import EventsNeededError, digit_descriptors
 from torchriem.federated import QuorumError
 from torchriem.federated.internal import FederatedConfig, run_federation, write_app
 from torchriem.linalg import backend
@@ -26,11 +27,12 @@ from torchriem.training.internal import (
     predict_file,
     run,
     summary,
+    task_named,
 )
 
 RUN_ERRORS = (BudgetExhaustedError, DivergenceError, QuorumError)
 _PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")
-_EXTRAS = ("matplotlib", "h5py", "rasterio", "dp-accounting", "flwr")
+_EXTRAS = ("matplotlib", "h5py", "mne", "openpyxl", "rasterio", "dp-accounting", "flwr")
 
 
 def _settings(arguments: Namespace) -> tuple[dict[str, Any], object]:
@@ -62,6 +64,8 @@ def _summarise(task: str, metrics: dict[str, Any], out: Path | None) -> None:
         print(f"no client has spent more than epsilon {metrics['epsilon']:.3g}")
     if out is not None:
         print(f"wrote {out / files.MODEL}")
+        if (out / files.REPORT).exists():
+            print(f"the report is {out / files.REPORT}")
 
 
 def demo(arguments: Namespace) -> None:
@@ -80,10 +84,23 @@ def train(arguments: Namespace) -> None:
             _summarise(config.task, metrics, arguments.out)
 
 
-def predict(arguments: Namespace) -> None:
+def _data_options(arguments: Namespace) -> dict[str, Any]:
     given = {k: v for k, v in vars(arguments).items() if k.startswith("data.") and v is not None}
-    options = {key.removeprefix("data."): value for key, value in given.items()}
-    paths = arguments.model, arguments.source, arguments.out
+    return {key.removeprefix("data."): value for key, value in given.items()}
+
+
+def inspect(arguments: Namespace) -> None:
+    is_numeric = task_named(arguments.task or "classification").is_numeric
+    try:
+        dataset = load(arguments.source, numeric_y=is_numeric, **_data_options(arguments))
+    except EventsNeededError as recording:
+        print(str(recording).replace(". It", ".\nIt").replace(". Cut", ".\nCut") + ".")
+        return
+    print(dataset.describe(), *(f"note: {note}" for note in dataset.notes), sep="\n")
+
+
+def predict(arguments: Namespace) -> None:
+    paths, options = (arguments.model, arguments.source, arguments.out), _data_options(arguments)
     count = predict_file(*paths, arguments.adapt, options, arguments.verbatim, arguments.factory)
     print(f"wrote {count} predictions to {arguments.out}")
 

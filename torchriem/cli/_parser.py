@@ -1,8 +1,10 @@
 """The command line's grammar. An option whose `dest` has a dot overrides that config key."""
 
 import argparse
+import functools
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torchriem._version import __version__
 
@@ -15,26 +17,42 @@ def _bands(text: str) -> list[str | list[str]]:
     return [band.split("-") if "-" in band else band for band in text.split(",")]
 
 
-def _add_data_options(parser: argparse.ArgumentParser, with_signals: bool) -> None:
+def _sizes(text: str) -> list[str]:
+    return text.replace("-", ",").split(",")
+
+
+def _add_data_options(parser: argparse.ArgumentParser, for_training: bool) -> None:
     group = parser.add_argument_group("reading data")
 
-    def add(name: str, metavar: str | None, description: str, **options: object) -> None:
-        key = "data." + name.replace("-", "_")
-        if metavar:
-            options["metavar"] = metavar
-        group.add_argument(f"--{name}", dest=key, help=description, default=None, **options)  # type: ignore[arg-type]
+    def add(name: str, metavar: str | None, description: str, **options: Any) -> None:
+        options = {"dest": "data." + name.replace("-", "_"), "default": None} | options
+        options |= {"metavar": metavar} if metavar else {}
+        group.add_argument(f"--{name}", help=description, **options)
 
+    add("events", "A,B", "cut a recording at these annotations or marker values")
+    add("tmin", "S", "when a trial starts, in seconds from its event (default 0)")
+    add("tmax", "S", "when it ends, not included")
+    add("segment", "N", "or cut runs of one label into windows of N time points")
+    add("channels", "A,B", "the channels to keep, by name or by number from 1")
     add("x", "NAME", "the variable that holds the covariances or signals")
     add("y", "NAME", "the variable or column that holds the labels; for regression, one or A,B,...")
     add("groups", "NAME", "the variable or column that holds the groups")
-    add("labels", "FILE", "a CSV of labels or groups", type=_absolute)
-    add("kind", None, "what the data holds", choices=["covariances", "signals"])
+    add("labels", "FILE", "a CSV or .xlsx of labels or groups", type=_absolute)
+    add("kind", None, "what the data holds", choices=["covariances", "signals", "vectors"])
+    add("triangle", None, "which one vectors hold, by rows", choices=["lower", "upper"])
     add("sample-axis", None, "the axis of the samples", choices=["first", "last"])
     add("channels-last", None, "signals are time by channels", action="store_true")
+    add(
+        "channels-first",
+        None,
+        "they are channels by time",
+        action="store_false",
+        dest="data.channels_last",
+    )
     add("encoding", "NAME", "the code page of text files, such as cp1252")
     add("decimal", "MARK", "the decimal mark of text files", choices=[".", ","])
     add("sfreq", "HZ", "the sampling rate, if the file does not state it")
-    if with_signals:
+    if for_training:
         add("split", "NAME", "the variable or column that marks the test samples")
         add("sample-weight", "NAME", "the variable or column that weighs the samples")
         add(
@@ -46,112 +64,177 @@ def _add_data_options(parser: argparse.ArgumentParser, with_signals: bool) -> No
         add("estimator", "NAME", "sample, ledoit-wolf, oas or tyler")
 
 
-def _add_run_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", nargs="?", type=Path, metavar="CONFIG.yaml|DATA")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the run's folder")
+def _add_key(
+    parser: argparse.ArgumentParser,
+    flag: str,
+    key: str,
+    metavar: str,
+    description: str,
+    **options: Any,
+) -> None:
+    parser.add_argument(flag, dest=key, metavar=metavar, help=description, **options)
+
+
+def _add_out(parser: argparse.ArgumentParser, description: str, metavar: str = "DIR") -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar=metavar, help=description)
+
+
+def _add_adaptation(parser: argparse.ArgumentParser, key: str, default: bool | None) -> None:
     parser.add_argument(
-        "--data", dest="data.path", type=_absolute, metavar="DATA", help="replaces the config's"
+        "--adapt", dest=key, action="store_true", default=default,
+        help="adapt to each group from its unlabelled samples, test groups included",
+    )  # fmt: skip
+    parser.add_argument(
+        "--adapt-balanced", dest=key, action="store_const", const="balanced", default=default,
+        help="or `--adapt balanced`: each group also has the classes in their training shares",
+    )  # fmt: skip
+
+
+def _add_run_options(parser: argparse.ArgumentParser, section: str) -> None:
+    parser.add_argument(
+        "source",
+        nargs="?",
+        type=Path,
+        metavar="CONFIG.yaml|DATA",
+        help="a config, or a data file or folder",
     )
-    parser.add_argument(
-        "--model", dest="model.name", metavar="NAME",
-        help="spdnet (the default), auto, tangent; for signals also tsmnet, tensorcspnet, matt, "
+    _add_out(parser, "the run's folder")
+    add = functools.partial(_add_key, parser)
+    add("--data", "data.path", "DATA", "replaces the config's", type=_absolute)
+    add(
+        "--model", "model.name", "NAME",
+        "spdnet (the default), auto, tangent; for signals also tsmnet, tensorcspnet, matt, "
         "eegspdnet, phasespdnet, green; or your own as file.py:function",
     )  # fmt: skip
-    parser.add_argument("--task", metavar="NAME", help="classification (the default) or regression")
-    parser.add_argument("--seed", type=int, metavar="N")
+    add("--task", "task", "NAME", "classification (the default) or regression")
+    add("--dims", "model.dims", "22,16", "SPDNet's sizes, from the input's on", type=_sizes)
     parser.add_argument(
-        "--test-groups", dest="split.test_groups", metavar="9,10", help="or a range, 9-12"
+        "--batch-norm",
+        dest="model.batch_norm",
+        action="store_true",
+        default=None,
+        help="give SPDNet Riemannian batch norm",
     )
+    add("--lr", f"{section}.lr", "RATE", "the learning rate")
+    add("--weight-decay", f"{section}.weight_decay", "X", "the penalty on the linear weights")
+    add(
+        "--seed",
+        "seed",
+        "N",
+        "of the split, the first weights and the batches (default 0)",
+        type=int,
+    )
+    add("--test-groups", "split.test_groups", "9,10", "the groups to test on; or a range, 9-12")
+    add("--test-fraction", "split.test_fraction", "X", "or else the share to test on (default 0.2)")
     parser.add_argument(
         "--resume",
         action="store_true",
         help="continue the run in DIR, also with more epochs or rounds",
     )
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
-    _add_data_options(parser, with_signals=True)
+    parser.add_argument("--quiet", action="store_true", help="print only results and warnings")
+    _add_data_options(parser, for_training=True)
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("torchriem", description="SPD networks on covariance data.")
+    parser = argparse.ArgumentParser(
+        "torchriem", description="Learning from covariances, signals and recordings."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, description: str) -> argparse.ArgumentParser:
+    def command(name: str, description: str, *examples: str) -> argparse.ArgumentParser:
+        lines = "".join(f"\n  torchriem {name} {example}".rstrip() for example in examples)
         # An abbreviation that works today would break when a later option shares its prefix.
         return commands.add_parser(
-            name, help=description, description=description, allow_abbrev=False
-        )
+            name, help=description, description=description, allow_abbrev=False,
+            epilog=f"example:{lines}", formatter_class=argparse.RawDescriptionHelpFormatter,
+        )  # fmt: skip
 
-    demo = command("demo", "Train on scikit-learn's handwritten digits.")
+    demo = command("demo", "Train on scikit-learn's handwritten digits.", "--out runs/demo")
     demo.add_argument("--out", type=Path, metavar="DIR", help="keep the run there")
 
-    train = command("train", "Train and test a model.")
-    _add_run_options(train)
-    train.add_argument("--epochs", dest="training.epochs", type=int, metavar="N")
-    train.add_argument(
-        "--folds", dest="split.folds", type=int, metavar="K", help="also cross-validate"
+    inspect = command(
+        "inspect",
+        "Say what a file or folder holds, without training.",
+        "S001R04.edf",
+        "subjects/ --events T1,T2 --tmax 3",
     )
-    train.add_argument(
-        "--patience", dest="training.patience", type=int, metavar="N", help="stop early"
-    )
-    train.add_argument(
-        "--adapt", dest="preprocessing.adapt", action="store_true", default=None,
-        help="adapt to each group from its unlabelled samples, test groups included",
-    )  # fmt: skip
-    train.add_argument(
-        "--adapt-balanced", dest="preprocessing.adapt", action="store_const", const="balanced",
-        help="the same, where each group has the classes in their training shares",
-    )  # fmt: skip
-    train.add_argument(
-        "--front-end", dest="model.front_end", metavar="STEPS",
-        help="what signals pass through, such as bands:8-30+delays:3x2 or xdawn:3",
-    )  # fmt: skip
-    train.add_argument(
-        "--init-method", metavar="URL", help="the ranks' rendezvous, such as file:///..."
-    )
-    train.add_argument(
-        "--timeout", type=float, default=300, metavar="S", help="how long to wait for a rank"
-    )
+    inspect.add_argument("source", type=Path, metavar="DATA", help="a data file or folder")
+    _add_key(inspect, "--task", "task", "NAME", "with regression, the labels are read as numbers")
+    _add_data_options(inspect, for_training=True)
 
-    predict = command("predict", "Write a model's predictions to a CSV.")
-    predict.add_argument("model", type=Path, metavar="MODEL.pt")
-    predict.add_argument("source", type=Path, metavar="DATA")
-    predict.add_argument("--out", type=Path, required=True, metavar="FILE.csv")
-    predict.add_argument(
-        "--adapt", action="store_true", help="adapt to each group from its unlabelled samples"
-    )
-    predict.add_argument(
-        "--adapt-balanced", dest="adapt", action="store_const", const="balanced",
-        help="the same, where each group has the classes in their training shares",
+    train = command(
+        "train", "Train and test a model, and write its report.",
+        "covariances.npz --out runs/first",
+        "subjects/ --events T1,T2 --tmax 3 --model auto --folds groups --out runs/eeg",
     )  # fmt: skip
+    _add_run_options(train, "training")
+    add = functools.partial(_add_key, train)
+    add("--front-end", "model.front_end", "STEPS", "for signals, such as bands:8-30+delays:3x2")
+    add("--epochs", "training.epochs", "N", "passes over the training samples", type=int)
+    add("--batch-size", "training.batch_size", "N", "samples in a step (default 64)", type=int)
+    add("--folds", "split.folds", "K|groups", "also cross-validate; `groups` leaves each one out")
+    add(
+        "--patience",
+        "training.patience",
+        "N",
+        "stop after N epochs that do not validate better",
+        type=int,
+    )
+    _add_adaptation(train, "preprocessing.adapt", None)
+    add("--init-method", "init_method", "URL", "the ranks' rendezvous, such as file:///...")
+    add("--timeout", "timeout", "S", "how long to wait for a rank", type=float, default=300)
+
+    predict = command(
+        "predict",
+        "Write a model's predictions to a CSV.",
+        "runs/eeg/model.pt S009R04.edf --out predictions.csv",
+    )
+    predict.add_argument("model", type=Path, metavar="MODEL.pt", help="from a run's folder")
+    predict.add_argument(
+        "source", type=Path, metavar="DATA", help="it is cut and read as in training"
+    )
+    _add_out(predict, "the table to write", "FILE.csv")
+    _add_adaptation(predict, "adapt", False)
     predict.add_argument(
         "--verbatim", action="store_true", help="do not guard labels against spreadsheets"
     )
-    predict.add_argument(
-        "--model", dest="factory", metavar="FILE.py:FUNCTION", help="what builds your own network"
-    )
-    _add_data_options(predict, with_signals=False)
+    _add_key(predict, "--model", "factory", "FILE.py:FUNCTION", "what builds your own network")
+    _add_data_options(predict, for_training=False)
 
     federate = command(
-        "federate", "Train across the data's groups as federated clients, in one process."
+        "federate",
+        "Train across the data's groups as federated clients, in one process.",
+        "covariances.npz --rounds 30 --out runs/federated",
     )
-    _add_run_options(federate)
-    federate.add_argument("--rounds", dest="federation.rounds", type=int, metavar="N")
+    _add_run_options(federate, "federation")
+    _add_key(
+        federate, "--rounds", "federation.rounds", "N", "how often the clients report", type=int
+    )
 
-    flower = command("flower-app", "Write a Flower app that runs a federated config.")
-    flower.add_argument("source", type=Path, metavar="CONFIG.yaml")
-    flower.add_argument("--out", type=Path, required=True, metavar="DIR", help="the app's folder")
+    flower = command(
+        "flower-app",
+        "Write a Flower app that runs a federated config.",
+        "runs/federated/config.yaml --out app",
+    )
+    flower.add_argument("source", type=Path, metavar="CONFIG.yaml", help="that of a federated run")
+    _add_out(flower, "the app's folder")
 
-    command("info", "Show versions, the back end and the number of threads.")
+    command("info", "Show versions, the back end and the number of threads.", "")
     return parser
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """`--adapt` is a switch that may stand before DATA, so only "balanced" counts as its value."""
+    """`--adapt` is a switch that may stand before DATA, so only "balanced" counts as its value.
+
+    Events may start with a minus, which argparse would take for a flag's.
+    """
     words: list[str] = []
     for word in argv:
         if word == "balanced" and words[-1:] == ["--adapt"]:
             words[-1] = "--adapt-balanced"
+        elif words[-1:] == ["--events"] and not word.startswith("--"):
+            words[-1] += f"={word}"
         else:
             words.append("--adapt-balanced" if word == "--adapt=balanced" else word)
     return build_parser().parse_args(words)

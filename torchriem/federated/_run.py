@@ -1,5 +1,6 @@
 """`torchriem federate`: each group of the data is a client."""
 
+import dataclasses
 import json
 import warnings
 from collections.abc import Sequence
@@ -20,6 +21,7 @@ from torchriem._runs import (
     open_run,
     plot_history,
     say,
+    say_what_was_read,
 )
 from torchriem.data import Dataset
 from torchriem.data.internal import trials
@@ -31,6 +33,7 @@ from torchriem.federated._simulate import make_clients, require_ledgers, run_rou
 from torchriem.training.internal import (
     ADAPT_NOTE,
     Model,
+    Results,
     architecture_of,
     channel_scales,
     draw_test_results,
@@ -40,6 +43,7 @@ from torchriem.training.internal import (
     scores_on_test,
     task_named,
     typical_scale,
+    write_report,
 )
 
 # Test samples are not protected, so their scores stay out of a checkpoint, which may be shared.
@@ -178,6 +182,8 @@ def run_federation(
     checkpoint = earlier_checkpoint(out, resume)
     config = as_started(config, checkpoint)
     dataset = load_data(config)
+    if progress:
+        say_what_was_read(dataclasses.replace(dataset, notes=[]))
     if dataset.groups is None:
         raise ValueError(
             f"{config.data.path} has no groups to be the clients; name them with --groups"
@@ -192,6 +198,7 @@ def run_federation(
             dataset.split,
             config.split,
             config.seed,
+            spans=dataset._spans,
         )
     else:
         config = with_test_groups(config, dataset)
@@ -209,6 +216,7 @@ def run_federation(
     config = _resolved(config, dataset, split.train, members)
     assert config.public.clients is not None
     model, notes = config.initial_model(), _notes_on_settings(config)
+    model._channels = None if config.privacy else dataset.channels
     data = [client_tensors(model, dataset, members[name]) for name in config.public.clients]
     clients = make_clients(model.network, data, config.loss(model), config.plan(), out / "ledgers")
     folder = RunFolder(config, out, checkpoint, model, fingerprint(dataset), clients)
@@ -242,6 +250,15 @@ def run_federation(
         "notes": notes,
     }
     metrics = folder.save_results(metrics)
+    if config.privacy is None:  # a report tells of the training data
+        title, history = (
+            f"{config.model.name}, by {config.federation.algorithm}",
+            metrics["history"],
+        )
+        results = Results(model, dataset, title, split.description, notes, history, "round")
+        if len(inputs):
+            results.splits, results.outputs = [split], outputs_of(model.network, inputs)
+        write_report(out, results)
     if can_plot() and len(inputs):
         draw_test_results(out, model, dataset, split.test, outputs_of(model.network, inputs))
     return metrics

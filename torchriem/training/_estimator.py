@@ -1,6 +1,7 @@
 """The scikit-learn estimators."""
 
 import copy
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -24,7 +25,17 @@ from torch import Tensor
 from torchriem._runs import make_split
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data.internal import LoadOptions, as_weights, dataset_of, samples_array, trials
+from torchriem.data.internal import (
+    LoadOptions,
+    as_weights,
+    dataset_of,
+    epochs_dataset,
+    is_epochs,
+    samples_array,
+    seems_time_first,
+    stimulus_channels,
+    trials,
+)
 from torchriem.training._architectures import with_architecture
 from torchriem.training._architectures._own import Factory
 from torchriem.training._config import Config
@@ -51,6 +62,13 @@ Groups = ArrayLike | None
 
 def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
     """And the length of X's second axis, which scikit-learn counts as its features."""
+    if is_epochs(x):
+        dataset = epochs_dataset(x, options, "X")
+        if options.sfreq and not math.isclose(options.sfreq, dataset.sfreq or 0, rel_tol=0.01):
+            raise ValueError(
+                f"sfreq is {options.sfreq:g}, but the Epochs are at {dataset.sfreq:g} Hz"
+            )
+        return dataset, len(dataset.channels or ())
     array = samples_array(x)
     is_ragged = trials.is_ragged(array)
     if (array.ndim not in (3, 4) and not is_ragged) or not array.size:
@@ -59,6 +77,19 @@ def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
             f"not {array.shape}"
         )
     return dataset_of(array, options, "X"), len(array[0])
+
+
+def _doubts(dataset: Dataset) -> list[str]:
+    """About an array of signals, which has no names to go by."""
+    if dataset.signals is None or dataset.channels:
+        return []
+    swapped = (
+        "X seems to be (N, time, channels), and is taken as (N, channels, time); swap its axes"
+    )
+    return [swapped] * seems_time_first(dataset.signals) + [
+        f"X[:, {k}] holds steps of whole numbers, as a stimulus channel does, and may give away y"
+        for k in stimulus_channels(dataset.signals)[:1]
+    ]
 
 
 def _groups(values: Groups) -> np.ndarray | None:
@@ -144,6 +175,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         config = Config.parse(self._settings(labels), type(self).__name__)
         architecture, config = with_architecture(config, getattr(self, "model", None))
         dataset, features = _dataset(X, config.data)
+        config = config.with_values({"data.sfreq": dataset.sfreq or config.data.sfreq})
         if groups is None and self.adapt:
             warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)
             groups = np.zeros(len(labels))
@@ -158,7 +190,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             strata, dataset.groups, None, config.split, config.seed, self.patience is not None
         )
         fit = Fit.start(dataset, split, config, architecture, progress=self.verbose)
-        for note in fit.notes:
+        for note in _doubts(dataset) + fit.notes:
             warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)
         self.model_, self.history_, self.n_features_in_ = fit.model, fit.loop.history, features
@@ -176,7 +208,11 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         config = self.model_._config
         if groups is None and config.preprocessing.adapt and self._has_groups:
             warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=4)
-        return _dataset(X, config.data)[0], _groups(groups), config.preprocessing.adapt
+        return self._new_dataset(X), _groups(groups), config.preprocessing.adapt
+
+    def _new_dataset(self, X: ArrayLike) -> Dataset:
+        model = self.model_
+        return model._dataset_of_epochs(X) if is_epochs(X) else _dataset(X, model._config.data)[0]
 
     def _outputs(self, X: ArrayLike, groups: Groups) -> Tensor:
         data = self._new_data(X, groups)
@@ -194,7 +230,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self, "model_")
         calibrated = copy.copy(self)
-        calibrated.model_ = self.model_._calibrated(_dataset(X, self.model_._config.data)[0])
+        calibrated.model_ = self.model_._calibrated(self._new_dataset(X))
         return calibrated
 
     def fit_transform(
@@ -269,11 +305,12 @@ class _Classifier(ClassifierMixin, _Estimator):
 class SPDClassifier(_Classifier):
     """Classifies covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time).
 
-    It trains as `torchriem train` does. Trials of unequal length come as a list. `model` is
-    "auto", "tangent", "spdnet", the lower-case name of one of `torchriem.models`, whose arguments
-    go in `options`, or your own: a function (sample_shape, outputs) -> nn.Module, or a module to
-    start from. The other parameters are the config keys of the same names, where None leaves the
-    value to the training data. `class_weight` is "balanced" or a dict.
+    It trains as `torchriem train` does. It takes `mne.Epochs` too, without their stimulus and bad
+    channels, and trials of unequal length as a list. `model` is "auto", "tangent", "spdnet", the
+    lower-case name of one of `torchriem.models`, whose arguments go in `options`, or your own: a
+    function (sample_shape, outputs) -> nn.Module, or a module to start from. The other parameters
+    are the config keys of the same names, where None leaves the value to the training data.
+    `class_weight` is "balanced" or a dict.
 
     With `adapt`, every method adapts to each of its `groups`, from their unlabelled trials.
     `adapt="balanced"` states that each has the classes in their training shares.
@@ -283,6 +320,14 @@ class SPDClassifier(_Classifier):
         model_: the trained `Model`; its `save` writes a file for `torchriem predict`.
         history_: the losses of each epoch.
         n_features_in_: the length of X's second axis.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchriem import SPDClassifier
+        >>> x, y = np.random.default_rng(0).normal(size=(40, 3, 20)), np.arange(40) % 2
+        >>> x[y == 1, 0] *= 4
+        >>> SPDClassifier(random_state=0).fit(x[:30], y[:30]).score(x[30:], y[30:])
+        1.0
     """
 
     model: str | Factory = "auto"
@@ -294,14 +339,31 @@ class SPDClassifier(_Classifier):
 
 @dataclass(eq=False, repr=False)
 class SPDNetClassifier(_Classifier):
-    """`SPDClassifier("spdnet")`, whose first parameter is the network's `dims`."""
+    """`SPDClassifier("spdnet")`, whose first parameter is the network's `dims`.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchriem import SPDNetClassifier
+        >>> x, y = np.random.default_rng(0).normal(size=(20, 6, 50)), np.arange(20) % 2
+        >>> SPDNetClassifier((6, 4), epochs=5).fit(x, y).transform(x).shape
+        (20, 10)
+    """
 
     dims: Sequence[int] | None = field(default=None, kw_only=False)
 
 
 @dataclass(eq=False, repr=False)
 class SPDRegressor(RegressorMixin, _Estimator):
-    """Predicts y (N,) or (N, targets), with the inputs and the parameters of `SPDClassifier`."""
+    """Predicts y (N,) or (N, targets), with the inputs and the parameters of `SPDClassifier`.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchriem import SPDRegressor
+        >>> x, effort = np.random.default_rng(0).normal(size=(40, 3, 200)), np.linspace(0, 2, 40)
+        >>> x[:, 0] *= np.exp(effort)[:, None]
+        >>> SPDRegressor("tangent").fit(x[::2], effort[::2]).score(x[1::2], effort[1::2]) > 0.9
+        True
+    """
 
     model: str | Factory = "auto"
     _: KW_ONLY

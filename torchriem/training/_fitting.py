@@ -13,8 +13,8 @@ from torch import Tensor
 from torchriem._runs import Split
 from torchriem._runtime import seeded
 from torchriem.data import Dataset
-from torchriem.data.internal import trials
-from torchriem.linalg.internal import eye_like, variances
+from torchriem.data.internal import samples_tensor, trials
+from torchriem.linalg.internal import eye_like
 from torchriem.training._adaptation import training_balance
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._config import Config, ModelRunConfig, TrainingConfig
@@ -26,14 +26,13 @@ from torchriem.training._front_ends import (
     raw_trials,
 )
 from torchriem.training._inputs import Examples, Inputs, outputs_of
+from torchriem.training._likeness import flat_channels, unresolved_bands
 from torchriem.training._loop import Learner
 from torchriem.training._model import Model
-from torchriem.training._preprocessing import Preprocessing
+from torchriem.training._preprocessing import Preprocessing, spread
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
 from torchriem.training._validation import MOST_SAMPLES, Trials
-
-_MOST_NOTES = 8
 
 
 def network_dtype(name: str, x: Tensor) -> torch.dtype:
@@ -121,7 +120,10 @@ def _preprocessing(
     if config.model.input != "signals":
         return Preprocessing.fit(dataset.X, train, steps)
     fitted = Preprocessing.fit(dataset.X, train, steps.with_values({"whiten": True}))[0]
-    return fitted.for_signals(), []
+    assert dataset.signals is not None
+    return fitted.for_signals(
+        samples_tensor(trials.stacked(dataset.signals, spread(train, 16)))
+    ), []
 
 
 def _front_end(
@@ -144,22 +146,6 @@ def _front_end(
     fit_front_end(front, raw_trials(dataset, train), targets, np.arange(len(train)), task)
     x = behind(front, dataset, np.arange(len(dataset))).X
     return front, dataclasses.replace(dataset, X=x, signals=None)
-
-
-def _flat_channels(dataset: Dataset, train: np.ndarray) -> list[str]:
-    if _own_signals(dataset) is None:
-        return []
-    counts = (variances(dataset.X)[train] == 0).sum(0).tolist()
-    return [
-        f"channel {channel} is flat in "
-        + (
-            "all training trials, and is ignored"
-            if count == len(train)
-            else f"{count} training trial(s)"
-        )
-        for channel, count in enumerate(counts)
-        if count
-    ][:_MOST_NOTES]
 
 
 def _class_shares(config: Config, task: Task, targets: Tensor, weights: Tensor) -> Tensor | None:
@@ -209,7 +195,7 @@ class Fit:
         kind, shape = resolve_input(architecture, config, data, task.outputs, dtype)
         config = config.with_values({"model.input": kind})
         preprocessing, notes = _preprocessing(architecture, config, data, split.train)
-        notes = _flat_channels(dataset, split.train) + notes + architecture.notes(config)
+        notes = flat_channels(dataset, split.train) + notes + architecture.notes(config)
         adapt_to = dataset.groups if config.preprocessing.adapt else None
         weights = task.weights(dataset, split.train, config.training.class_weights)
         weights = weights if dataset.sample_weight is None else weights * dataset.sample_weight
@@ -244,6 +230,9 @@ class Fit:
         recipe = architecture.recipe(network, train.inputs, config.training)
         model._config = config = config.with_values(_open_values(config.training, recipe))
         model.choices, model._front, model._shares = choices, front, shares
+        model._channels = dataset.channels
+        if not architecture.takes_front_ends:
+            notes += unresolved_bands(config.data, [front, network], dataset)
         model._takes_any_length = dataset.signals is not None and trials.is_ragged(dataset.signals)
         if is_weighed and architecture.has_twin:
             plain = config.with_values({"preprocessing.adapt": False, "preprocessing.whiten": True})
@@ -259,10 +248,6 @@ class Fit:
     def outputs(self, indices: np.ndarray) -> Tensor:
         adapt_to = self.dataset.groups if self.config.preprocessing.adapt else None
         return self.model._outputs_at(self.dataset, indices, adapt_to)
-
-    def scores(self, indices: np.ndarray) -> dict[str, Any]:
-        task = self.model._task
-        return task.scores(task.truth(self.dataset, indices), self.outputs(indices))
 
 
 def _without_weightless(split: Split, dataset: Dataset) -> Split:

@@ -33,6 +33,7 @@ class Inputs:
         adapt_to: np.ndarray | None = None,
         as_signals: bool = False,
         balance: np.ndarray | None = None,
+        keeps: bool = True,
     ) -> None:
         """With `adapt_to`, the groups of the whole data, each group is centred on its own mean,
         in which these samples have the weights `balance`.
@@ -56,7 +57,7 @@ class Inputs:
             ]
         self.whitener = preprocessing.whitener
         size = len(indices) * math.prod(self.shape) * dtype.itemsize
-        if 0 < size < limits.MAPPED_FROM_BYTES and not self.is_ragged:
+        if keeps and 0 < size < limits.MAPPED_FROM_BYTES and not self.is_ragged:
             self.kept = self.whole()
 
     def __len__(self) -> int:

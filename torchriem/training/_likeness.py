@@ -1,15 +1,21 @@
-"""Whether new samples are like those that a model was trained on."""
+"""Notes on samples: whether they suit a model, and are like those that it was trained on."""
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchriem.data import Dataset
+from torchriem.data.internal import SignalOptions, trials
+from torchriem.linalg.internal import variances
+from torchriem.nn import CausalFilterBank, FilterBank
 from torchriem.training._preprocessing import typical_scale, typical_variances
 
 # A scale this many times the training data's, or this many times less, suggests other units.
 _SUSPICIOUS_SCALE, _SUSPICIOUS_CHANNEL_SCALE = 100.0, 1e5
+_MOST_NOTES = 8
 
 
 def warn_of_other_units(x: Tensor, scale: float | Tensor) -> None:
@@ -37,3 +43,56 @@ def warn_of_other_units(x: Tensor, scale: float | Tensor) -> None:
                 "may be meaningless; check the units, or use adapt (--adapt)",
                 stacklevel=6,
             )
+
+
+def _flat_counts(dataset: Dataset, rows: np.ndarray) -> dict[int, int]:
+    """In how many of these trials each channel is flat, for those that ever are."""
+    if dataset.signals is None or len(dataset.signals[0]) != dataset.X.shape[-1]:
+        return {}
+    counts = (variances(dataset.X)[rows] == 0).sum(0).tolist()
+    return {channel: count for channel, count in enumerate(counts) if count}
+
+
+def _named(channel: int, dataset: Dataset) -> str:
+    return f"channel {dataset.channels[channel] if dataset.channels else channel}"
+
+
+def flat_channels(dataset: Dataset, train: np.ndarray) -> list[str]:
+    return [
+        f"{_named(channel, dataset)} is flat in "
+        + ("all training trials, and is ignored" if n == len(train) else f"{n} training trial(s)")
+        for channel, n in _flat_counts(dataset, train).items()
+    ][:_MOST_NOTES]
+
+
+def warn_of_flat_channels(dataset: Dataset, scale: float | Tensor) -> None:
+    for channel, count in _flat_counts(dataset, np.arange(len(dataset))).items():
+        if not (isinstance(scale, Tensor) and scale[channel].isinf()):
+            return warnings.warn(
+                f"{_named(channel, dataset)} is flat in {count} of {len(dataset)} trials, so their "
+                "predictions may be meaningless",
+                stacklevel=6,
+            )
+
+
+def unresolved_bands(
+    options: SignalOptions, networks: Sequence[nn.Module | None], dataset: Dataset
+) -> list[str]:
+    """A filter rings for about one over its width."""
+    if dataset.signals is None:
+        return []
+    half, rate = options.bandwidth / 2, options.sfreq or 1
+    pairs = (b if isinstance(b, tuple) else (b - half, b + half) for b in options.bands or [])
+    bands = [(*band, rate) for band in pairs]
+    for layer in (
+        layer for network in networks if network is not None for layer in network.modules()
+    ):
+        if isinstance(layer, FilterBank | CausalFilterBank):
+            bands += [(*band, layer.sfreq) for band in layer.bands]
+    length = trials.trial_shape(dataset.signals)[-1]
+    return [
+        f"trials of {length} time points are shorter than the filter for {low:g}-{high:g} Hz, "
+        "which so lets its neighbours through"
+        for low, high, rate in bands
+        if (high - low) * length < 0.99 * rate
+    ][:1]

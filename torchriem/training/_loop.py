@@ -28,7 +28,19 @@ _SAMPLES_IN_A_LOSS = 100
 
 
 class DivergenceError(RuntimeError):
-    """Training produced numbers that it cannot go on from."""
+    """Training produced numbers that it cannot go on from.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchriem import SPDRegressor
+        >>> from torchriem.training import DivergenceError
+        >>> x = np.random.default_rng(0).normal(size=(20, 3, 50))
+        >>> try:
+        ...     SPDRegressor("tangent", lr=1e9).fit(x, np.arange(20))
+        ... except DivergenceError as error:
+        ...     print(str(error).partition(":")[0])
+        training diverged in epoch 2
+    """
 
 
 def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimizer:

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import math
 import os
 import warnings
 from dataclasses import dataclass, field
@@ -18,7 +17,7 @@ from torchriem._errors import require_choice
 from torchriem._runs import files
 from torchriem._runtime import seeded
 from torchriem.data import Dataset
-from torchriem.data.internal import dataset_of, samples_array, trials
+from torchriem.data.internal import dataset_of, epochs_dataset, is_epochs, samples_array, trials
 from torchriem.training._adaptation import evening_weights, refined
 from torchriem.training._architectures import ARCHITECTURES, architecture_of
 from torchriem.training._architectures._architecture import Architecture
@@ -34,7 +33,7 @@ from torchriem.training._inputs import (
     members_of,
     outputs_of,
 )
-from torchriem.training._likeness import warn_of_other_units
+from torchriem.training._likeness import warn_of_flat_channels, warn_of_other_units
 from torchriem.training._preprocessing import Preprocessing, some_of
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._classification import Classification
@@ -52,6 +51,15 @@ class Model:
 
     `network` is the nn.Module behind the preprocessing, `classes` the label that each of its
     outputs stands for, if it classifies, and `choices` what validation decided.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchriem import SPDClassifier
+        >>> x = np.random.default_rng(0).normal(size=(20, 3, 50))
+        >>> x[10:, 0] *= 3
+        >>> model = SPDClassifier("tangent").fit(x, ["rest"] * 10 + ["move"] * 10).model_
+        >>> model.classes, model.predict(x[[0, -1]]).tolist()
+        (['move', 'rest'], ['rest', 'move'])
     """
 
     network: nn.Module
@@ -67,6 +75,7 @@ class Model:
     # The classes' shares of the training samples, and of their weight. None only re-centres.
     _shares: Tensor | None = None
     _takes_any_length: bool = False
+    _channels: list[str] | None = None
 
     @classmethod
     def _new(
@@ -109,6 +118,8 @@ class Model:
 
     def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
         """Samples in the network's own shape are its covariances, however it was trained."""
+        if is_epochs(x):
+            return self._dataset_of_epochs(x)
         samples, options = samples_array(x), self._config.data
         is_ragged = trials.is_ragged(samples)
         if (samples.ndim < 2 and not is_ragged) or not samples.size:
@@ -120,6 +131,14 @@ class Model:
             raise self._mismatch(samples.shape)
         return dataset_of(samples, options.with_values({"channels_last": False}), "the input")
 
+    def _dataset_of_epochs(self, epochs: object) -> Dataset:
+        """Their channels are matched by name, and they are taken as they are cut."""
+        values = {"channels": self._channels, "tmin": None, "tmax": None}
+        dataset = epochs_dataset(epochs, self._config.data.with_values(values), "the Epochs")
+        for note in dataset.notes if self._channels else ():
+            warnings.warn(note, stacklevel=6)
+        return dataset
+
     def _mismatch(self, shape: tuple[int, ...]) -> ValueError:
         sizes = " x ".join(map(str, self._signal_shape or self._shape))
         kind = "covariances" if self._signal_shape is None else "signals"
@@ -129,35 +148,44 @@ class Model:
         if x.is_complex() and not self._dtype.is_complex:
             raise ValueError("the model was trained on real covariances, and these are complex")
 
-    def _check_signals(self, dataset: Dataset, shape: tuple[int, ...]) -> None:
+    def _checked_signals(self, dataset: Dataset, shape: tuple[int, ...]) -> Dataset:
         if dataset.signals is None or dataset.X.shape[-1] != shape[0]:
             raise self._mismatch((dataset.X if dataset.signals is None else dataset.signals).shape)
-        rate, lengths = self._config.data.sfreq, trials.lengths(dataset.signals)
-        if rate and dataset.sfreq and not math.isclose(rate, dataset.sfreq, rel_tol=0.01):
-            raise ValueError(
-                f"the model was trained on signals at {rate:g} Hz, and these are at "
-                f"{dataset.sfreq:g} Hz; resample them"
-            )
+        lengths = trials.lengths(dataset.signals)
         if not self._takes_any_length and (other := lengths[lengths != shape[1]]).size:
             warnings.warn(
                 f"the model was trained on trials of {shape[1]} time points, and gets one of "
                 f"{other[0]}; cut them as in training",
                 stacklevel=6,
             )
+        if not self._takes_any_length or lengths.min() >= shape[1]:
+            return dataset
+        warnings.warn(
+            f"trial {lengths.argmin()} is shorter than any in training, and is mirrored "
+            f"up to {shape[1]} time points",
+            stacklevel=6,
+        )
+        return dataclasses.replace(dataset, signals=trials.at_least(dataset.signals, shape[1]))
 
     def _checked(
         self, dataset: Dataset, groups: ArrayLike | None, adapt: object
     ) -> tuple[Dataset, np.ndarray | None]:
         """New data, and the groups to adapt to."""
-        x = dataset.X
+        x, rate = dataset.X, self._config.data.sfreq
+        if self._signal_shape and rate and dataset.sfreq and abs(rate / dataset.sfreq - 1) > 0.01:
+            raise ValueError(
+                f"the model was trained on signals at {rate:g} Hz, and these are at "
+                f"{dataset.sfreq:g} Hz; resample them"
+            )
         if (shape := self._signal_shape) is not None:
-            self._check_signals(dataset, shape)
+            dataset = self._checked_signals(dataset, shape)
         elif x.ndim == len(self._shape) and self._shape[0] in (1, len(x)):
             # Files lose their axes of length one: that of a single band, or of a single sample.
             x = x.unsqueeze(1 if self._shape[0] == 1 else 0)
         if shape is None and x.shape[1:] != self._shape:
             raise self._mismatch(x.shape)
         self._require_like_numbers(x)
+        warn_of_flat_channels(dataset, self._channel_scales())
         if not adapt:
             self._warn_if_unlike_training(x)
         adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
@@ -310,8 +338,10 @@ class Model:
                 "predict with adapt (--adapt) too",
                 stacklevel=5,
             )
-        front, scale = self._front, self._preprocessing.scale
-        warn_of_other_units(x, scale if front is None else front.gain[:, 0].pow(-2))
+        warn_of_other_units(x, self._channel_scales())
+
+    def _channel_scales(self) -> float | Tensor:
+        return self._preprocessing.scale if self._front is None else self._front.gain[:, 0].pow(-2)
 
     def _state(self) -> dict[str, Any]:
         front = self._front
@@ -327,6 +357,7 @@ class Model:
             "front_end": front and {"signals": list(front.signals), "state": front.state_dict()},
             "twin": self._twin and self._twin._state(),
             "shares": self._shares,
+            "channels": self._channels,
             "takes_any_length": self._takes_any_length,
         }
 
@@ -339,6 +370,16 @@ def load_model(path: str | os.PathLike[str], *, model: str | Factory | None = No
     """Open the model.pt or checkpoint.pt of a run, on the CPU. Nothing is unpickled.
 
     A file holds no code, so for a network of your own pass the `model` that you trained with.
+
+    Example:
+        >>> import pathlib, tempfile, numpy as np
+        >>> from torchriem import SPDClassifier
+        >>> from torchriem.training import load_model
+        >>> x = np.random.default_rng(0).normal(size=(20, 3, 50))
+        >>> path = pathlib.Path(tempfile.mkdtemp(), "model.pt")
+        >>> SPDClassifier("tangent").fit(x, np.arange(20) % 2).model_.save(path)
+        >>> load_model(path).predict_proba(x).shape
+        (20, 2)
     """
     state = files.restore(Path(path))
     progress = state.get("loop", state.get("server"))
@@ -372,6 +413,7 @@ def _restored(state: dict[str, Any], path: object, model: str | Factory | None) 
     )
     loaded.network.eval().load_state_dict(state["state_dict"])
     loaded.choices, loaded._shares = state["choices"], state.get("shares")
+    loaded._channels = state.get("channels")
     loaded._takes_any_length = state.get("takes_any_length", False)
     if front := state.get("front_end"):
         loaded._front = new_front_end(config, front["signals"], loaded._task.outputs)

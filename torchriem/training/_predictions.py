@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchriem._atomic import write_atomically
-from torchriem.data.internal import LoadOptions, SignalOptions, read
-from torchriem.training._model import Adapt, load_model
+from torchriem._runs import say_what_was_read
+from torchriem.data import Dataset
+from torchriem.data.internal import CutOptions, LoadOptions, SignalOptions, read
+from torchriem.training._model import Adapt, Model, load_model
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -29,6 +31,21 @@ def spreadsheet_text(label: Any) -> str:
     return f"'{text}" if _FORMULA.match(text) or _CONVERTED.fullmatch(text) else text
 
 
+def _read_like_training(
+    model: Model, data: Path, stored: dict[str, Any], options: dict[str, Any], roles: list[str]
+) -> Dataset:
+    """A file may have its axes as the training data had, or the other way round."""
+    settings = LoadOptions.parse(stored | options, "options")
+    dataset, is_open = (
+        read(data, settings, roles),
+        stored["channels_last"] and "channels_last" not in options,
+    )
+    wanted = (model._signal_shape or model._shape)[0] // len(settings.bands or [0])
+    if is_open and dataset.signals is not None and len(dataset.signals[0]) != wanted:
+        return read(data, settings.with_values({"channels_last": False}), roles)
+    return dataset
+
+
 def predict_file(
     model_path: Path,
     data: Path,
@@ -43,14 +60,15 @@ def predict_file(
         raise ValueError(f"--out {out} would overwrite an input")
     model = load_model(model_path, model=factory)
     # How signals become covariances belongs to the model; which variables to read, to the file.
-    stored = model._config.data.model_dump(
-        include={*SignalOptions.model_fields, "dynamic_earth_net"}
-    )
+    kept = {*SignalOptions.model_fields, *CutOptions.model_fields, "dynamic_earth_net"}
+    stored = model._config.data.model_dump(include=kept | {"channels_last", "triangle"})
+    stored["channels"] = model._channels or stored["channels"]
+    if options.keys() & {"segment", "tmin", "tmax"}:
+        stored |= dict.fromkeys(("tmin", "tmax") if "segment" in options else ("segment",))
     if stored["dynamic_earth_net"]:
         stored["dynamic_earth_net"] |= {"areas": None, "months": None}
-    dataset = read(
-        data, LoadOptions.parse(stored | options, "options"), ["groups"] if adapt else []
-    )
+    dataset = _read_like_training(model, data, stored, options, ["groups"] if adapt else [])
+    say_what_was_read(dataset, has_labels=False)
     x, bands = dataset.X, model._shape[0]
     is_open = x.ndim == 4 and dataset.groups is None and dataset.names is None
     if is_open and not options.get("sample_axis") and x.shape[1] != bands == len(x):
@@ -74,19 +92,22 @@ def predict_file(
         )
 
     columns = model._task.columns(outputs)
-    columns |= {"sample": dataset.names} if dataset.names else {}
+    write_table(out, columns | ({"sample": dataset.names} if dataset.names else {}), verbatim)
+    return len(outputs)
+
+
+def write_table(out: Path, columns: dict[str, list[Any]], verbatim: bool = False) -> None:
     escape, text = str if verbatim else spreadsheet_text, io.StringIO()
     table = csv.writer(text, lineterminator="\n")
     table.writerow(map(escape, columns))
+    # Labels keep every digit that they have.
+    is_exact = [name in ("label", "truth", "group") for name in columns]
     for row in zip(*columns.values(), strict=True):
-        # Labels come first, and keep every digit that they have.
-        labels = bool(model.classes)
         table.writerow(
-            f"{cell:.9g}" if isinstance(cell, float) and k >= labels else escape(cell)
-            for k, cell in enumerate(row)
+            f"{cell:.9g}" if isinstance(cell, float) and not exact else escape(cell)
+            for cell, exact in zip(row, is_exact, strict=True)
         )
     out.parent.mkdir(parents=True, exist_ok=True)
     # Excel reads UTF-8 only behind a byte-order mark, which plain ASCII can do without.
     content = text.getvalue()
     write_atomically(out, content.encode("utf-8" if verbatim or content.isascii() else "utf-8-sig"))
-    return len(outputs)

@@ -94,6 +94,7 @@ class Preprocessing:
     whitener: Tensor | None = None
     # Signals keep their channels unmixed, so a new group is carried to the training mean, not to I.
     mean_root: Tensor | None = None
+    offset: Tensor | None = None  # of the signals, which float32 might not resolve beside it
 
     @classmethod
     def fit(
@@ -190,9 +191,10 @@ class Preprocessing:
         shares = None if weights is None else torch.from_numpy(weights[some])
         return invsqrtm(karcher_mean(points, weights=shares))
 
-    def for_signals(self) -> "Preprocessing":
+    def for_signals(self, some: Tensor) -> "Preprocessing":
         assert self.whitener is not None
-        return replace(self, whitener=None, mean_root=torch.linalg.inv(self.whitener))
+        root, offset = torch.linalg.inv(self.whitener), widened(some).mean((0, 2)).unsqueeze(1)
+        return replace(self, whitener=None, mean_root=root, offset=offset)
 
     def centred_on(
         self, x: Tensor, indices: np.ndarray, weights: np.ndarray | None = None
@@ -221,5 +223,6 @@ class Preprocessing:
     def of_signals(self, signals: Tensor) -> Tensor:
         """The same change of channels, on the signals (N, n, time) behind the covariances."""
         scale = torch.as_tensor(self.scale, dtype=torch.float64, device="cpu")
-        signals = widened(signals) / scale.sqrt().unsqueeze(-1)
+        signals = widened(signals) if self.offset is None else widened(signals) - self.offset
+        signals = signals / scale.sqrt().unsqueeze(-1)
         return signals if self.whitener is None else self.whitener.to(signals.dtype) @ signals

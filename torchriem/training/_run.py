@@ -22,6 +22,7 @@ from torchriem._runs import (
     plot_history,
     read_config,
     say,
+    say_what_was_read,
 )
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
@@ -34,6 +35,7 @@ from torchriem.training._cross_validation import cross_validate
 from torchriem.training._fitting import Fit
 from torchriem.training._loop import DivergenceError
 from torchriem.training._ranks import from_first_rank, is_distributed, is_first_rank
+from torchriem.training._report import Results, write_report
 from torchriem.training._tasks import task_named
 from torchriem.training._test_results import adapt_notes, draw_test_results, scores_on_test
 
@@ -85,10 +87,12 @@ def _train_with_checkpoints(
 
 
 def _notes(fit: Fit, split: Split) -> list[str]:
-    notes = fit.dataset.notes + fit.notes + fit.model._task.notes(fit.dataset, split.test)
+    notes = fit.notes + fit.model._task.notes(fit.dataset, split.test)
     groups = fit.dataset.groups
     if groups is not None and np.isin(groups[split.test], groups[split.train]).any():
         notes.append("training and test samples share groups, so a new group may score lower")
+    unused = len(fit.dataset) - len(split.train) - len(split.validation) - len(split.test)
+    notes += [f"{unused} trial(s) overlap a held-out one, and are not trained on"] * bool(unused)
     return notes + adapt_notes(fit.model)
 
 
@@ -107,10 +111,12 @@ def run(
     checkpoint = from_first_rank(lambda: earlier_checkpoint(out, resume))  # before the data is read
     architecture, config = with_architecture(as_started(config, checkpoint), model)
     dataset = load_data(config) if dataset is None else dataset
-    task, groups = task_named(config.task), dataset.groups
+    if progress:
+        say_what_was_read(dataset)
+    task, groups, spans = task_named(config.task), dataset.groups, dataset._spans
     strata, stops_early = task.strata(dataset), config.training.patience is not None
-    split = make_split(strata, groups, dataset.split, config.split, config.seed, stops_early)
-    folds = list(cross_validation_splits(split, strata, groups, config.split, config.seed))
+    split = make_split(strata, groups, dataset.split, config.split, config.seed, stops_early, spans)
+    folds = list(cross_validation_splits(split, strata, groups, config.split, config.seed, spans))
     fit = Fit.start(
         dataset, split, as_started(config, checkpoint, with_open_keys=True), architecture,
         distributed=is_distributed(), choices=checkpoint and checkpoint.get("choices", {}),
@@ -122,8 +128,10 @@ def run(
             "model.blend is given, so folds do not choose again; if it was chosen on this "
             "data, their scores are too high"
         )
+    by_folds = bool(folds) and not len(split.test)
+    tested = f"each of {len(folds)} folds in turn" if by_folds else split.description
     if progress:
-        say(f"{fit.title} on {len(split.train)} samples ({backend()}); testing {split.description}")
+        say(f"{fit.title} on {len(split.train)} samples ({backend()}); testing {tested}")
         for note in notes:
             say(f"note: {note}")
     # What validation chose has seen every fold's labels, so with folds it stays open.
@@ -131,23 +139,33 @@ def run(
     _train_with_checkpoints(fit, repeatable, out, checkpoint, progress)
 
     metrics: dict[str, Any] = {f"test_{task.headline}": None}
+    results = Results(
+        fit.model, dataset, fit.title, tested, dataset.notes + notes, fit.loop.history
+    )
     if len(split.test):
-        outputs = fit.outputs(split.test)
-        metrics |= scores_on_test(fit.model._task, dataset, split.test, outputs)
+        results.splits, results.outputs = [split], fit.outputs(split.test)
     kept = fit.loop.history[fit.loop.best_epoch() - 1]
     metrics |= {key: value for key, value in kept.items() if key.startswith("validation")}
     if folds:
-        metrics["cross_validation"] = cross_validate(
-            dataset, folds, repeatable, architecture, out, progress
+        metrics["cross_validation"], outputs = cross_validate(
+            dataset, folds, repeatable, architecture, fit.model._task, out, progress
         )
+        results.folds = metrics["cross_validation"]
+        if by_folds and outputs is not None:
+            results.splits, results.outputs = folds, outputs
+    # Numbered folds have never been a test set; leaving each group out takes its place.
+    if results.outputs is not None and (not by_folds or config.split.folds == "groups"):
+        metrics |= scores_on_test(fit.model._task, dataset, results.rows, results.outputs)
+        split.description = tested
     metrics |= {
         "model": fit.config.model.name,
         "choices": fit.model.choices,
+        "data": dataset.describe().splitlines(),
         "test_set": split.description,
         "samples": {name: len(getattr(split, name)) for name in ("train", "validation", "test")},
         "used_unlabelled_test_data": bool(config.preprocessing.adapt),
         "assumed_class_shares": config.preprocessing.adapt == "balanced",
-        "notes": notes,
+        "notes": results.notes,
         "kept_epoch": fit.loop.best_epoch(),
         "history": fit.loop.history,
         "backend": backend(),
@@ -156,10 +174,12 @@ def run(
     if is_first_rank():
         fit.model.save(out / files.MODEL)
         write_json(out / files.METRICS, metrics)
+        metrics |= write_report(out, results)
+        write_json(out / files.METRICS, metrics)
         if can_plot():
             plot_history(out / "learning_curve.png", fit.loop.history, "epoch", task.headline)
-            if len(split.test):
-                draw_test_results(out, fit.model, dataset, split.test, outputs)
+            if results.outputs is not None:
+                draw_test_results(out, fit.model, dataset, results.rows, results.outputs)
     return metrics
 
 
@@ -174,6 +194,15 @@ def train(
     """`torchriem train` for a config, as a dict or a YAML file. Returns the metrics.
 
     `model` replaces the config's: a name, or a function (sample_shape, outputs) -> nn.Module.
+
+    Example:
+        >>> import pathlib, tempfile, numpy as np
+        >>> from torchriem.training import train
+        >>> folder, y = pathlib.Path(tempfile.mkdtemp()), np.arange(40) % 2
+        >>> x = np.random.default_rng(0).normal(size=(40, 3, 50)) * (1 + y[:, None, None])
+        >>> np.savez(folder / "trials.npz", X=x, y=y)
+        >>> train({"data": str(folder / "trials.npz")}, folder, progress=False)["test_accuracy"]
+        1.0
     """
     values = config if isinstance(config, dict) else read_config(Path(config))
     settings = Config.parse(values, "config" if isinstance(config, dict) else config)

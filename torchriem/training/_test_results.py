@@ -8,11 +8,13 @@ from torch import Tensor
 
 from torchriem.data import Dataset, DynamicEarthNet, mean_iou, save_land_cover
 from torchriem.data.internal import LAND_COVER, EarthOptions
+from torchriem.training._inputs import members_of
 from torchriem.training._model import Model
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
 
 ADAPT_NOTE = "adapt: unlabelled test data was used, to re-centre each test group on its own mean"
+_MOST_GROUPS = 2000
 
 
 def adapt_notes(model: Model) -> list[str]:
@@ -31,6 +33,14 @@ def scores_on_test(
     scores = task.scores(truth, outputs)
     if _is_land_cover(dataset):
         scores["mean_iou"] = mean_iou(truth, task.predictions(outputs), LAND_COVER[:6])
+    if (
+        dataset.groups is not None
+        and len(np.unique(groups := dataset.groups[test])) <= _MOST_GROUPS
+    ):
+        scores["by_group"] = {
+            str(groups[own[0]]): task.scores(truth[own], outputs[own])[task.headline]
+            for own in members_of(groups)
+        }
     return {f"test_{key}": value for key, value in scores.items()}
 
 

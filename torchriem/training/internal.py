@@ -8,6 +8,7 @@ from torchriem.training._model import Model
 from torchriem.training._predictions import predict_file
 from torchriem.training._preprocessing import Preprocessing, channel_scales, typical_scale
 from torchriem.training._ranks import is_first_rank, joined
+from torchriem.training._report import Results, write_report
 from torchriem.training._run import load_data, run
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
@@ -19,6 +20,7 @@ __all__ = [
     "Model",
     "Preprocessing",
     "PreprocessingConfig",
+    "Results",
     "SplitRunConfig",
     "Task",
     "TrainingConfig",
@@ -36,4 +38,5 @@ __all__ = [
     "summary",
     "task_named",
     "typical_scale",
+    "write_report",
 ]

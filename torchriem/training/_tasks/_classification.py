@@ -35,6 +35,13 @@ def _have_fractions(labels: list[Any]) -> bool:
     return bool((numbers % 1 != 0).any())
 
 
+def _auc(scores: np.ndarray, is_positive: np.ndarray) -> float:
+    """The chance that a positive sample scores above a negative one, where a tie counts half."""
+    negatives, positives = np.sort(scores[~is_positive]), scores[is_positive]
+    below = negatives.searchsorted(positives) + negatives.searchsorted(positives, "right")
+    return float(below.mean() / (2 * len(negatives)))
+
+
 @dataclass
 class Classification(Task):
     classes: list[Any]
@@ -115,9 +122,24 @@ class Classification(Task):
         np.add.at(confusion, (_encoded(truth, labels), outputs.argmax(1).numpy()), 1)
         support = confusion.sum(1)
         recalls = confusion.diagonal()[support > 0] / support[support > 0]
+        accuracy, by_luck = (
+            confusion.trace() / len(truth),
+            support @ confusion.sum(0) / len(truth) ** 2,
+        )
+        # The log-odds, which do not round to a tie as probabilities near one do.
+        logits = outputs.double()
+        odds = logits - logits.flip(1) if self.outputs == 2 else logits.log_softmax(1)
+        codes = _encoded(truth, self.classes)
+        areas = [
+            _auc(odds[:, k].numpy(), codes == k)
+            for k in range(self.outputs)
+            if 0 < support[k] < len(truth)
+        ]
         return {
-            "accuracy": float(confusion.trace() / len(truth)),
+            "accuracy": float(accuracy),
             "balanced_accuracy": float(recalls.mean()),
+            "auc": float(np.mean(areas)) if areas else None,
+            "kappa": float((accuracy - by_luck) / (1 - by_luck)) if by_luck < 1 else None,
             "confusion": {"labels": labels, "counts": confusion.tolist()},
         }
 
@@ -126,6 +148,22 @@ class Classification(Task):
         if "accuracy_std" in scores:
             return f"accuracy {scores['accuracy']:.1%} +- {scores['accuracy_std']:.1%}"
         return f"accuracy {scores['accuracy']:.1%} (balanced {scores['balanced_accuracy']:.1%})"
+
+    def chance(self, train: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+        counts = np.unique(truth, return_counts=True)[1]
+        balanced = 1 / max(len(counts), self.outputs)
+        return {
+            "accuracy": counts.max() / len(truth),
+            "balanced_accuracy": balanced,
+            "auc": 0.5,
+            "kappa": 0,
+        }
+
+    def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
+        result = outputs.new_full((len(outputs), self.outputs), -1e3)
+        places = torch.from_numpy(_encoded(np.array(other.classes), self.classes))
+        result[:, places[places >= 0]] = outputs.log_softmax(1)[:, places >= 0]
+        return result
 
     def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
         probabilities = outputs.double().softmax(1).T.tolist()

@@ -84,6 +84,12 @@ class Regression(Task):
         spread = f" +- {scores['r2_std']:.3f}" if "r2_std" in scores else ""
         return f"R2 {scores['r2']:.3f}{spread} (mean absolute error {scores['mae']:.3g})"
 
+    def chance(self, train: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+        return self.scores(truth, self.targets(train).mean(0).expand(len(truth), -1))
+
+    def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
+        return self.targets(other._values(outputs))
+
     def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
         return dict(zip(self._names, self._values(outputs).T.tolist(), strict=True))
 

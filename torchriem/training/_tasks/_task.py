@@ -63,6 +63,14 @@ class Task(abc.ABC):
     def summary(cls, scores: dict[str, Any]) -> str:
         return f"{cls.headline} {scores[cls.headline]:.3f}"
 
+    def chance(self, train: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+        """The scores on `truth` of a guess that ignores the samples."""
+        return {}
+
+    def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
+        """The outputs of a model for `other`, which was fitted on other samples, in these terms."""
+        return outputs
+
     def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
         """Pictures of the test samples."""
         return

@@ -1,0 +1,63 @@
+"""The usual baseline: a linear model on the tangent space at the training mean."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem._runs import Split
+from torchriem.training._config import PreprocessingConfig
+from torchriem.training._inputs import Inputs, log_features
+from torchriem.training._preprocessing import Preprocessing, some_of
+from torchriem.training._report._results import Results
+
+_MOST_ENTRIES, _MOST_SAMPLES, _FEWEST_SAMPLES = 1 << 24, 20_000, 200
+
+
+def most_samples(results: Results) -> int:
+    affordable = _MOST_ENTRIES // math.prod(results.dataset.X.shape[1:])
+    return max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, affordable))
+
+
+def _outputs(results: Results, split: Split) -> Tensor:
+    from sklearn.linear_model import LogisticRegression, RidgeCV
+
+    dataset, task, train = (
+        results.dataset,
+        results.model._task,
+        some_of(split.train, most_samples(results)),
+    )
+    train = train[task.can_predict(task.truth(dataset, train))]
+    steps = Preprocessing.fit(
+        dataset.X, some_of(train, most_samples(results) // 4), PreprocessingConfig()
+    )[0]
+    adapt_to = dataset.groups if results.model._config.preprocessing.adapt else None
+    dtype = torch.complex64 if dataset.X.is_complex() else torch.float32
+    own, new = (
+        Inputs(dataset, rows, steps, dtype, adapt_to, keeps=False) for rows in (train, split.test)
+    )
+    features, targets = log_features(own).numpy(), task.targets(task.truth(dataset, train)).numpy()
+    if task.is_numeric:
+        predict = RidgeCV(np.logspace(-2, 4, 13)).fit(features, targets).predict
+    elif len(np.unique(targets)) > 1:
+        head = LogisticRegression(max_iter=300).fit(features, targets)
+
+        def predict(features: np.ndarray) -> np.ndarray:
+            scores, logits = (
+                head.decision_function(features),
+                np.full((len(features), task.outputs), -1e3),
+            )
+            logits[:, head.classes_] = scores if scores.ndim > 1 else np.outer(scores, [-0.5, 0.5])
+            return logits
+    else:
+        return torch.eye(task.outputs, device="cpu").double()[targets[0]].expand(len(new), -1)
+    parts = [predict(log_features(new, piece).numpy()) for piece in new.pieces()]
+    return torch.from_numpy(np.concatenate(parts)).double().view(len(new), -1)
+
+
+def baseline_outputs(results: Results) -> Tensor:
+    """On the same splits, and re-centred if the model adapts."""
+    with warnings.catch_warnings(action="ignore"):  # of the iteration limit
+        return torch.cat([_outputs(results, split) for split in results.splits])

@@ -1,0 +1,205 @@
+"""Gathers the report's parts, and writes its two files."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from torch import Tensor
+
+from torchriem._atomic import write_atomically
+from torchriem._runs import files
+from torchriem._version import __version__
+from torchriem.training._inputs import features_of, log_features, members_of
+from torchriem.training._model import Model
+from torchriem.training._predictions import write_table
+from torchriem.training._preprocessing import some_of
+from torchriem.training._report._baseline import baseline_outputs, most_samples
+from torchriem.training._report._figures import plot, principal_plane, scalp
+from torchriem.training._report._intervals import intervals
+from torchriem.training._report._reliance import reliance_of
+from torchriem.training._report._results import Results
+
+_SCORES = {
+    "accuracy": ("Accuracy", ".1%"),
+    "balanced_accuracy": ("Balanced accuracy", ".1%"),
+    "auc": ("AUC", ".3f"),
+    "kappa": ("Cohen's kappa", ".3f"),
+    "r2": ("R\u00b2", ".3f"),
+    "mae": ("Mean absolute error", ".3g"),
+}
+_MOST_POINTS, _ENTRIES_OF_POINTS, _MOST_ROWS, _MOST_BARS = 600, 1 << 22, 200, 24
+
+
+@functools.cache
+def _template() -> Any:
+    import jinja2
+
+    text = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True}
+    return jinja2.Environment(autoescape=True, **options).from_string(text)
+
+
+def _shown(key: str, value: float | None) -> str:
+    return "" if value is None else format(value, _SCORES.get(key, ("", ".3g"))[1])
+
+
+def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
+    dataset, task, order = results.dataset, results.model._task, results.rows.argsort()
+    rows, columns = results.rows[order], task.columns(outputs[order])
+    truth = task.truth(dataset, rows).reshape(len(rows), -1).T.tolist()
+    titles = ["truth"] if len(truth) == 1 else [f"truth({name})" for name in columns]
+    table: dict[str, list[Any]] = {
+        "sample": rows.tolist(),
+        "group": [""] * len(rows) if dataset.groups is None else dataset.groups[rows].tolist(),
+    }
+    table |= dict(zip(titles, truth, strict=True))
+    table |= {f"predicted({name})" if name in table else name: own for name, own in columns.items()}
+    write_table(
+        path, table | ({"source": [dataset.names[k] for k in rows]} if dataset.names else {})
+    )
+
+
+def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
+    """For the page, and for metrics.json."""
+    task, dataset, groups = results.model._task, results.dataset, results.groups
+    truth, others = task.truth(dataset, results.rows), baseline_outputs(results)
+    own, baseline = task.scores(truth, outputs), task.scores(truth, others)
+    chance = task.chance(task.truth(dataset, results.splits[0].train), truth)
+    bounds, method = intervals(task, truth, outputs, groups)
+    keys, key = [key for key, value in own.items() if isinstance(value, float)], task.headline
+    rows = [
+        (
+            _SCORES.get(k, (k,))[0], _shown(k, own[k]),
+            " to ".join(_shown(k, end) for end in bounds.get(k, ())),
+            _shown(k, chance.get(k)), _shown(k, baseline.get(k)),
+        )
+        for k in keys
+    ]  # fmt: skip
+    most, members = most_samples(results), [] if groups is None else members_of(groups)
+    by_group = [
+        (groups[m[0]], len(m), *(task.scores(truth[m], o[m])[key] for o in (outputs, others)))  # type: ignore[index]
+        for m in members[:_MOST_ROWS]
+    ]
+    page = {
+        "scores": rows, "interval_method": method, "confusion": own.get("confusion"),
+        "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(by_group),
+        "groups": [(name, n, a, _shown(key, a), _shown(key, b)) for name, n, a, b in by_group],
+        "baseline_samples": most * (len(results.splits[0].train) > most),
+    }  # fmt: skip
+    if task.is_numeric:
+        some, names = some_of(np.arange(len(truth)), _MOST_POINTS), list(task.columns(outputs[:1]))
+        pairs = np.stack([truth[some], task.predictions(outputs[some])], -1).reshape(
+            len(some), -1, 2
+        )
+        page["predicted"] = [
+            plot("true", "predicted", {name: pairs[:, k]}, diagonal=True)
+            for k, name in enumerate(names[:6])
+        ]
+    tables = {"baseline": baseline, "chance": chance}
+    metrics = {name: {k: table.get(k) for k in keys} for name, table in tables.items()}
+    return page, metrics | {"intervals": {k: list(ends) for k, ends in bounds.items()}}
+
+
+def _curves(results: Results) -> list[dict[str, Any]]:
+    history, curves = results.history, []
+    for title in ("loss", results.model._task.headline):
+        keys = dict.fromkeys(key for record in history for key in record if key.endswith(title))
+        series = {
+            "training loss" if key == "loss" else key.replace("_", " "): np.array(
+                [(r[results.step], r[key]) for r in history if r.get(key) is not None], float
+            ).reshape(-1, 2)
+            for key in keys
+        }
+        if any(np.isfinite(xy).all(1).any() for xy in series.values()):
+            step = "part fitted" if results.model._config.model.blend else results.step
+            curves.append(plot(step, title, series, lines=True))
+    return curves
+
+
+def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]:
+    """The model as it meets these samples: adapted to each group, if it adapts."""
+    model, dataset = results.model, results.dataset
+    if not model._config.preprocessing.adapt or dataset.groups is None:
+        return [(model, rows)]
+    is_balanced = model._config.preprocessing.adapt == "balanced"
+    members = sorted((rows[own] for own in members_of(dataset.groups[rows])), key=len, reverse=True)
+    return [(model._centred_on(dataset, own, is_balanced), own) for own in members[:12]]
+
+
+def _plane(results: Results, views: list[tuple[Model, np.ndarray]]) -> dict[str, Any]:
+    dataset, task, parts, shown = results.dataset, results.model._task, [], []
+    most = min(_MOST_POINTS, max(50, _ENTRIES_OF_POINTS // math.prod(results.model._shape)))
+    for model, rows in views:
+        shown.append(some_of(rows, math.ceil(most / len(views))))
+        inputs = model._inputs(dataset, shown[-1], None)
+        features = features_of(model.network, inputs)
+        is_flat = features.shape[1] < 3 and inputs.signals is None
+        parts.append(log_features(inputs) if is_flat else features)
+    points, truth = principal_plane(torch.cat(parts)), task.truth(dataset, np.concatenate(shown))
+    if task.is_numeric:
+        first = truth.reshape(len(truth), -1)[:, 0]
+        cuts = np.quantile(first, [1 / 3, 2 / 3])
+        names = np.array([f"up to {cuts[0]:.3g}", "between", f"above {cuts[1]:.3g}"])
+        truth = names[cuts.searchsorted(first)]
+    series = {str(label): points[truth == label] for label in np.unique(truth).tolist()}
+    return plot("first principal component", "second", series)
+
+
+def _shares(values: dict[Any, float]) -> list[tuple[Any, float, float]]:
+    """Each with its share of the sum, and of the largest."""
+    total, top = sum(values.values()) or 1, max(values.values(), default=0) or 1
+    return [(name, value / total, value / top) for name, value in values.items()]
+
+
+def _reliance(
+    results: Results, model: Model, rows: np.ndarray
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    reliance, dataset = reliance_of(model, results.dataset, rows), results.dataset
+    if reliance is None or not np.isfinite(reliance.channels).all():
+        return {}, {}
+    names = dataset.channels or [f"channel {k + 1}" for k in range(len(reliance.channels))]
+    channels = [(names[k], *sizes) for k, *sizes in _shares(dict(enumerate(reliance.channels)))]
+    bands = _shares(reliance.bands)
+    page = {
+        "channels": sorted(channels, key=lambda row: -row[1])[:_MOST_BARS],
+        "more_channels": max(0, len(channels) - _MOST_BARS),
+        "bands": bands,
+        "scalp": [(*channels[k], x, y) for k, (x, y) in scalp(dataset).items()],
+    }
+    tables: dict[str, Any] = {"channels": channels, "bands": bands}
+    return page, {"reliance": {key: {row[0]: row[1] for row in own} for key, own in tables.items()}}
+
+
+def write_report(out: Path, results: Results) -> dict[str, Any]:
+    """Returns the figures that only the report works out."""
+    model, task, metrics = results.model, results.model._task, dict[str, Any]()
+    # Paths of the machine do not belong in a page that is passed on.
+    source, lines = Path(model._config.data.path or ""), results.dataset.describe().splitlines()
+    folder = str(source.parent / "_")[:-1] if source.is_absolute() and source.parent.name else "\0"
+    config = yaml.safe_dump(
+        model._config.model_dump(mode="json", exclude_none=True),
+        sort_keys=False,
+        allow_unicode=True,
+        width=1000,
+    )
+    page: dict[str, Any] = {
+        "name": source.name, "title": results.title, "tested": results.tested,
+        "data": [line.replace(folder, "") for line in lines],
+        "notes": [note.replace(folder, "") for note in results.notes],
+        "config": config.replace(folder, ""), "curves": _curves(results),
+        "folds": results.folds and task.summary(results.folds), "count": len(results.rows),
+        "is_by_folds": len(results.splits) > 1, "is_numeric": task.is_numeric,
+        "version": __version__,
+    }  # fmt: skip
+    if results.outputs is not None:
+        _write_predictions(out / files.PREDICTIONS, results, results.outputs)
+        views = _views(results, results.rows)
+        page["plane"] = _plane(results, views)
+        for part, figures in (_scores(results, results.outputs), _reliance(results, *views[0])):
+            page, metrics = page | part, metrics | figures
+    write_atomically(out / files.REPORT, _template().render(page).encode(errors="replace"))
+    return metrics

@@ -1,0 +1,118 @@
+"""Which channels and bands a model relies on: how far its outputs move without them.
+
+A channel is replaced by what the others say of it, and usual noise, so that the sample stays
+plausible. What a neighbour repeats is therefore credited to neither.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem.data import Dataset
+from torchriem.data.internal import samples_tensor, trials
+from torchriem.linalg.internal import divide_channels, eye_like, variances, widened
+from torchriem.nn import FilterBank
+from torchriem.training._model import Model
+from torchriem.training._preprocessing import some_of
+
+_MOST_SAMPLES, _FEWEST_SAMPLES = 100, 8
+_ENTRIES_OF_MATRICES, _ENTRIES_OF_SIGNALS = 1 << 20, 1 << 24
+_EEG_EDGES = (0, 4, 8, 13, 30, 45)
+
+
+@dataclass
+class Reliance:
+    channels: list[float]
+    bands: dict[str, float] = field(default_factory=dict)
+
+
+def _units_and_precision(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The channels' deviations, and the inverse of the mean covariance in those units."""
+    own = variances(x).mean(0)
+    sizes = torch.where(own > 0, own, 1).sqrt()
+    mean = divide_channels(x, sizes).mean(0)
+    return sizes, torch.linalg.inv(mean + 1e-4 * eye_like(mean))
+
+
+def _evidence(model: Model, outputs: Tensor, like: Tensor) -> Tensor:
+    """Each sample's sum of targets, or its log-odds of the class that `like` predicts."""
+    if not model.classes:
+        return outputs.sum(1)
+    best = like.argmax(1, keepdim=True)
+    return outputs.gather(1, best)[:, 0] - outputs.scatter(1, best, -torch.inf).logsumexp(1)
+
+
+@torch.enable_grad()
+def _of_covariances(model: Model, x: Tensor, channels: int) -> Reliance:
+    """To first order, which takes one backward pass for all channels."""
+    x = widened(x).clone().requires_grad_()
+    outputs = model(x)
+    (slopes,) = torch.autograd.grad(_evidence(model, outputs, outputs).sum(), x)
+    sizes, precision = _units_and_precision(x := x.detach())
+    x, slopes = divide_channels(x, sizes), divide_channels(slopes + slopes.mH, 1 / sizes) / 2
+    own, carried = variances(precision), x @ precision
+    changes = variances(slopes) * (variances(precision @ carried) / own + 1) - 2 * variances(
+        slopes @ carried
+    )
+    table = (changes / own * (variances(x) > 0)).abs().mean(0).reshape(-1, channels)
+    options, half = model._config.data, model._config.data.bandwidth / 2
+    pairs = (b if isinstance(b, tuple) else (b - half, b + half) for b in options.bands or [])
+    names = [f"{low:g}-{high:g} Hz" for low, high in pairs] or [
+        f"band {k + 1}" for k in range(len(table))
+    ]
+    bands = dict(zip(names, table.sum(1).tolist(), strict=True)) if len(table) > 1 else {}
+    return Reliance(table.sum(0).tolist(), bands)
+
+
+def _bands_of(sfreq: float | None, length: int) -> dict[str, FilterBank]:
+    rate, unit = (sfreq, " Hz") if sfreq else (1.0, " of the rate")
+    edges = [0, *(rate / 2**k for k in range(5, 1, -1))] if rate < 64 else _EEG_EDGES
+    lows = [low for low in edges if not low or rate / length <= low < 0.45 * rate]
+    pairs = zip(lows, [*lows[1:], rate / 2], strict=True)
+    return {f"{low:.3g}-{high:.3g}{unit}": FilterBank([(low, high)], rate) for low, high in pairs}
+
+
+@torch.no_grad()
+def _of_signals(model: Model, x: Tensor) -> Reliance:
+    """A channel's own part, or a band, is swapped for that of another trial."""
+    centred = x - x.mean((0, 2), keepdim=True)
+    sizes, precision = _units_and_precision(centred @ centred.mH)
+    own = (precision / precision.diagonal().unsqueeze(1) * sizes.unsqueeze(1) / sizes) @ centred
+    other, outputs = torch.from_numpy(np.roll(np.arange(len(x)), len(x) // 2)), model(x)
+
+    def change(swapped: Tensor) -> float:
+        before, after = (_evidence(model, o, outputs) for o in (outputs, model(swapped)))
+        return (after - before).abs().mean().item()
+
+    rows, channels = torch.arange(x.shape[1], device="cpu").unsqueeze(1), range(x.shape[1])
+    reliance = Reliance([change(x + (rows == k) * (own[other] - own)) for k in channels])
+    for name, bank in (
+        {} if x.is_complex() else _bands_of(model._config.data.sfreq, x.shape[-1]).items()
+    ):
+        reliance.bands[name] = change(x + bank(x[other] - x)[:, 0])
+    return reliance
+
+
+def reliance_of(model: Model, dataset: Dataset, rows: np.ndarray) -> Reliance | None:
+    """None for a network that has no gradient in its input, or with too few samples to tell."""
+    model.network.eval()
+    if len(rows) < 2:
+        return None
+    if (shape := model._signal_shape) is not None:
+        assert dataset.signals is not None
+        most = min(_MOST_SAMPLES, _ENTRIES_OF_SIGNALS // (shape[0] * math.prod(shape)))
+        some = np.random.default_rng(0).permutation(rows)[: max(_FEWEST_SAMPLES, most)]
+        return _of_signals(model, widened(samples_tensor(trials.stacked(dataset.signals, some))))
+    most = min(_MOST_SAMPLES, _ENTRIES_OF_MATRICES // math.prod(model._shape))
+    channels = dataset.X.shape[-1] if dataset.signals is None else len(dataset.signals[0])
+    try:
+        return _of_covariances(
+            model, dataset.X[some_of(rows, max(_FEWEST_SAMPLES, most))], channels
+        )
+    except RuntimeError:
+        if ":" not in model._config.model.name:
+            raise
+        return None
