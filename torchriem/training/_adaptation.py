@@ -11,6 +11,8 @@ from torchriem.training._blend._ridge import gains
 # The kernel is exp(-_WIDTH d), where d is 1 for a usual pair.
 _WIDTH, _PENALTY, _ROUNDS = 0.5, 0.1, 5
 _STRENGTH, _BALANCED_STRENGTH = 0.7, 1.5
+# The neighbours count half for a sample whose class has this many in the group.
+_FEW = 15
 _MOST_TOGETHER = 1500
 
 
@@ -52,6 +54,9 @@ def _smoothed(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: boo
         return _with_shares(values, shares) if is_balanced else values.log_softmax(1)
 
     result, strength = normalised(logits), None
+    # Nothing but known shares keeps a rare class from being drawn into a common one.
+    counts = result.exp().sum(0)
+    trust = 1 if is_balanced else (result.exp() @ (counts / (counts + _FEW))).unsqueeze(1)
     smoother = _leave_one_out(features, evening_weights(result.exp(), shares))
     for _ in range(_ROUNDS):
         soft = result.exp()
@@ -61,7 +66,7 @@ def _smoothed(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: boo
             explained = 1 - (targets - scores).square().sum() / (targets.square().sum() + 1e-12)
             strength = explained.clamp(0, 1) * (_BALANCED_STRENGTH if is_balanced else _STRENGTH)
         gain = gains(scores[None], soft, torch.ones_like(soft[:, 0]), shares.log())[0]
-        result = normalised(logits + strength * gain * scores)
+        result = normalised(logits + trust * strength * gain * scores)
     return result
 
 

@@ -2,7 +2,6 @@
 
 from torchriem.training._architectures import architecture_of
 from torchriem.training._config import Config, PreprocessingConfig, SplitRunConfig, TrainingConfig
-from torchriem.training._fitting import resolve_input
 from torchriem.training._inputs import outputs_of
 from torchriem.training._model import Model
 from torchriem.training._predictions import predict_file
@@ -10,6 +9,7 @@ from torchriem.training._preprocessing import Preprocessing, channel_scales, typ
 from torchriem.training._ranks import is_first_rank, joined
 from torchriem.training._report import Results, write_report
 from torchriem.training._run import load_data, run
+from torchriem.training._setting import resolve_input
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
 from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scores_on_test, summary

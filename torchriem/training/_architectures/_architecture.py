@@ -29,6 +29,7 @@ class Architecture(abc.ABC):
     options: ClassVar[tuple[str, ...]] = ("front_end",)  # the keys under `model` that it reads
     refusals: ClassVar[dict[str, str]] = {}  # why it cannot do "ranks" or "federation"
     needs_whitening: ClassVar[bool] = False
+    validates_shrinkage: ClassVar[bool] = False
     takes_front_ends: ClassVar[bool] = False  # into its network, where others stand behind one
     # Under adapt, whether a twin that is not re-centred has a say too.
     has_twin: ClassVar[bool] = False

@@ -29,6 +29,7 @@ _NORM_OPTIONS = ("method", "steps", "detach_mean", "dispersion", "momentum")
 
 class SPDNetwork(Architecture):
     options = ("front_end", "dims", "eps", "relative", "batch_norm", *_NORM_OPTIONS)
+    validates_shrinkage = True
 
     def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
         """With a square BiMap the network is a linear head on the tangent space, which is quick

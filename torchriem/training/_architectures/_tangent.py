@@ -20,7 +20,7 @@ from torchriem.training._validation import Trials
 class Tangent(Architecture):
     """Whitening has carried the mean to I, where the tangent vector is the logarithm."""
 
-    needs_whitening = True
+    needs_whitening = validates_shrinkage = True
 
     def build(
         self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
