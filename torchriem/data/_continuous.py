@@ -69,6 +69,7 @@ def _counts_up(values: np.ndarray) -> bool:
 def _rate_of(times: np.ndarray, name: str) -> float | None:
     """None if the column's unit is open: whole steps may be milliseconds, or a count."""
     steps = np.diff(times.astype(float))
+    steps = steps[np.isfinite(steps)]
     step = steps[np.abs(steps) <= 20 * np.abs(steps).mean()].mean() if len(steps) else 0
     words = [word for word in re.findall(r"[^\W\d_]+", name.lower()) if word in _UNITS]
     unit = _UNITS[words[-1]] if words else 1 if step < 0.2 else None

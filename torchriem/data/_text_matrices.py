@@ -24,6 +24,13 @@ def _mostly_numbers(row: Row) -> bool:
     return 2 * sum(map(is_number, filled)) >= max(1, len(filled)) and not _is_comment(row)
 
 
+def _is_like(row: Row, data: Row) -> bool:
+    """Whether most cells are filled, and are numbers or words, as in a row of the data."""
+    kinds = [[bool(cell) + is_number(cell) for cell in own.cells] for own in (row, data)]
+    alike = sum(a == b for a, b in zip(*kinds, strict=False))
+    return 2 in kinds[0] and alike >= max(3, 0.7 * len(data.cells)) and not _is_comment(row)
+
+
 def _counts_up(cells: list[str]) -> bool:
     return any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
 
@@ -62,13 +69,20 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[str] | None]:
     numeric = [k for k, row in enumerate(rows) if _mostly_numbers(row)]
     if not numeric:
         return [], None
-    above, rows = rows[: numeric[0]], rows[numeric[0] : numeric[-1] + 1]
+    first, last = numeric[0], numeric[-1]
+    # A row with a bad cell must not pass for a header or a footer.
+    while first and _is_like(rows[first - 1], rows[first]):
+        first -= 1
+    while last + 1 < len(rows) and _is_like(rows[last + 1], rows[last]):
+        last += 1
+    above, rows = rows[:first], rows[first : last + 1]
     above += [row for row in rows[:_MOST_TITLES] if not _mostly_numbers(row)]
     rows = [row for row in rows if not _is_comment(row)]
     width = max(len(row.cells) for row in rows)
     while len(rows) > 1 and width > 2 and sum(map(bool, rows[0].cells)) <= width // 2:
         rows = rows[1:]  # a title with a number in it
-    if _is_numbered_header(rows) or (len(rows) > 1 and not _mostly_numbers(rows[0])):
+    is_header = len(rows) > 1 and not (_mostly_numbers(rows[0]) or _is_like(rows[0], rows[1]))
+    if _is_numbered_header(rows) or is_header:
         above, rows = [rows[0]], rows[1:]
     used = max((k + 1 for row in rows for k, cell in enumerate(row.cells) if cell), default=0)
     above = [row for row in above if row.line < rows[0].line]
