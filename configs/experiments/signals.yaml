@@ -5,6 +5,7 @@ sets:
   p300_gtec_signals: {xdawn: 3, auc: true}
   mamem_signals:
     by_subject: true
-    bands: [[11.5, 12.5], [9.5, 10.5], [8.07, 9.07], [7, 8], [6.16, 7.16]]
+    bands: [[11, 13], [9, 11], [7.57, 9.57], [6.5, 8.5], [5.66, 7.66],  # and their harmonics
+            [23, 25], [19, 21], [16.14, 18.14], [14, 16], [12.32, 14.32]]
   matogrosso_signals: {tsmnet: false}  # its trials are shorter than TSMNet's filters
 peer_steps: 300
