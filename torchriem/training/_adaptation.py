@@ -67,7 +67,11 @@ def _smoothed(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: boo
             strength = explained.clamp(0, 1) * (_BALANCED_STRENGTH if is_balanced else _STRENGTH)
         gain = gains(scores[None], soft, torch.ones_like(soft[:, 0]), shares.log())[0]
         result = normalised(logits + trust * strength * gain * scores)
-    return result
+    if is_balanced:
+        return result
+    # The network's prior is the training shares. The group's own, as predicted, take their place.
+    counts = result.exp().sum(0) + len(shares) * shares
+    return (result + (counts / shares).log()).log_softmax(1)
 
 
 def refined(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: bool) -> Tensor:
