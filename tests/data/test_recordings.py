@@ -194,3 +194,59 @@ def test_real_recordings(mne, real_data):
     p300 = scipy.io.loadmat(folder / "p300_S1.mat")
     expected = [p300["y"][k : k + 200].T for k in np.flatnonzero(p300["trig"])]
     assert np.array_equal(load(folder / "p300_S1.mat", events="1,-1", tmax=0.8).signals, expected)
+
+
+def test_a_recorders_export_with_spare_columns_and_a_pause(tmp_path):
+    names = [f"EXG Channel {k}" for k in range(4)]
+    lines = [
+        "%Board = x",
+        ", ".join(
+            ["Sample Index", *names, "Other", "Other", "Timestamp", "Marker Channel", "Event Date"]
+        ),
+    ]
+    for k, row in enumerate(SIGNALS.T):
+        cells = [
+            k % 256,
+            *row,
+            192,
+            k % 7,
+            1e9 + k / 100 + 60 * (k > 130),
+            MARKERS[k],
+            k if MARKERS[k] else "",
+        ]
+        lines.append(", ".join(map(str, cells)))
+    (tmp_path / "r.txt").write_text("\n".join(lines))
+    data = load(tmp_path / "r.txt", **CUT)
+    assert np.array_equal(data.signals, TRIALS[1:]) and data.channels == names and data.sfreq == 100
+
+
+def test_a_cell_array_of_runs_with_events_in_seconds(tmp_path):
+    runs = np.empty((1, 3), object)
+    for k, onsets in enumerate((ONSETS[:0], ONSETS + 1, ONSETS / 100)):
+        runs[0, k] = {"X": SIGNALS.T, "trial": onsets, "y": CODES[: len(onsets)], "fs": 100}
+    scipy.io.savemat(tmp_path / "r.mat", {"data": runs})
+    assert np.array_equal(load(tmp_path / "r.mat", **CUT).signals, np.tile(TRIALS, (2, 1, 1)))
+
+
+def test_a_changing_target_is_averaged_over_each_window(tmp_path):
+    force = np.sin(np.arange(2000) / 90).round(4)
+    (tmp_path / "r.csv").write_text(table(markers=force.astype(str)).replace("Marker", "force"))
+    data = load(tmp_path / "r.csv", segment=100, y="force", numeric_y=True)
+    assert np.allclose(data.y, force.reshape(20, 100).mean(1)) and data.channels == NAMES
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        ("anna/s1 anna/s2 bo/s1", "anna anna bo"),
+        ("day1/S1 day1/S2 day2/S1", "S1 S2 S1"),
+        ("A01E A01T A02T", "A01 A01 A02"),
+    ],
+)
+def test_which_name_is_the_subject(tmp_path, names, groups):
+    for name in names.split():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        np.savez(tmp_path / f"{name}.npz", eeg=SIGNALS, trigger=MARKERS, fs=100)
+    assert load(tmp_path, **CUT).groups[:: len(KEPT)].tolist() == groups.split()
+    with pytest.raises(ValueError, match="'nonsense'"):
+        load(tmp_path, groups="nonsense", **CUT)

@@ -121,6 +121,7 @@ def test_regression(command, tmp_path):
     )
     metrics, rows = results(tmp_path)
     assert np.mean([abs(float(row["truth(y0)"]) - float(row["y0"])) for row in rows]) < 1.5
+    assert metrics["chance"]["r2"] == pytest.approx(0, abs=1e-6)
     assert metrics["baseline"]["r2"] > 0.8 and metrics["intervals"]["r2"][0] < metrics["test_r2"]
 
 

@@ -183,10 +183,15 @@ class Annotations:
 
     def along(self, length: int) -> dict[str, np.ndarray]:
         """The vectors with a value for each of a recording's time points."""
-        return {v.name: v.read().ravel() for v in self.others if v.long_axes == (length,)}
+        vectors = {v.name: v.read().ravel() for v in self.others if v.long_axes == (length,)}
+        tables = [v for v in self.others if v.key in self.spoken_for and v.shape[:1] == (length,)]
+        return {v.name: v.read() for v in tables} | vectors
 
-    def listed_events(self, length: int) -> Events | None:
-        """From a vector of time points beside one of types. MATLAB counts from one."""
+    def listed_events(self, length: int, sfreq: float | None) -> Events | None:
+        """From a vector of time points beside one of types. MATLAB counts from one.
+
+        They are seconds if they would else all lie within the recording's first moments.
+        """
         for places in (v for v in self.others if v.key in _POSITION_NAMES and v.is_numeric):
             prefix = places.name[: -len(places.key)]
             kinds = [
@@ -197,9 +202,13 @@ class Annotations:
             ]
             kinds = [v for v in kinds if v.key in ("type", "typ", "code") or is_label_name(v.key)]
             if len(kinds) == 1 and len(places.long_axes) == 1 and places.long_axes[0] < length:
-                starts = places.read().ravel().round().astype(int) - (
-                    self.path.suffix.lower() == ".mat"
-                )
+                times, first = places.read().ravel(), self.path.suffix.lower() == ".mat"
+                if sfreq is None and times.max() < length / 20:
+                    raise DataError(
+                        f"{self.path}: {places} may be in seconds; give {hint('sfreq')}"
+                    )
+                in_seconds = sfreq is not None and sfreq > 5 and times.max() <= length / sfreq
+                starts = np.round(times * (sfreq or 1) if in_seconds else times - first).astype(int)
                 return Events(starts, starts, self.read(kinds[0]).astype(str))
         return None
 

@@ -15,7 +15,7 @@ from torchriem.data._trials import is_ragged, ragged_trials, stacked
 
 MARKER_NAME = re.compile(
     r"(markers?|marks?|trig(ger)?s?|(re)?stim(ulus|uli)?|sti|events?|status|annotations?)"
-    r"(codes?|ids?|values?|channel|type)?\d*"
+    r"(codes?|ids?|values?|valueint|channel|type)?\d*"
 )
 _SAMPLES_TO_JUDGE = 20
 

@@ -17,9 +17,10 @@ from torchriem.data._labels import SPLITS, from_text, role_of
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._mne_files import is_mne_file
 from torchriem.data._options import LoadOptions
-from torchriem.data._single_file import has_parts, text_sample
+from torchriem.data._single_file import has_parts
 from torchriem.data._subjects import names_no_class, subjects_of
 from torchriem.data._text import TEXT_SUFFIXES
+from torchriem.data._two_axes import text_sample
 from torchriem.data._vectorised import matrices_of
 
 _MOST_SIGNAL_BYTES = 2 << 30

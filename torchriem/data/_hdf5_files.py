@@ -64,6 +64,9 @@ def hdf5_variables(path: Path) -> list[Variable]:
                 )
             )
         holders = {"": file} | {f"{name}.": node for name, node in nodes.items()}
+        holders |= {
+            name.rpartition(".")[0] + ".": n.parent for name, n in nodes.items() if "." in name
+        }
         for prefix, holder in holders.items():
             for key, value in holder.attrs.items():
                 if np.ndim(value) < 2 and key.lower() in (

@@ -15,6 +15,7 @@ from torchriem.data._summary import listed
 from torchriem.data._trials import ragged_trials, trial_shape
 
 _DROPPED = re.compile(r"dropped (\d+) (.*)")
+_MOST_RUNS = 1 << 12  # recordings in one file
 
 
 def _matched(
@@ -102,7 +103,9 @@ def joined(parts: Mapping[str, Dataset], options: LoadOptions, source: object) -
             else ragged_trials([x for own in signals for x in own], source)
         )
     spans = [
-        own._spans + np.array([k, 0, 0]) for k, own in enumerate(sets) if own._spans is not None
+        own._spans + np.array([k * _MOST_RUNS, 0, 0])
+        for k, own in enumerate(sets)
+        if own._spans is not None
     ]
     dataset._spans = np.concatenate(spans) if len(spans) == len(sets) else None
     dataset._numbering_is_guessed = any(own._numbering_is_guessed for own in sets)

@@ -218,7 +218,10 @@ def _values(
     words = [cell for cell in set(cells) if not is_number(cell)]
     for row, cell in zip(body, cells, strict=True):
         if MISSING.fullmatch(cell):
-            raise DataError(f"{path}, line {row.line}: the value for {role} is missing")
+            raise DataError(
+                f"{path}, line {row.line}: the value for {role} is missing"
+                + f", for {row.cells[0]:.40}" * bool(column and row.cells[0])
+            )
     if role == "y" and len(words) == 1 and cells.count(words[0]) == 1 and len(cells) > 2:
         line = body[cells.index(words[0])].line
         raise DataError(f"{path}, line {line}: {words[0]!r:.40} is the one label that is no number")

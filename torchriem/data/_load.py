@@ -8,133 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from torchriem.data._array_files import ARRAY_READERS, variables_of
+from torchriem.data._array_files import ARRAY_READERS
 from torchriem.data._dataset import Dataset
 from torchriem.data._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
 from torchriem.data._folders import (
     Listing,
     holds_one_sample,
-    is_label_file,
     list_folder,
     place_in_tree,
     read_folder,
 )
 from torchriem.data._joining import joined
-from torchriem.data._label_tables import has_column, read_label_table
-from torchriem.data._labels import as_numbers, from_text, in_role, lookalikes, role_of
+from torchriem.data._labels import as_numbers, from_text, lookalikes
 from torchriem.data._limits import DataError
 from torchriem.data._mne_files import is_mne_file
 from torchriem.data._options import EarthOptions, LoadOptions
 from torchriem.data._recordings import EventsNeededError, NoTrialsError
-from torchriem.data._single_file import ROLES, read_file
-from torchriem.data._subjects import subjects_of
+from torchriem.data._side_files import OPTIONAL_ROLES, add_side_files, files_beside, shared_out
+from torchriem.data._single_file import read_file
+from torchriem.data._subjects import groups_of
 from torchriem.data._summary import counted
-from torchriem.data._text import TEXT_SUFFIXES
-
-_OPTIONAL_ROLES = ("split", "sample_weight")  # read only where an option names them
-
-
-def _files_beside(path: Path) -> list[Path]:
-    """Files of labels or groups that are named after the data file or, failing that, after none."""
-    stem, own, general = path.stem.lower(), [], []
-    for file in sorted(path.parent.iterdir()):
-        if (
-            file != path
-            and file.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".xlsx")
-            and file.name[0] not in ".~"
-        ):
-            prefix = file.stem.lower().rpartition("_")[0]
-            is_twin = file.stem.lower() == stem and file.suffix.lower() in (".csv", ".tsv")
-            if is_twin or (is_label_file(file) and prefix == stem):
-                own.append(file)
-            elif is_label_file(file) and not prefix:
-                general.append(file)
-    found = own or general
-    return [file for file in found if file.suffix.lower() != ".xlsx"] or found
-
-
-def _read_side_file(
-    file: Path, dataset: Dataset, roles: list[str], options: LoadOptions
-) -> dict[str, np.ndarray]:
-    if file.suffix.lower() != ".npy":
-        columns, targets = read_label_table(file, dataset, roles, options)
-        if "y" in columns:
-            dataset.target_names = targets if len(targets) > 1 else None
-        if len(targets) == 1 and options.numeric_y and options.y is None:
-            dataset.notes.append(f"the target is the column {targets[0]} of {file}")
-        return columns
-    role = role_of(file.stem.rpartition("_")[2]) or "y"
-    if role not in roles:
-        return {}
-    values = in_role(role, variables_of(file, options)[0].read(), file, options)
-    if len(values) != len(dataset):
-        raise DataError(f"{file} has {len(values)} values for {len(dataset)} samples")
-    return {role: values}
-
-
-def _add_side_files(
-    dataset: Dataset, found: list[Path], options: LoadOptions, roles: Sequence[str]
-) -> None:
-    """A named table overrides the data's own labels, and a folder's table its file names."""
-    # A recording's events are its labels, unless the option y names others.
-    has_events = dataset._spans is not None and dataset.y is not None and options.y is None
-    overrides = options.labels is not None or dataset.names is not None
-    wanted = [
-        role
-        for role in roles
-        if getattr(dataset, role) is None or (overrides and (role in ROLES or dataset.names))
-    ]
-    if has_events and not options.labels:
-        wanted = [role for role in wanted if getattr(options, role)]
-    files = [Path(options.labels)] if options.labels else found
-    sources: dict[str, Path] = {}
-    for file in files if wanted else []:
-        if (
-            "y" not in wanted
-            and not options.labels
-            and role_of(file.stem) == "y"
-            and len(roles) > 1
-            and set(wanted) <= set(ROLES)
-        ):
-            continue  # the data has its own labels, so these belong to some other file
-        for role, values in _read_side_file(file, dataset, wanted, options).items():
-            if role in sources and not np.array_equal(values, getattr(dataset, role)):
-                raise DataError(
-                    f"{sources[role]} and {file} disagree; name one with the option labels"
-                )
-            sources[role] = file
-            setattr(dataset, role, values)
-            dataset.classes = None if role == "y" else dataset.classes
-            dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
-    # A file's own variables were searched when it was read; a folder's names are only in tables.
-    asked = [
-        role
-        for role in wanted
-        if getattr(options, role)
-        and (role not in ROLES or dataset.names or dataset._spans is not None)
-    ]
-    for role in (role for role in asked if role not in sources):
-        raise DataError(
-            f"no variable or column is named {getattr(options, role)!r}, as {role} asks"
-        )
-    if options.labels and wanted and not sources:
-        raise DataError(f"{options.labels} has no column of {' or '.join(wanted)}")
-
-
-def _for_tables(options: LoadOptions, tables: list[Path]) -> tuple[LoadOptions, LoadOptions]:
-    """The options for the data's own files and for the tables: a name goes to whichever has it."""
-    tables = [Path(options.labels)] if options.labels else tables
-    tables = [table for table in tables if table.suffix.lower() != ".npy"]
-    roles = [role for role in (*ROLES, *_OPTIONAL_ROLES) if getattr(options, role)]
-    theirs = [
-        r
-        for r in roles
-        if any(has_column(t, getattr(options, r).split(",")[0], options) for t in tables)
-    ]
-    return (
-        options.with_values(dict.fromkeys([*theirs, "labels"])),
-        options.with_values(dict.fromkeys(role for role in roles if role not in theirs)),
-    )
+from torchriem.data._variable_sets import ROLES
 
 
 def _read_subjects(
@@ -142,7 +36,7 @@ def _read_subjects(
 ) -> Dataset:
     """Of files that each hold many samples, or a recording."""
     tables = [root / file for file in listing.label_files]
-    own, for_tables = _for_tables(options, tables)
+    own, for_tables = shared_out(options, tables)
     roles_in_files = [r for r in roles if r in ROLES or getattr(own, r)]
     parts, empty = dict[str, Dataset](), list[NoTrialsError]()
     for file in listing.samples:
@@ -157,8 +51,8 @@ def _read_subjects(
                 f"{root} holds {len(listing.samples)} recording(s). {error}"
             ) from None
         if part._spans is None:
-            _add_side_files(
-                part, [f for f in _files_beside(path) if f not in tables], own, roles_in_files
+            add_side_files(
+                part, [f for f in files_beside(path) if f not in tables], own, roles_in_files
             )
         parts[file.as_posix()] = part
     if not parts:
@@ -181,20 +75,14 @@ def _read_subjects(
         dataset.groups = dataset.groups if len(np.unique(dataset.groups)) == count else None
     has_groups, has_labels = dataset.groups is not None, dataset.y is not None
     place_in_tree(dataset, root, files, options)
-    if not has_groups and (subjects := subjects_of(files, in_file_names=True)):
-        dataset.groups = from_text(subjects)
-    elif dataset.groups is None and len(parts) > 1:
-        tops = [file.parts[0] for file in files]
-        is_by_folder = (
-            has_labels and dataset.split is None and len(files[0].parts) > 1 and len(set(tops)) > 1
-        )
+    if not has_groups and len(parts) > 1:
         dataset.groups = from_text(
-            tops if is_by_folder else [str(f.with_suffix("").as_posix()) for f in files]
+            groups_of(files, has_labels and dataset.split is None, dataset.notes)
         )
     dataset.names = [file.as_posix() for file in files]
     keeps_labels = has_labels and for_tables.y is None and options.labels is None
     wanted = [r for r in roles if getattr(for_tables, r) or (r == "y" and not keeps_labels)]
-    _add_side_files(
+    add_side_files(
         dataset,
         tables,
         for_tables,
@@ -216,7 +104,7 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
         return read(root / first, options, roles)
     if holds_one_sample(root / first, options):
         dataset = read_folder(root, listing, options, "y" not in roles)
-        _add_side_files(dataset, [root / file for file in listing.label_files], options, roles)
+        add_side_files(dataset, [root / file for file in listing.label_files], options, roles)
     else:
         dataset = _read_subjects(root, listing, options, roles)
     if others := listing.others:
@@ -228,15 +116,13 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
 
 
 def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
-    beside = _files_beside(path)
+    beside = files_beside(path)
     own, for_tables = (
-        _for_tables(options, beside) if options.cuts or is_mne_file(path) else (options, options)
+        shared_out(options, beside) if options.cuts or is_mne_file(path) else (options, options)
     )
-    if is_mne_file(path):
-        for_tables = options
     dataset = read_file(path, own, roles, is_whole=for_tables.y is not None)
     names, dataset.names = dataset.names, None
-    _add_side_files(dataset, beside, for_tables, roles)
+    add_side_files(dataset, beside, for_tables, roles)
     dataset.names = names
     return dataset
 
@@ -258,7 +144,7 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
     """
     if not path.exists():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    asked = [role for role in _OPTIONAL_ROLES if "y" in roles and getattr(options, role)]
+    asked = [role for role in OPTIONAL_ROLES if "y" in roles and getattr(options, role)]
     roles = list(dict.fromkeys([*roles, *asked]))
     if path.is_dir() and (options.dynamic_earth_net is not None or is_dynamic_earth_net(path)):
         settings = (options.dynamic_earth_net or EarthOptions()).model_dump()

@@ -43,8 +43,12 @@ def _unpacked(path: Path, name: str, value: np.ndarray) -> Iterator[Variable]:
     for field in value.dtype.names or ():
         member = np.asarray(value[field].item()) if value.size == 1 else value[field]
         yield from _unpacked(path, f"{name}.{field}", member)
-    if value.dtype == object:
-        yield _from_cells(path, name, [np.asarray(cell) for cell in value.ravel("F")])
+    cells = [np.asarray(cell) for cell in value.ravel("F")] if value.dtype == object else []
+    if cells and all(cell.dtype.names and cell.size == 1 for cell in cells):
+        for number, cell in enumerate(cells, 1):
+            yield from _unpacked(path, f"{name}{{{number}}}", cell)
+    elif value.dtype == object:
+        yield _from_cells(path, name, cells)
     elif not value.dtype.names:
         yield Variable.of(path, name, value)
 

@@ -115,7 +115,7 @@ def _positions(info: Any) -> dict[str, list[float]]:
     }
 
 
-def _annotated(raw: Any, path: Path) -> Events:
+def _annotated(raw: Any, path: Path, column: str | None) -> Events:
     """A BIDS table of events replaces the annotations, but for the bad spans."""
     notes, rate = raw.annotations, raw.info["sfreq"]
     spans = list(zip(notes.onset - raw.first_time, notes.duration, notes.description, strict=True))
@@ -124,7 +124,7 @@ def _annotated(raw: Any, path: Path) -> Events:
         for row in rows:
             names = [
                 row[key]
-                for key in ("trial_type", "value")
+                for key in ([column] if column else ["trial_type", "value"])
                 if not MISSING.fullmatch(row.get(key, ""))
             ]
             duration = number(row.get("duration", ""), ".") or 0
@@ -134,30 +134,28 @@ def _annotated(raw: Any, path: Path) -> Events:
     return Events(starts, stops, np.array([span[2] for span in spans], str))
 
 
+def _triggers(codes: np.ndarray, path: Path, notes: list[str]) -> Events:
+    if path.suffix.lower() == ".bdf":  # BioSemi keeps its own state above the triggers' 16 bits
+        codes = codes.astype(np.int64) & 0xFFFF
+        if stuck := int(np.bitwise_and.reduce(codes)) & 0xFF00:
+            notes.append(f"the trigger bits {stuck} are always high, and are ignored")
+            codes = codes - stuck
+    events = marker_events(codes)
+    is_analog = len(events.names) > len(codes) / 2
+    return events[(events.names != "0") & (not is_analog)]
+
+
 def _recording(raw: Any, path: Path, options: LoadOptions, notes: list[str]) -> Recording:
     usual, stimuli, dropped = _usual_channels(raw.info, _sidecar(path, "channels"))
     check_bytes(f"{path}: one channel", 8 * raw.n_times)
     if 8 * raw.n_times * len(raw.ch_names) < _PRELOADED_BYTES:
         raw.load_data()
-    annotated, coded = _annotated(raw, path), []
+    annotated, coded = _annotated(raw, path, options.y), []
     is_bad = np.array([name.lower().startswith(("bad", "edge")) for name in annotated.names], bool)
-    names = [raw.ch_names[place] for place in stimuli]
     # Where one channel sums up the trigger lines, the others repeat it.
-    for place in [
-        k for k, name in zip(stimuli, names, strict=True) if name in ("STI101", "STI 014")
-    ] or stimuli:
-        codes = raw.get_data([place])[0]
-        # BioSemi keeps its own state above the 16 bits of the triggers.
-        events = marker_events(
-            codes.astype(np.int64) & 0xFFFF if path.suffix.lower() == ".bdf" else codes
-        )
-        twins = set(annotated.starts.tolist()) if _sidecar(path, "events") else set()
-        coded.append(
-            events[
-                np.array([start not in twins for start in events.starts], bool)
-                & (events.names != "0")
-            ]
-        )
+    stimuli = [k for k in stimuli if raw.ch_names[k] in ("STI101", "STI 014")] or stimuli
+    for place in [] if _sidecar(path, "events") else stimuli:
+        coded.append(_triggers(raw.get_data([place])[0], path, notes))
 
     def read(places: list[int], start: int, stop: int) -> np.ndarray:
         with reading(path, path.suffix):
@@ -233,6 +231,9 @@ def _epoched(epochs: Any, path: Path, options: LoadOptions, notes: list[str]) ->
 
 def read_mne_file(path: Path, options: LoadOptions) -> Recording | Dataset:
     notes, name = list[str](), path.name.lower()
+    for role, columns in (("y", next(iter(_sidecar(path, "events")), {})), ("groups", {})):
+        if (wanted := getattr(options, role)) and wanted not in columns:
+            raise DataError(f"{path}: no table has a column {wanted!r}, as {role} asks")
     if name.endswith((".set", ".gz")):  # these are read whole
         for file in filter(Path.exists, (path, path.with_suffix(".fdt"))):
             check_bytes(file, 2 * file.stat().st_size)

@@ -58,6 +58,7 @@ class Recording:
     dropped: list[str] = field(default_factory=list)  # notes on the channels that are not usual
     notes: list[str] = field(default_factory=list)
     positions: dict[str, list[float]] = field(default_factory=dict)
+    targets: np.ndarray | None = None  # (time, targets), whose mean over a trial is its y
 
     def describe(self) -> str:
         rate = f"at {self.sfreq:g} Hz" if self.sfreq else "with no sampling rate"
@@ -175,7 +176,7 @@ def cut(
         is_bad |= is_inside & (trials.starts < stop) & (trials.stops > start)
     for mask, why in (
         (~is_inside, "reach past the recording's ends"),
-        (is_bad, "overlap a bad span"),
+        (is_bad, "overlap a bad span or a pause"),
     ):
         notes += [f"dropped {mask.sum()} trial(s) that {why}"] * bool(mask.any())
     trials = trials[is_inside & ~is_bad]
@@ -196,6 +197,12 @@ def cut(
     ]
     dataset = dataset_of(signals, options.with_values(values), source, names)
     dataset.y = from_text(trials.names.tolist()) if trials.names[0] else None
+    if recording.targets is not None:
+        means = [
+            recording.targets[a:b].mean(0) for a, b in zip(trials.starts, trials.stops, strict=True)
+        ]
+        dataset.y = np.array(means)[:, 0] if len(means[0]) == 1 else np.array(means)
+        notes.append("a trial's target is its mean over the trial")
     if recording.groups is not None:
         dataset.groups = recording.groups[(trials.starts + trials.stops) // 2]
     dataset.channels = recording.names and [recording.names[k] for k in places]

@@ -52,9 +52,7 @@ def _is_numbered_header(rows: list[Row]) -> bool:
 
 def _header(rows: list[Row], width: int) -> list[str] | None:
     """Of the rows just above the numbers, the one with most names: another may hold units."""
-    found = [
-        row.cells for row in rows[-3:] if len(set(filter(None, row.cells))) >= max(width - 1, 1)
-    ]
+    found = [row.cells for row in rows[-3:] if sum(map(bool, row.cells)) >= max(width - 1, 1)]
     if not found:
         return None
     cells = max(found[::-1], key=lambda cells: min(width, len(set(filter(None, cells)))))
@@ -87,7 +85,7 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[str] | None]:
     used = max((k + 1 for row in rows for k, cell in enumerate(row.cells) if cell), default=0)
     above = [row for row in above if row.line < rows[0].line]
     # A column of markers may be empty throughout.
-    header = _header(above, used) or _header(above, used + 1)
+    header = _header(above, used) or _header(above, used + 1) or _header(above, width)
     return [Row(line, cells[: len(header or ()) or used]) for line, cells in rows], header
 
 
@@ -102,7 +100,7 @@ def _text_columns(rows: list[Row], header: list[str] | None) -> list[int]:
     for k, name in enumerate(header or ()):
         cells = [row.cells[k] for row in some if k < len(row.cells)]
         are_words = 2 * sum(bool(_WORD.search(c)) and not is_number(c) for c in cells) > len(some)
-        if is_label_name(name) or are_words or not any(cells):
+        if is_label_name(name) or are_words or 2 * sum(map(bool, cells)) < len(some):
             places.add(k)
     return sorted(places)
 

@@ -13,7 +13,7 @@ from torchriem.data._limits import MAX_ARRAY_BYTES, DataError, check_bytes
 CLASS_NAMES = ("classes", "class_names", "classnames", "label_names", "target_names")
 RATE_NAMES = (
     *("sfreq", "fs", "srate", "fsample", "sampling_rate", "samplingrate", "sample_rate"),
-    *("samplerate", "sampling_frequency", "samplingfrequency"),
+    *("samplerate", "sampling_frequency", "samplingfrequency", "frequency"),
 )
 CHANNEL_NAMES = (
     *("channels", "ch_names", "channel_names", "channelnames", "chan_names", "channel_labels"),

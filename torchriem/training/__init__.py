@@ -4,8 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from torchriem.training._loop import DivergenceError
-from torchriem.training._model import Model, load_model
+from torchriem.training._model import Model
 from torchriem.training._run import train
+from torchriem.training._stored import load_model
 
 if TYPE_CHECKING:
     from torchriem.training._estimator import SPDClassifier, SPDNetClassifier, SPDRegressor

@@ -13,7 +13,8 @@ from torchriem._atomic import write_atomically
 from torchriem._runs import say_what_was_read
 from torchriem.data import Dataset
 from torchriem.data.internal import CutOptions, LoadOptions, SignalOptions, read
-from torchriem.training._model import Adapt, Model, load_model
+from torchriem.training._model import Adapt, Model
+from torchriem.training._stored import load_model
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"

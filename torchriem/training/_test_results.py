@@ -39,6 +39,8 @@ def scores_on_test(
     ):
         scores["by_group"] = {
             str(groups[own[0]]): task.scores(truth[own], outputs[own])[task.headline]
+            if not task.is_numeric or np.ptp(truth[own], axis=0).all()
+            else None
             for own in members_of(groups)
         }
     return {f"test_{key}": value for key, value in scores.items()}
@@ -46,9 +48,11 @@ def scores_on_test(
 
 def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
     task, lines = task_named(task_name), []
-    if folds := metrics.get("cross_validation"):
+    folds, is_tested = metrics.get("cross_validation"), metrics[f"test_{task.headline}"] is not None
+    # Where the folds are the test, their pooled score says it better.
+    if folds and (metrics["samples"]["test"] or not is_tested):
         lines.append(f"cross-validated {task.summary(folds)}")
-    if metrics[f"test_{task.headline}"] is not None:
+    if is_tested:
         scores = {key.removeprefix("test_"): value for key, value in metrics.items()}
         lines.append(f"test {task.summary(scores)} on {metrics['test_set']}")
     if "test_mean_iou" in metrics:

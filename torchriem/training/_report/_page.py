@@ -68,7 +68,9 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     task, dataset, groups = results.model._task, results.dataset, results.groups
     truth, others = task.truth(dataset, results.rows), baseline_outputs(results)
     own, baseline = task.scores(truth, outputs), task.scores(truth, others)
-    chance = task.chance(task.truth(dataset, results.splits[0].train), truth)
+    chance = task.chance(
+        [(task.truth(dataset, s.train), task.truth(dataset, s.test)) for s in results.splits]
+    )
     bounds, method = intervals(task, truth, outputs, groups)
     keys, key = [key for key, value in own.items() if isinstance(value, float)], task.headline
     rows = [
@@ -80,14 +82,16 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
         for k in keys
     ]  # fmt: skip
     most, members = most_samples(results), [] if groups is None else members_of(groups)
-    by_group = [
+    if task.is_numeric and not all(np.ptp(truth[m], axis=0).all() for m in members):
+        key = "mae"  # R2 needs a spread within each group
+    each = [
         (groups[m[0]], len(m), *(task.scores(truth[m], o[m])[key] for o in (outputs, others)))  # type: ignore[index]
         for m in members[:_MOST_ROWS]
     ]
     page = {
         "scores": rows, "interval_method": method, "confusion": own.get("confusion"),
-        "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(by_group),
-        "groups": [(name, n, a, _shown(key, a), _shown(key, b)) for name, n, a, b in by_group],
+        "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
+        "groups": [(*g, a * (key != "mae"), _shown(key, a), _shown(key, b)) for *g, a, b in each],
         "baseline_samples": most * (len(results.splits[0].train) > most),
     }  # fmt: skip
     if task.is_numeric:
@@ -191,7 +195,8 @@ def write_report(out: Path, results: Results) -> dict[str, Any]:
         "data": [line.replace(folder, "") for line in lines],
         "notes": [note.replace(folder, "") for note in results.notes],
         "config": config.replace(folder, ""), "curves": _curves(results),
-        "folds": results.folds and task.summary(results.folds), "count": len(results.rows),
+        "folds": results.folds and len(results.splits) < 2 and task.summary(results.folds),
+        "count": len(results.rows),
         "is_by_folds": len(results.splits) > 1, "is_numeric": task.is_numeric,
         "version": __version__,
     }  # fmt: skip

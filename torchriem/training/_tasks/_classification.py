@@ -149,7 +149,8 @@ class Classification(Task):
             return f"accuracy {scores['accuracy']:.1%} +- {scores['accuracy_std']:.1%}"
         return f"accuracy {scores['accuracy']:.1%} (balanced {scores['balanced_accuracy']:.1%})"
 
-    def chance(self, train: np.ndarray, truth: np.ndarray) -> dict[str, float]:
+    def chance(self, splits: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+        truth = np.concatenate([test for _, test in splits])
         counts = np.unique(truth, return_counts=True)[1]
         balanced = 1 / max(len(counts), self.outputs)
         return {

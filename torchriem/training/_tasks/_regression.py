@@ -84,8 +84,9 @@ class Regression(Task):
         spread = f" +- {scores['r2_std']:.3f}" if "r2_std" in scores else ""
         return f"R2 {scores['r2']:.3f}{spread} (mean absolute error {scores['mae']:.3g})"
 
-    def chance(self, train: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-        return self.scores(truth, self.targets(train).mean(0).expand(len(truth), -1))
+    def chance(self, splits: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+        means = [self.targets(train).mean(0).expand(len(test), -1) for train, test in splits]
+        return self.scores(np.concatenate([test for _, test in splits]), torch.cat(means))
 
     def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
         return self.targets(other._values(outputs))

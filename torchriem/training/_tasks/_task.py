@@ -63,8 +63,8 @@ class Task(abc.ABC):
     def summary(cls, scores: dict[str, Any]) -> str:
         return f"{cls.headline} {scores[cls.headline]:.3f}"
 
-    def chance(self, train: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-        """The scores on `truth` of a guess that ignores the samples."""
+    def chance(self, splits: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
+        """The scores of a guess that ignores the samples, from each split's two parts' truth."""
         return {}
 
     def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
