@@ -23,16 +23,16 @@ SPECTRA = {
 def assert_matches_lapack(x):
     values, vectors = linalg.eigh(x)
     n, tolerance = x.shape[-1], (12 + 2 * x.shape[-1]) * eps(x.dtype)
-    assert values.dtype == vectors.dtype == x.dtype
-    x, values, vectors = x.double(), values.double(), vectors.double()
-    expected = torch.from_numpy(np.linalg.eigvalsh(x.numpy()))
+    assert values.dtype == x.real.dtype and vectors.dtype == x.dtype
+    x, values, vectors = (z.to(torch.promote_types(z.dtype, F64)) for z in (x, values, vectors))
+    expected = torch.from_numpy(np.linalg.eigvalsh(x.numpy(force=True)))
     scale = expected.abs().amax(-1, keepdim=True).clamp_min(1e-300)
     assert (values.diff() >= 0).all()
     assert ((values - expected) / scale).abs().max() <= tolerance
     assert (
         (x @ vectors - vectors * values[..., None, :]) / scale[..., None]
     ).abs().max() <= tolerance
-    assert (vectors.mT @ vectors - torch.eye(n)).abs().max() <= tolerance
+    assert (vectors.mH @ vectors - torch.eye(n)).abs().max() <= tolerance
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
@@ -139,3 +139,16 @@ def test_an_unknown_backend_is_refused():
         env={**os.environ, "TORCHRIEM_BACKEND": "sse9"}, capture_output=True, text=True,
     )  # fmt: skip
     assert "TORCHRIEM_BACKEND=sse9 is not available" in result.stderr
+
+
+@pytest.mark.parametrize("spectrum", SPECTRA)
+def test_hermitian_spectra_match_lapack(backend, dtype, threads, spectrum):
+    for n in (1, 2, 3, 8, 17):
+        values = torch.stack([SPECTRA[spectrum](n) for _ in range(21)])
+        x = with_spectrum(values, dtype.to_complex())
+        x[3], x[4] = x[3].real.clone(), x[4].diag().diag()
+        assert_matches_lapack(x)
+    assert_matches_lapack(x.conj()[::2])
+    x[5, 9, 2] = complex(0, torch.nan)
+    with pytest.raises(ValueError, match="matrix 5"):
+        linalg.eigh(x)

@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from torchriem._runtime import is_abstract, without_autocast
+from torchriem._runtime import is_abstract, is_plain_cpu, without_autocast
 from torchriem.linalg import _kernel
 from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import ScalarFunction
+
+# A complex tile is twice as large, and outgrows the cache sooner.
+_LARGEST_HERMITIAN = 128
 
 
 def empty_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,11 +28,25 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
 
     They are those of the symmetric part, in any order, or `as_torch.linalg.eigh` gives them.
     """
+    if x.is_complex() and (found := _hermitian_eigenpairs(x, as_torch)) is not None:
+        return found
     if not _kernel.suits_lanes(x):
         values, rows = _on_all_threads(plain_eigenpairs, x if as_torch else sym(x))
         return values, rows, is_abstract(values) or math.isfinite(values.sum())
     values, rows = empty_eigenpairs(x)
     failed = _kernel.call("eigenpairs", x, x=x, values=values, rows=rows, as_torch=as_torch)
+    return values, rows, not failed
+
+
+def _hermitian_eigenpairs(x: Tensor, as_torch: bool) -> tuple[Tensor, Tensor, bool] | None:
+    x = x.detach().resolve_conj()
+    if x.shape[-1] > _LARGEST_HERMITIAN or not (is_plain_cpu(x) and _kernel.suits_lanes(x.real)):
+        return None
+    values, rows = x.real.new_empty(x.shape[:-1]), x.new_empty(x.shape)
+    parts, out = (torch.view_as_real(z).flatten(-2) for z in (x.contiguous(), rows))
+    failed = _kernel.call(
+        "hermitian_eigenpairs", parts, x=parts, values=values, rows=out, as_torch=as_torch
+    )
     return values, rows, not failed
 
 

@@ -27,7 +27,6 @@ from torchriem.linalg._eigenpairs import (
     derivative,
     eigenpairs,
     empty_eigenpairs,
-    plain_eigenpairs,
 )
 from torchriem.linalg._matrices import cholesky_frames, eye_like, frobenius, sym, trace, variances
 from torchriem.linalg._scalar_functions import Log
@@ -117,7 +116,9 @@ def whitened_log_sum(
             points=points, whitener=whitener, weights=weights, values=values, rows=rows, out=out,
         )  # fmt: skip
         return out, values, rows
-    values, rows = plain_eigenpairs(sym(plain_congruence(points, whitener.unsqueeze(1))))
+    # With each problem's points stacked, X T is one product, and so is (X T)^H T.
+    half = (points.flatten(1, 2) @ whitener).view_as(points)
+    values, rows, _ = eigenpairs((half.mH.flatten(1, 2) @ whitener).view_as(points))
     shares = weights.unsqueeze(-1)
     scaled = torch.where(shares == 0, 0, shares * values.log()).unsqueeze(-1) * rows
     return sym(rows.flatten(1, 2).mH @ scaled.flatten(1, 2)), values, rows

@@ -15,8 +15,10 @@ template <class V> class Eigensolver {
   static Index workspace_size(int n) { return Index(n) * (4 + 2 * kKeptSweeps); }
 
   // Eigenvalues go to `values`, unsorted, and eigenvectors to the rows of `vectors`.
-  Eigensolver(int n, V* values, View<V> vectors, V* workspace)
+  // Those have `width` real entries, which is 2 n if they are complex.
+  Eigensolver(int n, int width, V* values, View<V> vectors, V* workspace)
       : n(n),
+        width(width),
         d(values),
         e(workspace),
         tau(e + n),
@@ -28,26 +30,36 @@ template <class V> class Eigensolver {
   // Destroys a's lower triangle. A lane that is not finite or does not converge gives NaN values.
   // Without vectors, `vectors` is left alone and the work is a few times less.
   template <bool WithVectors = true> void solve(View<V> a) {
+    solve_by<WithVectors, 1>(a, [&] {
+      tridiagonalise(a);
+      if (WithVectors) form_basis(a);
+    });
+  }
+
+ protected:
+  // An entry of a has `Parts` numbers. reduce() must fill d and e, and q with the basis.
+  template <bool WithVectors, int Parts, class Reduce> void solve_by(View<V> a, Reduce reduce) {
     V largest{}, poison{};
     for (int i = 0; i < n; ++i)
-      for (int j = 0; j <= i; ++j) largest = vmax(vabs(a(i, j)), largest), poison += a(i, j) * T(0);
+      for (int j = 0; j <= Parts * i; ++j)
+        largest = vmax(vabs(a(i, j)), largest), poison += a(i, j) * T(0);
     const V unit = power_of_two_below(largest), inverse = T(1) / unit;
     for (int i = 0; i < n; ++i)
-      for (int j = 0; j <= i; ++j)
+      for (int j = 0; j <= Parts * i; ++j)
         a(i, j) = poison == T(0) ? a(i, j) * inverse * T(kWorkingScale) : V{};
-    tridiagonalise(a);
-    if (WithVectors) form_basis(a);
+    reduce();
     poison += diagonalise<WithVectors>();
     for (int i = 0; i < n; ++i) d[i] = d[i] * T(1 / kWorkingScale) * unit + poison;
   }
+
+  const int n, width;
+  V *const d, *const e, *const tau, *const p, *const scale, *const rotations;
+  const View<V> q;
 
  private:
   struct Sweep {
     int low, high;
   };
-  const int n;
-  V *const d, *const e, *const tau, *const p, *const scale, *const rotations;
-  const View<V> q;
 
   static V power_of_two_below(V x) {
     x = vmin(vmax(x, splat<V>(Limits<V>::min())), splat<V>(1 / Limits<V>::min()));
@@ -206,7 +218,7 @@ template <class V> class Eigensolver {
   }
 
   void rotate_basis(const Sweep* sweeps, int count) {
-    in_blocks<4>(n, [&](auto span, int left) {
+    in_blocks<4>(width, [&](auto span, int left) {
       const V* rotation = rotations;
       const Index stride = q.row_stride;
       for (const Sweep* sweep = sweeps; sweep < sweeps + count; ++sweep) {
@@ -230,7 +242,7 @@ template <class V> class Eigensolver {
   void absorb_scales(bool wholly) {
     for (int i = 0; i < n; ++i) {
       const V factor = wholly ? scale[i] : power_of_two_below(vabs(scale[i]));
-      for (int k = 0; k < n; ++k) q(i, k) *= factor;
+      for (int k = 0; k < width; ++k) q(i, k) *= factor;
       scale[i] /= factor;
     }
   }

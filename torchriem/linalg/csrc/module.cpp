@@ -10,6 +10,7 @@
 #include "operations/distances.h"
 #include "operations/eigenpairs.h"
 #include "operations/functions.h"
+#include "operations/hermitian_eigenpairs.h"
 #include "operations/mean_sums.h"
 #include "operations/screen.h"
 #include "operations/spd_mean.h"

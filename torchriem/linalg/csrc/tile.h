@@ -39,7 +39,7 @@ template <class V> class Tile {
         octaves(values + n),
         rest(octaves + n),
         slots(area),
-        solver(n, values, basis, rest + n) {
+        solver(n, n, values, basis, rest + n) {
     for (int i = 0; i < n; ++i)
       for (int j = 0; j < n; ++j) slots[i * n + j] = i * stride() + j;
   }
@@ -153,6 +153,22 @@ template <class V> class Tile {
         sum_target[i * n + j] = sum_target[j * n + i] = lane_sum(*sum);
   }
 };
+
+// The eigenpairs of the first `filled` lanes in ascending order. A vector has `width` entries.
+template <class V, class T>
+void store_sorted(const V* found, T* const* vectors, int n, int width, int filled, T* values,
+                  T* rows) {
+  for (int i = 0; i < n; ++i) {
+    Bits<V> rank{};
+    for (int j = 0; j < i; ++j) rank -= found[j] <= found[i];
+    for (int j = i + 1; j < n; ++j) rank -= found[j] < found[i];
+    for (int k = 0; k < filled; ++k) {
+      const Index row = Index(k) * n + rank[k];
+      values[row] = found[i][k];
+      std::memcpy(rows + row * width, vectors[k] + i * width, width * sizeof(T));
+    }
+  }
+}
 
 // Calls body(tile) for every tile of the batch. Returns how many matrices failed.
 template <class T, class Body> Index for_tiles(const Batch& batch, Body body) {

@@ -22,23 +22,11 @@ template <class T> struct Eigenpairs {
       if (!as_torch) symmetrise(tile.a, tile.n);
       const auto smallest = tile.decompose();
       tile.count_failures(smallest == smallest);
-      as_torch ? store_sorted(tile) : tile.store_eigenpairs(values, rows);
+      if (!as_torch) return tile.store_eigenpairs(values, rows);
+      const int n = tile.n;
+      store_sorted(tile.values, tile.unpack_basis(), n, n, tile.filled, values + tile.start * n,
+                   rows + tile.start * tile.area);
     });
-  }
-
-  template <class V> void store_sorted(Tile<V>& tile) const {
-    const int n = tile.n;
-    T* const* const vectors = tile.unpack_basis();
-    for (int i = 0; i < n; ++i) {
-      Bits<V> rank{};
-      for (int j = 0; j < i; ++j) rank -= tile.values[j] <= tile.values[i];
-      for (int j = i + 1; j < n; ++j) rank -= tile.values[j] < tile.values[i];
-      for (int k = 0; k < tile.filled; ++k) {
-        const Index row = (tile.start + k) * n + rank[k];
-        values[row] = tile.values[i][k];
-        std::memcpy(rows + row * n, vectors[k] + i * n, n * sizeof(T));
-      }
-    }
   }
 };
 OPERATION(eigenpairs, Eigenpairs);
