@@ -3,10 +3,11 @@
 import contextlib
 import json
 import os
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+import filelock
 
 from torchriem._atomic import write_json
 from torchriem.privacy._accounting import Release, check_delta, check_release, composed_epsilon
@@ -108,15 +109,11 @@ class Ledger:
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
         """Two processes must not both spend the last of a budget."""
-        if self.path is not None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-        if self.path is None or sys.platform == "win32":
+        if self.path is None:
             yield
             return
-        import fcntl
-
-        with self.path.with_name(f".{self.path.name}.lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with filelock.FileLock(self.path.with_name(f".{self.path.name}.lock")):
             yield
 
     def _allows(self, steps: Steps) -> bool:
