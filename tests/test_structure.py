@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 
 import pytest
 
@@ -45,3 +47,9 @@ def test_only_linalg_knows_of_the_kernel():
     for module, path in SOURCES.items():
         text = path.read_text(encoding="utf-8")
         assert package_of(module) == "linalg" or not re.search(r"\b(_kernel|fused)", text), module
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "torchriem", "train", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
+    assert "--events" in result.stdout and not re.search(r"\| +torch$", result.stderr, re.M)

@@ -1,17 +1,31 @@
 """Fast, exact Riemannian geometry and SPD networks for PyTorch."""
 
 import importlib
+import os
+import sys
 import warnings
 from typing import TYPE_CHECKING, Any
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", message=".*torch.jit.script.*")  # geoopt's, on import
-    import geoopt  # noqa: F401
-
-from torchriem import linalg, manifolds, models, nn, optim, stats
-from torchriem._errors import ConvergenceWarning
 from torchriem._version import __version__
-from torchriem.stats import karcher_mean
+
+
+def _only_asks_the_command_for_help() -> bool:
+    program = os.path.splitext(os.path.basename(sys.argv[0] if sys.argv else ""))[0]
+    is_module = program == "-m" and sys.orig_argv[-len(sys.argv)] == "torchriem"
+    return (is_module or program == "torchriem") and bool(
+        {"-h", "--help", "--version"} & {*sys.argv}
+    )
+
+
+# Otherwise the import is eager: a stored graph needs the operators that it registers.
+if TYPE_CHECKING or not _only_asks_the_command_for_help():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*torch.jit.script.*")  # geoopt's, on import
+        import geoopt  # noqa: F401
+
+    from torchriem import linalg, manifolds, models, nn, optim, stats
+    from torchriem._errors import ConvergenceWarning
+    from torchriem.stats import karcher_mean
 
 if TYPE_CHECKING:
     from torchriem import data, federated, privacy
