@@ -132,13 +132,15 @@ def seconds(*tasks: Callable[[], object], budget: float = 0.3, rounds: int = 3) 
 def random_spd(*shape: int, spread: float, dtype: torch.dtype = torch.float64) -> torch.Tensor:
     """(*batch, n, n) around one random centre, with log-eigenvalues of deviation `spread`."""
 
+    wide = torch.promote_types(dtype, torch.float64)
+
     def draw(*shape: int, spread: float) -> torch.Tensor:
-        axes = torch.linalg.qr(torch.randn(*shape, shape[-1], dtype=torch.float64))[0]
+        axes = torch.linalg.qr(torch.randn(*shape, shape[-1], dtype=wide))[0]
         return axes * (spread / 2 * torch.randn(shape, dtype=torch.float64)).exp().unsqueeze(-2)
 
     root = draw(shape[-1], spread=0.7) @ draw(*shape, spread=spread)
-    product = root @ root.mT
-    return ((product + product.mT) / 2).to(dtype)
+    product = root @ root.mH
+    return ((product + product.mH) / 2).to(dtype)
 
 
 def peak_mebibytes(task: Callable[[], object]) -> float:

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import torch
 
 from experiments.harness import Experiment, seconds
 from torchriem import SPDClassifier, models
@@ -21,15 +22,14 @@ def trials(labels: np.ndarray, channels: int, length: int) -> np.ndarray:
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
     config, names = experiment.config, ["spdnet", *map(str.lower, models.__all__), "auto"]
+    torch.set_num_threads(1)  # one trial is too little to share out
     labels, columns = np.arange(config.trials) % 4, []
     for shape in config.shapes:
-        x, cells = trials(labels, *shape), []
-        for name in names:
-            model = SPDClassifier(name, sfreq=config.sfreq, epochs=1, random_state=0).fit(x, labels)
-            (time,) = seconds(functools.partial(model.predict_proba, x[:1]))
-            views = f" ({len(model.model_.network.branches)} front ends)" if name == "auto" else ""
-            cells.append(f"{1e3 * time:.1f} ms{views}")
-        columns.append(cells)
+        x, options = trials(labels, *shape), {"sfreq": config.sfreq, "epochs": 1, "random_state": 0}
+        fitted = [SPDClassifier(name, **options).fit(x, labels) for name in names]
+        tasks = (functools.partial(model.predict_proba, x[:1]) for model in fitted)
+        columns.append([f"{1e3 * time:.1f} ms" for time in seconds(*tasks, budget=0.8, rounds=8)])
+        columns[-1][-1] += f" ({len(fitted[-1].model_.network.branches)} front ends)"
     header = ["Model", *(f"{channels} x {length}" for channels, length in config.shapes)]
     experiment.table(header, zip(names, *columns, strict=True))
 

@@ -33,7 +33,16 @@ def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
     eighs = (workloads.eigh_case(*shape, dtype) for dtype in DTYPES for shape in config.eigh_shapes)
     return {
         ("`eigh`", "`torch.linalg.eigh`"): eighs,
+        ("Hermitian `eigh`", "`torch.linalg.eigh`"): (
+            workloads.eigh_case(*shape, dtype.to_complex())
+            for dtype in DTYPES
+            for shape in config.hermitian_shapes
+        ),
         ("Karcher mean", "pyRiemann"): means(workloads.mean_case),
+        ("Hermitian mean", "pyRiemann"): (
+            workloads.mean_case(*shape, 0.6, torch.complex128)
+            for shape in config.hermitian_mean_shapes
+        ),
         ("Mean, forward and backward", "unrolled flow"): means(workloads.mean_backward_case),
         ("`SPD().cdist`", "pyRiemann"): (
             workloads.cdist_case(*shape, torch.float64) for shape in config.cdist_shapes
@@ -44,6 +53,7 @@ def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
         ("Step, converged batch norm", "its one step"): steps(config.networks, batch_norm={}),
         ("Step, one detached step", "its one step"): steps(config.networks, batch_norm=one_step),
         ("AFEW-sized step", "spd_learn"): steps(config.afew_network),
+        ("TSMNet step", "spd_learn"): (workloads.tsmnet_case(*shape) for shape in config.trials),
     }
 
 
@@ -105,9 +115,9 @@ def main() -> None:
     threadpool_limits(config.threads, "blas")
     print({pool["prefix"]: pool.get("architecture") for pool in threadpool_info()})
     backends = [name for name in available if name in (available[0], "avx2", "torch")]
-    figure, axes = panels(5, 2, "How many times faster torchriem is, case by case", 13, sharey=True)
+    figure, axes = panels(7, 2, "How many times faster torchriem is, case by case", 18, sharey=True)
     summary, details = [], []
-    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=True):
+    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=False):
         sizes, ratios, overheads = [], [], []
         for case in cases:
             tasks = [on(backend, case.ours) for backend in backends]
@@ -137,6 +147,7 @@ def main() -> None:
         panel.set(title=f"{work}\nagainst {against}".replace("`", ""), xlabel="Input matrix size n")
         log_ticks(panel.yaxis, [0.3, 1, 3, 10, 30])
         panel.set(xlim=(0, 1.08 * max(sizes)), ylim=(0.15, 80))
+    axes[-1].remove()
     figure.supylabel("Speed-up: the peer's time / torchriem's time")
     experiment.table(
         ["Work", "Case", "Precision", *backends, "Peer (ms)", "Time / floor"], details, "cases"

@@ -40,17 +40,24 @@ def eigh_case(n: int, batch: int, dtype: torch.dtype) -> Case:
     x = random_spd(batch, n, spread=1.0, dtype=dtype)
     ours, peer = (lambda: torchriem.linalg.eigh(x)), (lambda: torch.linalg.eigh(x))
     # 9 n^3 is the usual flop count of the symmetric QR algorithm with eigenvectors.
-    return Case(f"{batch} of {n}", n, ours, peer, dtype, flops=9.0 * batch * n**3)
+    return Case(
+        f"{batch} of {n}",
+        n,
+        ours,
+        peer,
+        dtype.to_real(),
+        flops=9.0 * dtype.itemsize / dtype.to_real().itemsize * batch * n**3,
+    )
 
 
 def residual(mean: Tensor, points: Tensor) -> float:
     return SPD().norm(mean, SPD().logmap(mean, points).mean(0)).item()
 
 
-def mean_case(n: int, size: int, spread: float) -> Case:
+def mean_case(n: int, size: int, spread: float, dtype: torch.dtype = torch.float64) -> Case:
     from pyriemann.geometry.mean import mean_riemann
 
-    points = random_spd(size, n, spread=spread)
+    points = random_spd(size, n, spread=spread, dtype=dtype)
     case = Case(
         f"{size} of {n}, spread {spread}",
         n,
@@ -160,4 +167,21 @@ def step_case(
         dtype,
         decompositions,
         batch * (products + 8.0 * dims[-1] ** 3),
+    )
+
+
+def tsmnet_case(batch: int, channels: int, length: int) -> Case:
+    import spd_learn
+
+    x, y = torch.randn(batch, channels, length), torch.randint(CLASSES, (batch,))
+    ours = torchriem.models.TSMNet(channels, CLASSES)
+    peer = spd_learn.TSMNet(n_chans=channels, n_outputs=CLASSES)
+    return Case(
+        f"{batch} x {channels} x {length}",
+        channels,
+        stepper(ours, torchriem.optim.RiemannianAdam(ours.parameters(), 1e-3), x, y),
+        stepper(peer, torch.optim.Adam(peer.parameters(), 1e-3), x, y),
+        torch.float32,
+        [(batch, 20)] * 3,
+        2.0 * ours.temporal.taps * batch * channels**2 * length,
     )
