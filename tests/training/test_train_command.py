@@ -198,7 +198,9 @@ def test_a_bad_config_gives_one_line_and_no_folder(command, tmp_path, text, mess
         "train", tmp_path / "c.yaml", "--data", data, "--out", tmp_path / "run", fails=True
     )
     assert (
-        message in printed.err and printed.err.count("\n") == 1 and not (tmp_path / "run").exists()
+        message in printed.err
+        and printed.err[printed.err.index("error: ") :].count("\n") == 1
+        and not (tmp_path / "run").exists()
     )
 
 

@@ -1,7 +1,6 @@
 """Messages and plots of a run."""
 
 import importlib.util
-import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,12 +18,8 @@ def say(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
 
 
-def say_what_was_read(dataset: Dataset, has_labels: bool = True) -> None:
-    for line in dataset.describe().splitlines():
-        if has_labels or not re.match(r"no labels|no groups", line):
-            say(line)
-    for note in dataset.notes:
-        say(f"note: {note}")
+def say_what_was_read(dataset: Dataset) -> None:
+    say("\n".join([dataset.describe(), *(f"note: {note}" for note in dataset.notes)]))
 
 
 def can_plot() -> bool:

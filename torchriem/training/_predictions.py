@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from torchriem._atomic import write_atomically
-from torchriem._runs import say_what_was_read
 from torchriem.data import Dataset
 from torchriem.data.internal import CutOptions, LoadOptions, SignalOptions, read
 from torchriem.training._model import Adapt, Model
@@ -69,7 +68,9 @@ def predict_file(
     if stored["dynamic_earth_net"]:
         stored["dynamic_earth_net"] |= {"areas": None, "months": None}
     dataset = _read_like_training(model, data, stored, options, ["groups"] if adapt else [])
-    say_what_was_read(dataset, has_labels=False)
+    # To standard output, since anything on standard error here is a warning.
+    lines = (line for line in dataset.describe().splitlines() if not line.startswith("no "))
+    print(*lines, *(f"note: {note}" for note in dataset.notes), sep="\n")
     x, bands = dataset.X, model._shape[0]
     is_open = x.ndim == 4 and dataset.groups is None and dataset.names is None
     if is_open and not options.get("sample_axis") and x.shape[1] != bands == len(x):
