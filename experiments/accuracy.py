@@ -19,7 +19,6 @@ OURS = {
     "Ours, defaults": {},
     "Ours, one-step batch norm": {"model": {"batch_norm": True, "steps": 1, "detach_mean": True}},
     "Ours, exact batch norm": {"model": {"batch_norm": True}},
-    "Ours, `--adapt`": {"preprocessing": {"adapt": True}},
 }
 
 

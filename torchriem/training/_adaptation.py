@@ -69,9 +69,11 @@ def _smoothed(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: boo
         result = normalised(logits + trust * strength * gain * scores)
     if is_balanced:
         return result
-    # The network's prior is the training shares. The group's own, as predicted, take their place.
+    # The network's prior is the training shares. The group's own, as predicted, take their place
+    # as far as the samples leave doubt: where they do not, that would only repeat its errors.
+    doubt = (1 - result.exp().amax(1).mean()) / (1 - shares.max())
     counts = result.exp().sum(0) + len(shares) * shares
-    return (result + (counts / shares).log()).log_softmax(1)
+    return (result + (2 * doubt).square().clamp_max(1) * (counts / shares).log()).log_softmax(1)
 
 
 def refined(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: bool) -> Tensor:

@@ -40,7 +40,7 @@ from torchriem.training._tasks._task import Task
 Adapt = bool | Literal["balanced"]
 # How much of the logits comes from the twin that is not re-centred.
 _TWIN_SHARE = 0.4
-_CENTRING_ROUNDS, _SAMPLES_IN_A_CENTRE = 3, 1000
+_CENTRING_ROUNDS, _SAMPLES_IN_A_CENTRE = 2, 1000
 
 
 @dataclass
