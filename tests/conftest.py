@@ -59,6 +59,25 @@ def command(capsys):
     return run
 
 
+@pytest.fixture
+def interrupted(command, monkeypatch):
+    """Runs the command line until its third write of a checkpoint, as if Ctrl-C came then."""
+
+    def run(*arguments):
+        save, calls = torch.save, iter(range(2))
+
+        def interrupt(*values):
+            if next(calls, None) is None:
+                raise KeyboardInterrupt
+            save(*values)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(torch, "save", interrupt)
+            command(*arguments, fails=True)
+
+    return run
+
+
 @pytest.fixture(scope="session")
 def earth(tmp_path_factory):
     """A folder in DynamicEarthNet's layout, and each area's images."""

@@ -50,7 +50,7 @@ def test_landmark_sums_equal_the_exact_solution():
 @pytest.mark.parametrize("landmarks", [None, 60])
 def test_it_learns_what_a_linear_head_cannot(monkeypatch, landmarks):
     if landmarks:
-        monkeypatch.setattr(_selection, "_MOST_EXACT", landmarks)
+        monkeypatch.setattr(_selection, "MOST_EXACT", landmarks)
         monkeypatch.setattr(_selection, "_MOST_SAMPLES", landmarks)
     x, y = rings(700)
     fitted = SPDClassifier(random_state=0).fit(x[:300], y[:300])

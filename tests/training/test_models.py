@@ -101,20 +101,11 @@ def test_from_a_file_to_predictions(command, configure, tmp_path, model, task, k
 
 @each_model
 @each_task
-def test_a_run_resumes_and_repeats(command, configure, tmp_path, monkeypatch, model, task):
+def test_a_run_resumes_and_repeats(command, configure, tmp_path, interrupted, model, task):
     config = configure(model, task, training={"epochs": 4}, split={"folds": 2})
     command("train", config, "--out", tmp_path / "whole")
     command("train", tmp_path / "whole" / "config.yaml", "--out", tmp_path / "again")
-    save, calls = torch.save, iter(range(2))
-
-    def interrupt(*arguments):
-        if next(calls, None) is None:
-            raise KeyboardInterrupt
-        save(*arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(torch, "save", interrupt)
-        command("train", config, "--out", tmp_path / "broken", fails=True)
+    interrupted("train", config, "--out", tmp_path / "broken")
     command("train", "--out", tmp_path / "broken", "--resume")
     runs = [tmp_path / name for name in ("whole", "again", "broken")]
     metrics = [json.loads((run / "metrics.json").read_text()) | {"seconds": 0} for run in runs]

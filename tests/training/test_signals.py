@@ -85,22 +85,13 @@ def test_what_uses_labels_never_sees_the_fold_that_judges_it(monkeypatch, model)
     assert fitted.predict_proba(noise[60:]).max(1).mean() < 0.7
 
 
-def test_a_run_on_signals_repeats_resumes_and_checks_the_rate(command, tmp_path, monkeypatch):
+def test_a_run_on_signals_repeats_resumes_and_checks_the_rate(command, tmp_path, interrupted):
     data = tmp_path / "d.npz"
     np.savez(data, X=rhythms(LABELS), y=LABELS, sfreq=64)
     flags = "--model", "auto", "--front-end", "bands:4-20/4; delays:3x2; xdawn:1"
     command("train", data, "--out", tmp_path / "a", *flags)
     command("train", tmp_path / "a" / "config.yaml", "--out", tmp_path / "b")
-    save, calls = torch.save, iter(range(2))
-
-    def interrupt(*arguments):
-        if next(calls, None) is None:
-            raise KeyboardInterrupt
-        save(*arguments)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(torch, "save", interrupt)
-        command("train", data, "--out", tmp_path / "c", *flags, fails=True)
+    interrupted("train", data, "--out", tmp_path / "c", *flags)
     command("train", "--out", tmp_path / "c", "--resume")
     first, *others = (torch.load(tmp_path / run / "model.pt")["state_dict"] for run in "abc")
     torch.testing.assert_close(others, [first, first], atol=0, rtol=0)

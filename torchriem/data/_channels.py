@@ -55,6 +55,17 @@ def places_of(
     return places
 
 
+def binds(wanted: Sequence[str], names: Sequence[str] | None, is_for_a_model: bool) -> bool:
+    """A model's channel names do not bind a file that has none."""
+    return bool(names) or not is_for_a_model or all(map(str.isdecimal, wanted))
+
+
+def notes_on_unusual(odd: Sequence[str]) -> list[str]:
+    return [f"{listed(odd)} would be left out as bad or as no signal, but are asked for"] * bool(
+        odd
+    )
+
+
 def step_like(x: np.ndarray) -> np.ndarray:
     """Which rows of (channels, time) are codes, such as triggers, among rows that are signals."""
     if x.shape[-1] < 20 or x.dtype.kind == "c":
@@ -122,7 +133,7 @@ def dataset_with_channels(
     source: object,
     is_for_a_model: bool = False,
 ) -> Dataset:
-    """`dataset_of`, for the wanted channels. A model's names do not bind a file that has none."""
+    """`dataset_of`, for the wanted channels."""
     if samples.ndim == 2 or samples.dtype.kind not in "iufcO":
         return dataset_of(samples, options, source)
     are_signals, notes = holds_signals(samples, options), []
@@ -130,7 +141,7 @@ def dataset_with_channels(
         samples = _channels_first(samples, names, options, source)
     count, wanted = samples[0].shape[-2], options.channels
     names = list(names) if names and len(names) == count else None
-    if wanted and (names or not is_for_a_model or all(map(str.isdecimal, wanted))):
+    if wanted and binds(wanted, names, is_for_a_model):
         places = places_of(wanted, names, count, source)
     else:
         codes = stimulus_channels(samples) if are_signals and not is_for_a_model else []

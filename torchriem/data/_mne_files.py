@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchriem._errors import import_extra
-from torchriem.data._channels import MARKER_NAME, places_of, plain_name
+from torchriem.data._channels import MARKER_NAME, notes_on_unusual, places_of, plain_name
 from torchriem.data._continuous import marker_events
 from torchriem.data._dataset import Dataset
 from torchriem.data._labels import from_text
@@ -181,10 +181,7 @@ def epochs_dataset(epochs: Any, options: LoadOptions, source: object) -> Dataset
             places,
             places_of(options.channels, info["ch_names"], len(info["chs"]), source),
         )
-        odd = [info["ch_names"][k] for k in places if k not in usual]
-        notes = [
-            f"{listed(odd)} would be left out as bad or as no signal, but are asked for"
-        ] * bool(odd)
+        notes = notes_on_unusual([info["ch_names"][k] for k in places if k not in usual])
     if not places:
         raise DataError(f"{source} has no signal that is not marked bad")
     times = np.round(parts[0].times * rate)

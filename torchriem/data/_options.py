@@ -29,6 +29,10 @@ class SignalOptions(Schema):
         check_estimator(self.estimator, self.df)
         return self
 
+    def band_edges(self) -> list[tuple[float, float]]:
+        half = self.bandwidth / 2
+        return [b if isinstance(b, tuple) else (b - half, b + half) for b in self.bands or []]
+
 
 class EarthOptions(Schema):
     """How DynamicEarthNet's images become covariances."""

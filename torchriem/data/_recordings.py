@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._channels import places_of
+from torchriem.data._channels import binds, notes_on_unusual, places_of
 from torchriem.data._dataset import Dataset
 from torchriem.data._labels import from_text
 from torchriem.data._layout import dataset_of
@@ -157,12 +157,11 @@ def cut(
     """If `is_whole`, the label comes from elsewhere, and `segment` ignores the events."""
     notes, source, places = list(recording.notes), recording.source, recording.usual
     wanted = options.channels
-    if wanted and (recording.names or not is_for_a_model or all(map(str.isdecimal, wanted))):
+    if wanted and binds(wanted, recording.names, is_for_a_model):
         places = places_of(wanted, recording.names, recording.count, source)
-        if odd := [wanted[k] for k, place in enumerate(places) if place not in recording.usual]:
-            notes.append(
-                f"{listed(odd)} would be left out as bad or as no signal, but are asked for"
-            )
+        notes += notes_on_unusual(
+            [wanted[k] for k, p in enumerate(places) if p not in recording.usual]
+        )
     else:
         notes += recording.dropped
     if not places:

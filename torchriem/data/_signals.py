@@ -44,10 +44,8 @@ def _filter_bank(options: SignalOptions, source: object) -> list[np.ndarray]:
     if options.bands and options.sfreq is None:
         raise DataError(f"{source}: bands need the sampling rate; give it with {hint('sfreq')}")
     filters = []
-    for band in options.bands or []:
+    for low, high in options.band_edges():
         assert options.sfreq is not None
-        half = options.bandwidth / 2
-        low, high = band if isinstance(band, tuple) else (band - half, band + half)
         if not 0 < low < high < options.sfreq / 2:
             raise DataError(
                 f"{source}: the band {low:g}-{high:g} Hz must rise, and lie between 0 and "

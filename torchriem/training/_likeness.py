@@ -81,9 +81,7 @@ def unresolved_bands(
     """A filter rings for about one over its width."""
     if dataset.signals is None:
         return []
-    half, rate = options.bandwidth / 2, options.sfreq or 1
-    pairs = (b if isinstance(b, tuple) else (b - half, b + half) for b in options.bands or [])
-    bands = [(*band, rate) for band in pairs]
+    bands = [(*band, options.sfreq or 1) for band in options.band_edges()]
     for layer in (
         layer for network in networks if network is not None for layer in network.modules()
     ):

@@ -10,6 +10,8 @@ from torchriem.training._tasks._task import Task
 # Added to the landmarks' own Gram matrix, so that like landmarks get no huge, cancelling weights.
 _JITTER = 1e-3
 _STRIPS = 4
+# Up to this many samples, every one is a landmark.
+MOST_EXACT = 4000
 _MOST_GAIN = 60.0
 
 

@@ -12,14 +12,19 @@ from tqdm import tqdm
 from torchriem.training._blend._charts import FOR_COVARIANCES, Chart
 from torchriem.training._blend._gram import KERNELS, Pairs
 from torchriem.training._blend._network import mixed_logits
-from torchriem.training._blend._ridge import factor, gains, held_out_errors, ridge_targets, rounded
+from torchriem.training._blend._ridge import (
+    MOST_EXACT,
+    factor,
+    gains,
+    held_out_errors,
+    ridge_targets,
+    rounded,
+)
 from torchriem.training._config import Config
 from torchriem.training._validation import Trials
 
-# The cost of a member grows with the cube of this.
+# The cost of a member grows with the cube of this. Beyond `MOST_EXACT`, so many are landmarks.
 _MOST_SAMPLES = 2000
-# Up to here every sample is a landmark. Beyond, there are `_MOST_SAMPLES` of them.
-_MOST_EXACT = 4000
 _ENTRIES_OF_LANDMARKS, _FEWEST_LANDMARKS = 1 << 26, 200
 _GROUP_FOLDS, _PICKS = 10, 20
 # For data in which no two classes have a sample to spare.
@@ -28,7 +33,7 @@ _UNTRIED = {"chart": "tangent", "kernel": "linear", "penalty": 0.3, "share": 1, 
 
 def _landmarks(count: int, entries: int) -> int:
     most = max(_FEWEST_LANDMARKS, _ENTRIES_OF_LANDMARKS // entries)
-    return min(most, count if count <= _MOST_EXACT else _MOST_SAMPLES)
+    return min(most, count if count <= MOST_EXACT else _MOST_SAMPLES)
 
 
 @torch.no_grad()

@@ -31,7 +31,7 @@ class FrontEnd(nn.Module):
             self.steps = nn.ModuleList(layers_of(text, out))
             self.register_buffer("offset", torch.zeros(signals[0], 1))
             self.register_buffer("gain", torch.ones(signals[0], 1))
-        self.is_waveform, self.length = self._has(Waveform), out.length
+        self.is_waveform = self._has(Waveform)
         self.uses_labels, self.is_time_locked = (
             self._has(Prototypes, Learned),
             self._has(Prototypes),

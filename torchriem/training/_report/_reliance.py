@@ -58,8 +58,7 @@ def _of_covariances(model: Model, x: Tensor, channels: int) -> Reliance:
         slopes @ carried
     )
     table = (changes / own * (variances(x) > 0)).abs().mean(0).reshape(-1, channels)
-    options, half = model._config.data, model._config.data.bandwidth / 2
-    pairs = (b if isinstance(b, tuple) else (b - half, b + half) for b in options.bands or [])
+    pairs = model._config.data.band_edges()
     names = [f"{low:g}-{high:g} Hz" for low, high in pairs] or [
         f"band {k + 1}" for k in range(len(table))
     ]

@@ -10,14 +10,13 @@ from tqdm import tqdm
 
 from torchriem.training._blend._charts import FOR_COVARIANCES
 from torchriem.training._blend._gram import KERNELS
-from torchriem.training._blend._ridge import gains, rounded
+from torchriem.training._blend._ridge import MOST_EXACT, gains, rounded
 from torchriem.training._config import Config
 from torchriem.training._signal_blend._candidates import candidates
 from torchriem.training._signal_blend._judge import Candidate, Judge
 from torchriem.training._signal_blend._view import View
 from torchriem.training._validation import Trials
 
-_MOST_EXACT = 4000
 # Each view costs a prediction about a millisecond.
 _MOST_VIEWS = 8
 # The stack's weights are shrunk as if by this many samples.
@@ -72,7 +71,7 @@ def _tasks(trials: Trials, config: Config) -> list[tuple[str, str, list[str]]]:
 
 def choose_views(trials: Trials, config: Config) -> dict[str, Any]:
     count, is_numeric = len(trials.examples.inputs), trials.task.is_numeric
-    blend = {"landmarks": min(count, _MOST_EXACT), "sharpness": None if is_numeric else 3.0}
+    blend = {"landmarks": min(count, MOST_EXACT), "sharpness": None if is_numeric else 3.0}
     judge, tasks, kept = Judge(trials, config), _tasks(trials, config), []
     if judge.can_judge:
         parallel = Parallel(config.training.n_jobs, prefer="threads", return_as="generator")

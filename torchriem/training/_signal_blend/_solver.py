@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from torchriem.training._blend._gram import Pairs
 from torchriem.training._blend._network import SAMPLES_AT_A_TIME
-from torchriem.training._blend._ridge import LandmarkSums, factor, ridge_targets
+from torchriem.training._blend._ridge import MOST_EXACT, LandmarkSums, factor, ridge_targets
 from torchriem.training._config import Config, Member
 from torchriem.training._inputs import Examples, Inputs, by_group, outputs_of
 from torchriem.training._loop import Learner
@@ -20,7 +20,6 @@ from torchriem.training._signal_blend._network import Branch, SignalBlend
 from torchriem.training._tasks._task import Task
 
 _MOST_FEATURE_ENTRIES = 1 << 28
-_MOST_EXACT = 4000
 
 
 class Ridge:
@@ -50,8 +49,8 @@ class Ridge:
 
     def linear(self, z: Tensor, member: Member) -> tuple[Tensor, Tensor]:
         """The weights (features, outputs), and the bias."""
-        if z.shape[1] >= min(len(z), _MOST_EXACT):
-            landmarks, coefficients = self.on_landmarks(z, min(len(z), _MOST_EXACT), member)
+        if z.shape[1] >= min(len(z), MOST_EXACT):
+            landmarks, coefficients = self.on_landmarks(z, min(len(z), MOST_EXACT), member)
             return landmarks.T @ coefficients, coefficients.sum(0)
         z = torch.nn.functional.pad(z, (1, 0), value=1)
         found = self._summed(torch.ones_like(z[0]).diag(), z.__getitem__, member.penalty).to(z)
