@@ -3,7 +3,6 @@
 import importlib
 import os
 import sys
-import warnings
 from typing import TYPE_CHECKING, Any
 
 from torchriem._version import __version__
@@ -19,9 +18,9 @@ def _only_asks_the_command_for_help() -> bool:
 
 # Otherwise the import is eager: a stored graph needs the operators that it registers.
 if TYPE_CHECKING or not _only_asks_the_command_for_help():
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*torch.jit.script.*")  # geoopt's, on import
-        import geoopt  # noqa: F401
+    from torchriem._geoopt import import_geoopt
+
+    import_geoopt()
 
     from torchriem import linalg, manifolds, models, nn, optim, stats
     from torchriem._errors import ConvergenceWarning

@@ -106,6 +106,7 @@ def test_exports_with_a_dynamic_batch(eps):
     assert_near(exported(x[:1]), model(x[:1]), 1e-12)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 def test_a_trace_does_not_freeze_the_shortcut():
     layer, x = nn.ReEig(0.5), random_spd(3, 4)
     assert_near(
