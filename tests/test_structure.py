@@ -53,3 +53,9 @@ def test_help_does_not_import_torch():
     command = [sys.executable, "-X", "importtime", "-m", "torchriem", "train", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT)
     assert "--events" in result.stdout and not re.search(r"\| +torch$", result.stderr, re.M)
+
+
+def test_one_file_holds_torchs_private_names():
+    for module, path in SOURCES.items():
+        uses = re.findall(r"\btorch(?:\.\w+)*(?:\.| import )_[A-Za-z]\w*", path.read_text("utf-8"))
+        assert module == "torchriem._torch_private" or not uses, (module, uses)

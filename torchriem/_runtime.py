@@ -1,4 +1,4 @@
-"""What mode torch is running in. Every use of torch's private state is in this file."""
+"""What mode torch is running in, and how to read values in each."""
 
 import contextlib
 import functools
@@ -8,36 +8,18 @@ from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._C._dynamo.eval_frame import get_eval_frame_callback
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
-from torch._subclasses.fake_tensor import FakeTensor
-from torch.autograd import forward_ad
-from torch.utils._pytree import tree_map_only
+
+from torchriem import _torch_private as private
+from torchriem._torch_private import is_in_forward_mode, is_in_transform
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 FunctionClass = TypeVar("FunctionClass", bound=type[torch.autograd.Function])
 
-_CPU_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
-for _key in ("ADInplaceOrView", "AutogradCPU", "AutocastCPU"):
-    _CPU_KEYS = _CPU_KEYS.add(getattr(torch._C.DispatchKey, _key))
-_OTHER_KEY_BITS = ~_CPU_KEYS.raw_repr()
-
-
-def is_plain_cpu(x: Tensor) -> bool:
-    """Whether x's memory holds its values: no subclass, wrapper, lazy sign or dispatch mode."""
-    other_keys = torch._C._dispatch_keys(x).raw_repr() & _OTHER_KEY_BITS
-    return not other_keys and not torch._C._len_torch_dispatch_stack()
-
 
 def is_recording() -> bool:
     """Whether a graph is being captured, so that no branch may depend on values."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._is_tracing()
-        or torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
-    )
+    return torch.compiler.is_compiling() or private.is_tracing() or private.is_making_graph()
 
 
 def refuse_recording(what: str) -> None:
@@ -50,11 +32,11 @@ def refuse_recording(what: str) -> None:
 
 def is_transformed() -> bool:
     """Whether a torch.func transform or forward-mode differentiation is active."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return is_in_transform() or is_in_forward_mode()
 
 
 def is_abstract(x: Tensor) -> bool:
-    return x.is_meta or (type(x) is not Tensor and isinstance(x, FakeTensor))
+    return x.is_meta or (type(x) is not Tensor and private.is_fake(x))
 
 
 def has_values(x: Tensor) -> bool:
@@ -70,48 +52,59 @@ def backward_is_differentiated() -> bool:
     return torch.is_grad_enabled() or is_transformed()
 
 
-def is_in_backward() -> bool:
-    """In a forward pass: whether activation checkpointing is repeating it."""
-    return torch._C._current_graph_task_id() != -1
-
-
 def refuse_nested_forward_mode() -> None:
     """Torch would return zero for a second forward derivative of a custom Function."""
-    stack = _functorch.get_interpreter_stack() or []
-    if sum(level.key() == _functorch.TransformType.Jvp for level in stack) > 1:
+    functorch = private.functorch
+    if functorch is None:
+        is_nested = is_in_transform()  # there is no telling
+    else:
+        stack = functorch.get_interpreter_stack() or []
+        is_nested = sum(level.key() == functorch.TransformType.Jvp for level in stack) > 1
+    if is_nested:
         raise NotImplementedError(
             "forward mode cannot be nested through torchriem's matrix functions; "
             "use torch.func.hessian, or jacfwd over jacrev"
         )
 
 
+def _unwrapped(x: Tensor) -> Tensor:
+    """What a Function is given is plain, which is the public way behind the wrappers."""
+    seen = []
+    on_values(lambda plain: seen.append(plain) or (plain.clone(),), x)  # type: ignore[func-returns-value]
+    return seen[0]
+
+
 @contextlib.contextmanager
 def peek(x: Tensor) -> Iterator[Tensor]:
     """The values behind any torch.func wrappers, with vmap's axes in front, for reading only."""
-    if not torch._C._are_functorch_transforms_active():
+    functorch = private.functorch
+    if not is_in_transform():
         yield x.detach()
         return
     axes: list[int] = list(range(x.ndim))
-    while _functorch.is_functorch_wrapped_tensor(x):
-        if _functorch.is_batchedtensor(x):
-            hidden = _functorch.maybe_get_bdim(x)
+    if functorch is None:
+        x = _unwrapped(x)
+        axes = list(range(x.ndim))
+    while functorch is not None and functorch.is_functorch_wrapped_tensor(x):
+        if functorch.is_batchedtensor(x):
+            hidden = functorch.maybe_get_bdim(x)
             axes = [hidden, *(axis + (axis >= hidden) for axis in axes)]
-        x = _functorch.get_unwrapped(x)
-    with torch._C._DisableFuncTorch():
+        x = functorch.get_unwrapped(x)
+    with private.without_transforms():
         yield x.detach().permute(axes)
 
 
 @contextlib.contextmanager
 def plain_values(*tensors: Tensor) -> Iterator[list[Tensor]]:
     """`peek` at several tensors, outside all transforms, so that buffers can be updated too."""
-    if not torch._C._are_functorch_transforms_active():
+    if not is_in_transform():
         yield [x.detach() for x in tensors]
         return
     values = []
     for x in tensors:
         with peek(x) as own:
             values.append(own)
-    with temporarily_clear_interpreter_stack():
+    with (private.outside_transforms or contextlib.nullcontext)():
         yield values
 
 
@@ -120,17 +113,27 @@ def beneath_vmap(function: Callable[..., Tensor | None], *inputs: Tensor) -> Ten
 
     This is what a Function's vmap rule comes to, at a fraction of the cost of reaching it.
     """
-    if torch.compiler.is_compiling() or len(_functorch.get_interpreter_stack() or ()) != 1:
+    if torch.compiler.is_compiling():
         return None
-    if not all(map(_functorch.is_batchedtensor, inputs)):
+    functorch = private.outside_transforms and private.functorch
+    if functorch is None or len(functorch.get_interpreter_stack() or ()) != 1:
         return None
-    with temporarily_clear_interpreter_stack():
+    if not all(map(functorch.is_batchedtensor, inputs)):
+        return None
+    with private.outside_transforms():
         stacks = [
-            _functorch.get_unwrapped(x).movedim(_functorch.maybe_get_bdim(x), 0) for x in inputs
+            functorch.get_unwrapped(x).movedim(functorch.maybe_get_bdim(x), 0) for x in inputs
         ]
         result = function(*stacks)
-    level = _functorch.maybe_get_level(inputs[0])
-    return None if result is None else _functorch._add_batch_dim(result, 0, level)
+    level = functorch.maybe_get_level(inputs[0])
+    return None if result is None else functorch._add_batch_dim(result, 0, level)
+
+
+def _accelerator() -> str:
+    try:
+        return getattr(torch.accelerator.current_accelerator(), "type", "cpu")
+    except RuntimeError:  # how torch 2.6 says that there is none
+        return "cpu"
 
 
 def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -138,11 +141,9 @@ def without_autocast(function: Callable[Arguments, Result]) -> Callable[Argument
 
     @functools.wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if not torch._C._is_any_autocast_enabled():
+        if not private.may_autocast():
             return function(*args, **kwargs)
-        accelerator = torch.accelerator.current_accelerator()
-        device = "cpu" if accelerator is None else accelerator.type
-        with torch.autocast("cpu", enabled=False), torch.autocast(device, enabled=False):
+        with torch.autocast("cpu", enabled=False), torch.autocast(_accelerator(), enabled=False):
             return function(*args, **kwargs)
 
     return guarded
@@ -150,6 +151,14 @@ def without_autocast(function: Callable[Arguments, Result]) -> Callable[Argument
 
 def is_inference(x: object) -> bool:
     return isinstance(x, Tensor) and x.is_inference()
+
+
+def _savable(value: Any) -> Any:
+    if type(value) in (tuple, list):
+        return type(value)(map(_savable, value))
+    if type(value) is dict:
+        return {key: _savable(item) for key, item in value.items()}
+    return value.clone() if is_inference(value) else value
 
 
 class _CopyingInferenceTensors(torch.overrides.TorchFunctionMode):
@@ -160,8 +169,7 @@ class _CopyingInferenceTensors(torch.overrides.TorchFunctionMode):
     ) -> Any:
         if torch.is_grad_enabled() and not function.__name__.endswith(("set__", "setitem__")):
             in_place = function.__name__.endswith("_") and not function.__name__.endswith("__")
-            copied = tree_map_only(is_inference, Tensor.clone, (args[in_place:], kwargs))
-            args, kwargs = (*args[:in_place], *copied[0]), copied[1]
+            args, kwargs = (*args[:in_place], *_savable(args[in_place:])), _savable(kwargs)
         return function(*args, **(kwargs or {}))
 
 
@@ -182,8 +190,10 @@ def in_any_grad_mode(function: Callable[Arguments, Result]) -> Callable[Argument
 
 def outside_inference(tensors: Sequence[Tensor]) -> list[Tensor]:
     """Tensors that autograd can save, wherever they were made."""
-    with torch.inference_mode(False), torch._C.DisableTorchFunction():
-        return [x.clone() if x.is_inference() else x for x in tensors]
+    with torch.no_grad():  # or the mode above would answer for a copy
+        made_there = [x.is_inference() for x in tensors]
+    with torch.inference_mode(False):
+        return [x.clone() if copy else x for x, copy in zip(tensors, made_there, strict=True)]
 
 
 @contextlib.contextmanager
@@ -197,26 +207,23 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
 
 def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """torch.compiler.disable, at no cost while nothing is being compiled."""
-    disabled = torch._disable_dynamo(function)
+    disabled = private.disable_compiler(function)
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        watched = torch.compiler.is_compiling() or get_eval_frame_callback() is not None
+        watched = torch.compiler.is_compiling() or private.frame_callback() is not None
         return (disabled if watched else function)(*args, **kwargs)
 
     return call
 
 
-def honouring_conjugates(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Inside an operator called from a dispatch mode, torch would ignore a lazy `.conj()`."""
+def honouring_conjugates(function: Callable[..., Result]) -> Callable[..., Result]:
+    """For the body of an operator, whose first argument is its matrices."""
 
     @functools.wraps(function)
-    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with (
-            torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False),
-            torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Negative, False),
-        ):
-            return function(*args, **kwargs)
+    def call(x: Tensor, *args: Any, **kwargs: Any) -> Result:
+        with private.lazy_signs(x):
+            return function(x, *args, **kwargs)
 
     return call
 

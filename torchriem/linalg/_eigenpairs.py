@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
-from torchriem._runtime import is_abstract, is_plain_cpu, without_autocast
+from torchriem._runtime import is_abstract, without_autocast
+from torchriem._torch_private import is_plain_cpu
 from torchriem.linalg import _kernel
 from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import ScalarFunction

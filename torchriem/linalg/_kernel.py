@@ -11,7 +11,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchriem._runtime import is_plain_cpu, never_compiled
+from torchriem._runtime import never_compiled
+from torchriem._torch_private import is_plain_cpu
 
 Result = TypeVar("Result")
 

@@ -3,7 +3,7 @@
 Their names and schemas are stored in users' exported programs, so they must not change.
 """
 
-from typing import Any
+from typing import Any, Sequence  # noqa: UP035  (torch 2.6 reads no other in a schema)
 
 import torch
 from torch import Tensor
@@ -31,7 +31,9 @@ def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.library.custom_op("torchriem::matrix_function", mutates_args=())
 @honouring_conjugates
-def matrix_function(x: Tensor, name: str, parameters: list[float]) -> tuple[Tensor, Tensor, Tensor]:
+def matrix_function(
+    x: Tensor, name: str, parameters: Sequence[float]
+) -> tuple[Tensor, Tensor, Tensor]:
     result, values, rows = _spectral.evaluate_unless_identity(x, BY_NAME[name](*parameters))
     return _dense(result), _dense(values), _dense(rows)
 
@@ -39,7 +41,12 @@ def matrix_function(x: Tensor, name: str, parameters: list[float]) -> tuple[Tens
 @torch.library.custom_op("torchriem::matrix_function_derivative", mutates_args=())
 @honouring_conjugates
 def derivative(
-    x: Tensor, direction: Tensor, values: Tensor, rows: Tensor, name: str, parameters: list[float]
+    x: Tensor,
+    direction: Tensor,
+    values: Tensor,
+    rows: Tensor,
+    name: str,
+    parameters: Sequence[float],
 ) -> Tensor:
     return _dense(_eigenpairs.derivative(direction, values, rows, BY_NAME[name](*parameters)))
 

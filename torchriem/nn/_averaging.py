@@ -5,11 +5,10 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim.swa_utils import AveragedModel
 
 
-class StatisticsHandle(_BatchNorm):
+class StatisticsHandle(nn.BatchNorm1d.__base__):  # type: ignore[misc, name-defined]
     """`update_bn` resets only torch's own batch norms, so this one stands in for a layer of ours.
 
     The layer cannot be one itself: `convert_sync_batchnorm` would replace it with a Euclidean one.

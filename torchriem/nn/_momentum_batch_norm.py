@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchriem._runtime import (
     has_values,
-    is_in_backward,
     never_compiled,
     refuse_recording,
     without_autocast,
 )
+from torchriem._torch_private import is_in_backward
 from torchriem.linalg import powm
 from torchriem.linalg.internal import congruence, frobenius, inverse_root, sym, whitened_log
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
