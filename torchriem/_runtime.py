@@ -211,7 +211,7 @@ def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments,
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        watched = torch.compiler.is_compiling() or private.frame_callback() is not None
+        watched = torch.compiler.is_compiling() or private.may_be_compiled()
         return (disabled if watched else function)(*args, **kwargs)
 
     return call

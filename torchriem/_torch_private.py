@@ -6,6 +6,7 @@ A stand-in is slower, or refuses the one feature that needs the name. None gives
 import contextlib
 import importlib
 import inspect
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -34,22 +35,29 @@ def _find(*paths: str) -> Any:
     return found if len(paths) > 1 else found[0]
 
 
-def _plain_cpu_test() -> Callable[[Tensor], bool]:
+def _plain_cpu_test() -> Callable[..., bool]:
     keys = ("CPU", "ADInplaceOrView", "AutogradCPU", "AutocastCPU")
     names = ("_dispatch_keys", "_len_torch_dispatch_stack", "DispatchKeySet")
     names += ("DispatchKeySet.raw_repr", *(f"DispatchKey.{key}" for key in keys))  # type: ignore[assignment]
     found = _find(*(f"torch._C:{name}" for name in names))
     if found is None:
-        return lambda x: False
+        return lambda *tensors: False
     keys_of, count_modes, key_set, bits_of, *allowed = found
     others = -1
     for key in allowed:
         others &= ~bits_of(key_set(key))
-    return lambda x: not (bits_of(keys_of(x)) & others or count_modes())
+
+    def are_plain(*tensors: Tensor) -> bool:
+        bits = 0
+        for x in tensors:
+            bits |= bits_of(keys_of(x))
+        return not (bits & others or count_modes())
+
+    return are_plain
 
 
-# Whether a tensor's memory holds its values: no subclass, wrapper, lazy sign or dispatch mode.
-is_plain_cpu = _plain_cpu_test()
+# Whether the tensors' memory holds their values: no subclass, wrapper, lazy sign or dispatch mode.
+are_plain_cpu = _plain_cpu_test()
 
 
 def _proxy_test() -> Callable[[], bool]:
@@ -106,8 +114,16 @@ def is_in_backward() -> bool:
     return any(frame.function in ("backward", "recompute_fn") for frame in inspect.stack(0))
 
 
-# The second spares the import of torch's compiler, which takes seconds.
-frame_callback = _find("torch._C._dynamo.eval_frame:get_eval_frame_callback") or (lambda: True)
+def _watched_test() -> Callable[[], bool]:
+    callback = _find("torch._C._dynamo.eval_frame:get_eval_frame_callback")
+    if callback is None or torch.__version__ < "2.7":  # there it drops references to None
+        return lambda: "torch._dynamo" in sys.modules
+    return lambda: callback() is not None
+
+
+# Whether torch's compiler may take up the next Python frame.
+may_be_compiled = _watched_test()
+# This one spares the import of the compiler, which takes seconds.
 disable_compiler = _find("torch:_disable_dynamo") or torch.compiler.disable
 
 _FUNCTORCH_NAMES = (

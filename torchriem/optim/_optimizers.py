@@ -1,5 +1,7 @@
 """geoopt's optimizers, with steps that equal torch's on plain parameters."""
 
+import functools
+import inspect
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
@@ -13,12 +15,18 @@ from torchriem.linalg.internal import AdamRates, adam_update, at_least_float32
 from torchriem.manifolds import SPD, Euclidean, Stiefel
 
 Group = dict[str, Any]
+_HALF = (torch.float16, torch.bfloat16, torch.complex32)
+
+
+@functools.cache
+def _is_flat(kind: type) -> bool:
+    return issubclass(kind, Euclidean | geoopt.Euclidean)
 
 
 def curved_manifold(parameter: Tensor) -> geoopt.Manifold | None:
     """The parameter's manifold, or None if it is a plain or a Euclidean one."""
     manifold = getattr(parameter, "manifold", None)
-    return None if isinstance(manifold, Euclidean | geoopt.Euclidean) else manifold
+    return None if manifold is None or _is_flat(type(manifold)) else manifold
 
 
 class _Stepping(torch.optim.Optimizer):
@@ -28,6 +36,11 @@ class _Stepping(torch.optim.Optimizer):
         self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
     ) -> None:
         raise NotImplementedError
+
+    def _add_defaults(self, options: Group) -> None:
+        self.defaults |= options
+        for group in self.param_groups:
+            group |= options | group
 
     def _update_half(
         self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
@@ -58,12 +71,20 @@ class _Stepping(torch.optim.Optimizer):
                     gradient = gradient.add(point, alpha=decay)
                 state = self.state[point]
                 state["step"] = int(state.get("step", 0)) + 1
-                if manifold is not None and torch.finfo(point.dtype).bits < 32:
+                if manifold is not None and point.dtype in _HALF:
                     self._update_half(point, gradient, state, manifold, group)
                 else:
                     self._update(point, gradient, state, manifold, group)
                 if manifold is not None and state["step"] % (group["stabilize"] or math.inf) == 0:
                     point.copy_(manifold.projx(at_least_float32(point)))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As torch's, without its profiler mark, which is a few percent of a small model's step."""
+        if not set_to_none:
+            return super().zero_grad(False)
+        for group in self.param_groups:
+            for point in group["params"]:
+                point.grad = None
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
@@ -120,9 +141,7 @@ class RiemannianSGD(_Stepping, geoopt.optim.RiemannianSGD):
         geoopt.optim.RiemannianSGD.__init__(
             self, params, lr, momentum, dampening, weight_decay, nesterov, stabilize
         )
-        self.defaults["maximize"] = maximize
-        for group in self.param_groups:
-            group.setdefault("maximize", maximize)
+        self._add_defaults({"maximize": maximize})
 
     def _update(
         self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
@@ -189,10 +208,13 @@ class RiemannianAdam(_Stepping, geoopt.optim.RiemannianAdam):
         maximize: bool = False,
         decoupled_weight_decay: bool = False,
     ) -> None:
+        late = {"decoupled_weight_decay": decoupled_weight_decay}
+        is_known = late.keys() <= inspect.signature(torch.optim.Adam).parameters.keys()  # from 2.7
         geoopt.optim.RiemannianAdam.__init__(
             self, params, lr, betas, eps, weight_decay, amsgrad,
-            stabilize=stabilize, maximize=maximize, decoupled_weight_decay=decoupled_weight_decay,
+            stabilize=stabilize, maximize=maximize, **(late if is_known else {}),
         )  # fmt: skip
+        self._add_defaults(late)
 
     def _update(
         self, point: Tensor, gradient: Tensor, state: Group, manifold: Any, group: Group
