@@ -41,25 +41,28 @@ def test_hard_spectra_match_lapack(backend, dtype, spectrum):
     for n in (1, 2, 3, 5, 8, 17, 40):
         values = torch.stack([SPECTRA[spectrum](n) for _ in range(21)])
         assert_matches_lapack(with_spectrum(values, dtype))
+    for n in (31, 64, 77):  # so few are taken a matrix at a time
+        assert_matches_lapack(with_spectrum(torch.stack([SPECTRA[spectrum](n)] * 2), dtype))
 
 
-def test_structured_matrices_match_lapack(backend, dtype):
-    n = 21
+@pytest.mark.parametrize("n", [21, 105])
+def test_structured_matrices_match_lapack(backend, dtype, n):
     ones = torch.ones(n - 1, dtype=F64)
-    wilkinson = (torch.arange(n) - 10).abs().diag() + ones.diag(1) + ones.diag(-1)
+    wilkinson = (torch.arange(n) - n // 2).abs().diag() + ones.diag(1) + ones.diag(-1)
     scales = torch.logspace(0, -15, n, dtype=F64)
     graded = scales[:, None] * random_spd(n) * scales
     cases = [
         torch.zeros(n, n), torch.eye(n), torch.ones(n, n), torch.randn(n).diag(), wilkinson,
         ones.diag(1) + ones.diag(-1), graded, graded.flip(0, 1), torch.eye(n).flip(0),
-        torch.block_diag(random_spd(10), 1e-12 * random_spd(11)),
+        torch.block_diag(random_spd(10), 1e-12 * random_spd(n - 10)),
         torch.eye(n) + 1e-25 * random_spd(n),
     ]  # fmt: skip
     assert_matches_lapack(torch.stack([case.to(dtype) for case in cases]))
 
 
-def test_extreme_float64_scales(backend):
-    assert_matches_lapack(torch.stack([c * random_spd(6) for c in (1e-290, 1.0, 1e300)]))
+@pytest.mark.parametrize("n", [6, 50])
+def test_extreme_float64_scales(backend, n):
+    assert_matches_lapack(torch.stack([c * random_spd(n) for c in (1e-290, 1.0, 1e300)]))
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 8, 9, 15, 16, 17, 33, 100])
@@ -76,8 +79,9 @@ def test_large_matrices(backend, dtype, threads):
         linalg.eigh(x)
 
 
-def test_strided_input_and_only_the_lower_triangle_is_read(backend, dtype):
-    x = random_spd(6, 5, 9, dtype=dtype)[::2, :, 1:8, 1:8].transpose(0, 1)
+@pytest.mark.parametrize("n", [9, 104])
+def test_strided_input_and_only_the_lower_triangle_is_read(backend, dtype, n):
+    x = random_spd(6, 2, n, dtype=dtype)[::2, :, 1:-1, 1:-1].transpose(0, 1)
     assert_matches_lapack(x)
     junk = x.tril() + torch.full_like(x, 7).triu(1)
     assert torch.equal(linalg.eigh(junk).eigenvalues, linalg.eigh(x).eigenvalues)

@@ -8,8 +8,10 @@ from torchriem.linalg import _eigenpairs, _kernel, _spd_mean, _spectral
 from torchriem.linalg._congruence import congruence
 from torchriem.linalg._scalar_functions import Exp, Log, Power
 from torchriem.linalg._screen import screen
+from torchriem.linalg._units import widened
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (7, 3, 3), (3, 11, 7), (1, 37, 16), (2, 9, 19), (1, 17, 33)]
+SHAPES += [(2, 2, 35), (1, 9, 107)]  # taken a matrix at a time
 each_shape = pytest.mark.parametrize(("problems", "size", "n"), SHAPES)
 
 
@@ -19,24 +21,26 @@ def strided(x):
 
 
 @each_shape
-def test_mean_operations(backend, dtype, threads, problems, size, n):
+@pytest.mark.parametrize("hermitian", [False, True], ids=["real", "complex"])
+def test_mean_operations(backend, dtype, threads, problems, size, n, hermitian):
+    real, dtype = dtype, dtype.to_complex() if hermitian else dtype
     points = random_spd(problems, size, n, dtype=dtype)
     whitener = random_spd(problems, n, dtype=dtype)
     whitener = whitener @ random_spd(problems, n, dtype=dtype, spread=0.1)
-    weights = torch.rand(problems, size, dtype=dtype)
+    weights = torch.rand(problems, size, dtype=real)
     direction = random_spd(problems, n, dtype=dtype)
     total, values, rows = _spd_mean.whitened_log_sum(*map(strided, (points, whitener, weights)))
-    spectrum, axes = torch.linalg.eigh((whitener[:, None].mT @ points @ whitener[:, None]).double())
+    spectrum, axes = torch.linalg.eigh(widened(whitener[:, None].mH @ points @ whitener[:, None]))
     logs, shares = spectrum.log(), weights.double()[..., None, None]
     tolerance = 30 * eps(dtype) * (values.amax(-1) / values.amin(-1)).max()
-    assert_near(total, (shares * axes * logs[..., None, :] @ axes.mT).sum(1), tolerance)
+    assert_near(total, (shares * axes * logs[..., None, :] @ axes.mH).sum(1), tolerance)
     t, axes = (
         (values.double().log()[..., None] - values.double().log()[..., None, :]) / 2,
-        rows.double().mT,
+        widened(rows).mH,
     )
-    inner = torch.where(t == 0, 1, t / t.tanh()) * (axes.mT @ direction.double()[:, None] @ axes)
+    inner = torch.where(t == 0, 1, t / t.tanh()) * (axes.mH @ widened(direction)[:, None] @ axes)
     product = _spd_mean.hessian(values, rows, weights)(strided(direction))
-    assert_near(product, (shares * axes @ inner @ axes.mT).sum(1), 50 * eps(dtype))
+    assert_near(product, (shares * axes @ inner @ axes.mH).sum(1), 50 * eps(dtype))
 
 
 @each_shape
@@ -74,8 +78,9 @@ def test_congruence(backend, dtype, threads, problems, size, n, m):
 
 
 @each_shape
-def test_screen_agrees_with_eigenvalues(backend, dtype, threads, problems, size, n):
-    x = random_spd(problems, size, n, dtype=dtype)
+@pytest.mark.parametrize("hermitian", [False, True], ids=["real", "complex"])
+def test_screen_agrees_with_eigenvalues(backend, dtype, threads, problems, size, n, hermitian):
+    x = random_spd(problems, size, n, dtype=dtype.to_complex() if hermitian else dtype)
     smallest = torch.linalg.eigvalsh(x)[..., 0]
     floor = 1.01 * smallest.median().item()
     assert torch.equal(screen(strided(x), floor, 0.0), smallest < floor)
@@ -84,8 +89,9 @@ def test_screen_agrees_with_eigenvalues(backend, dtype, threads, problems, size,
 
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf])
 @pytest.mark.parametrize("place", [(0, 0), (5, 2), (2, 5)])
-def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison, place):
-    clean = random_spd(21, 7, dtype=dtype)
+@pytest.mark.parametrize("n", [7, 101])
+def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison, place, n):
+    clean = random_spd(21, n, dtype=dtype)
     x = clean.clone()
     x[9][place] = poison
     others = torch.arange(21) != 9
@@ -95,7 +101,7 @@ def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison,
     for function in (Log(), Power(0.5)):
         assert _eigenpairs.root_or_log(x, function) is None
         assert _eigenpairs.derivative(clean, values, rows, function)[others].isfinite().all()
-    sums = _spd_mean.whitened_log_sum(x.view(7, 3, 7, 7), clean[:7], clean[:7, 0, :3].abs())[0]
+    sums = _spd_mean.whitened_log_sum(x.view(7, 3, n, n), clean[:7], clean[:7, 0, :3].abs())[0]
     assert sums.isfinite().all(-1).all(-1).tolist() == [k != 3 for k in range(7)]
     assert congruence(x, clean[0])[others].isfinite().all()
     assert torch.equal(screen(x, 0.0, 0.0), ~others)
@@ -113,8 +119,16 @@ def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison,
     ],
 )
 def test_the_kernel_checks_the_arrays_that_it_is_handed(backend, change, fault):
-    if backend == "torch":
-        pytest.skip("there is no kernel to hand them to")
+    if backend in ("torch", "foreign"):
+        pytest.skip("there is no module to hand them to")
     arrays = {"values": torch.ones(5, 3), "rows": torch.ones(5, 3, 3), "out": torch.ones(5, 3, 3)}
     with pytest.raises(RuntimeError, match=fault):
         _kernel.call("compose", arrays["rows"], **arrays | change)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1.0])
+@pytest.mark.parametrize("place", [(1, 1), (2, 0)])
+def test_screen_sees_an_imaginary_part_that_is_not_hermitian(backend, dtype, unit, place):
+    x = random_spd(5, 3, dtype=dtype.to_complex())
+    x[2][place] += 0.05j
+    assert screen(unit * x, asymmetry=1e-3).tolist() == [k == 2 for k in range(5)]

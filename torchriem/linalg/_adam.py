@@ -41,7 +41,7 @@ def adam_update(
     arrays = [point, gradient, first, second]
     is_dense = point.is_contiguous() and first.is_contiguous() and second.is_contiguous()
     if is_dense and point.numel() <= _LARGEST_IN_KERNEL and _kernel.accepts(*arrays):
-        left = _kernel.call(
+        left = _kernel.call_eagerly(
             f"adam_{kind}", point, point=point, gradient=gradient, first=first, second=second,
             count=point.numel(), keep_first=rates.keep_first, keep_second=rates.keep_second,
             eps=rates.eps, rate=rates.rate,

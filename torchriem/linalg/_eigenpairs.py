@@ -4,24 +4,19 @@ Eigenvectors are in the rows of `rows`, so a matrix is rows^H diag(values) rows.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.linalg import LinAlgError
 
 from torchriem._runtime import is_abstract, without_autocast
-from torchriem._torch_private import is_plain_cpu
 from torchriem.linalg import _kernel
 from torchriem.linalg._matrices import sym
 from torchriem.linalg._scalar_functions import ScalarFunction
 
-# A complex tile is twice as large, and outgrows the cache sooner.
-_LARGEST_HERMITIAN = 128
-
 
 def empty_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
-    return x.new_empty(x.shape[:-1]), x.new_empty(x.shape)
+    return x.new_empty(x.shape[:-1], dtype=x.dtype.to_real()), x.new_empty(x.shape)
 
 
 def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bool]:
@@ -29,25 +24,12 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
 
     They are those of the symmetric part, in any order, or `as_torch.linalg.eigh` gives them.
     """
-    if x.is_complex() and (found := _hermitian_eigenpairs(x, as_torch)) is not None:
-        return found
-    if not _kernel.suits_lanes(x):
-        values, rows = _on_all_threads(plain_eigenpairs, x if as_torch else sym(x))
+    x = x.resolve_conj()
+    if not _kernel.suits_solvers(x):
+        values, rows = plain_eigenpairs(x if as_torch else sym(x))
         return values, rows, is_abstract(values) or math.isfinite(values.sum())
     values, rows = empty_eigenpairs(x)
     failed = _kernel.call("eigenpairs", x, x=x, values=values, rows=rows, as_torch=as_torch)
-    return values, rows, not failed
-
-
-def _hermitian_eigenpairs(x: Tensor, as_torch: bool) -> tuple[Tensor, Tensor, bool] | None:
-    x = x.detach().resolve_conj()
-    if x.shape[-1] > _LARGEST_HERMITIAN or not (is_plain_cpu(x) and _kernel.suits_lanes(x.real)):
-        return None
-    values, rows = x.real.new_empty(x.shape[:-1]), x.new_empty(x.shape)
-    parts, out = (torch.view_as_real(z).flatten(-2) for z in (x.contiguous(), rows))
-    failed = _kernel.call(
-        "hermitian_eigenpairs", parts, x=parts, values=values, rows=out, as_torch=as_torch
-    )
     return values, rows, not failed
 
 
@@ -60,20 +42,6 @@ def plain_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
         values, vectors = torch.linalg.eigh(torch.where(finite[..., None], x, 0))
         values = torch.where(finite, values, torch.nan)
     return values, vectors.mH
-
-
-def _on_all_threads(
-    solve: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Torch visits a batch one matrix at a time, so each thread takes a part of it."""
-    n = x.shape[-1]
-    threads = torch.get_num_threads() if n > 128 else 1
-    # LAPACK's own threads are worth more than a split that leaves one of ours idle.
-    if threads == 1 or x.numel() < 2 * threads * n * n or not _kernel.accepts(x):
-        return solve(x)
-    parts = _kernel.map_in_team(solve, x.detach().reshape(-1, n, n).tensor_split(threads))
-    values, rows = (torch.cat(part) for part in zip(*parts, strict=True))
-    return values.view(x.shape[:-1]), rows.view(x.shape)
 
 
 def compose(values: Tensor, rows: Tensor) -> Tensor:

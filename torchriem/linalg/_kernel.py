@@ -4,20 +4,19 @@ import functools
 import importlib
 import os
 import warnings
-from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from torchriem._runtime import never_compiled
-from torchriem._torch_private import is_plain_cpu
-
-Result = TypeVar("Result")
+from torchriem._torch_private import are_plain_cpu
 
 # Beyond this size a tile outgrows the cache, and LAPACK's and BLAS's blocking wins.
-_LARGEST_IN_LANES = 200
+_LARGEST_IN_LANES, _LARGEST_HERMITIAN = 200, 128
+# The same for the solver that takes a matrix at a time: if most threads would idle, and if not.
+_LARGEST_OF_FEW, _LARGEST_SOLVED = 256, 1024
+_ENTRIES = {torch.float32: 0, torch.float64: 1, torch.complex64: 2, torch.complex128: 3}
 # Each thread needs some tens of microseconds of work, counted as n^2 (n + 40) for a matrix.
 _WORK_PER_THREAD = 400_000
 
@@ -75,53 +74,59 @@ def backend() -> str:
     return _selection()[0]
 
 
-def accepts(x: Tensor, *others: Tensor) -> bool:
-    """Whether the kernel may read these tensors' memory."""
+def accepts(x: Tensor, *others: Tensor, hermitian: bool = False) -> bool:
+    """Whether the kernel may read these tensors' memory. Only some operations are `hermitian`."""
     dtype = x.dtype
-    if dtype is not torch.float32 and dtype is not torch.float64:
+    if dtype not in _ENTRIES or (dtype.is_complex and not hermitian):
         return False
     for other in others:
-        if other.dtype is not dtype or not is_plain_cpu(other):
+        if other.dtype is not dtype and not (hermitian and other.dtype is dtype.to_real()):
             return False
-    return is_plain_cpu(x) and x.numel() > 0 and _selection()[1] is not None
+    return are_plain_cpu(x, *others) and x.numel() > 0 and _selection()[1] is not None
 
 
-def suits_lanes(x: Tensor, *others: Tensor) -> bool:
+def fills_lanes(x: Tensor) -> bool:
     """A tile costs the same however few lanes are used, and the more so the larger n is."""
     n = x.shape[-1]
-    fills_lanes = n <= 40 or (n <= _LARGEST_IN_LANES and x.numel() >= n**3 // 32)
-    return fills_lanes and x.shape[-2] == n and accepts(x, *others)
+    if n <= 40:
+        return True
+    largest = _LARGEST_HERMITIAN if x.is_complex() else _LARGEST_IN_LANES
+    return n <= largest and x.numel() >= n**3 // 32
 
 
-def _threads_for(batch: Tensor) -> int:
-    """Four matrices fit even a narrow tile, so splitting fewer gains nothing."""
-    if batch.ndim < 3:
+def suits_lanes(x: Tensor, *others: Tensor, hermitian: bool = False) -> bool:
+    is_square = x.shape[-2] == x.shape[-1]
+    return is_square and fills_lanes(x) and accepts(x, *others, hermitian=hermitian)
+
+
+def suits_solvers(x: Tensor, *others: Tensor) -> bool:
+    """For the operations that have a form for complex matrices, and one for large real ones."""
+    if x.is_complex():
+        return suits_lanes(x, *others, hermitian=True)
+    n = x.shape[-1]
+    if n > _LARGEST_OF_FEW and 2 * x.numel() < torch.get_num_threads() * n * n:
+        return False
+    return x.shape[-2] == n <= _LARGEST_SOLVED and accepts(x, *others)
+
+
+@functools.lru_cache(256)
+def _pieces(shape: torch.Size) -> int:
+    """Four small matrices fit even a narrow tile, so splitting fewer gains nothing."""
+    if len(shape) < 3:
         return 1
-    n, m = batch.shape[-2:]
-    count = batch.numel() // (n * m)
-    pieces = min((count + 3) // 4, count * n * n * (n + 40) // _WORK_PER_THREAD)
-    return max(1, min(torch.get_num_threads(), pieces))
+    n, count = shape[-2], shape[:-2].numel()
+    work = count * n * n * (n + 40)
+    return max(1, min(count if n > 40 else (count + 3) // 4, work // _WORK_PER_THREAD))
 
 
-@never_compiled
-def call(operation: str, batch: Tensor, /, **arguments: Tensor | float | None) -> int:
+def call_eagerly(operation: str, batch: Tensor, /, **arguments: Tensor | float | None) -> int:
     """Run an operation of csrc/operations, and return how many matrices failed.
 
-    `batch` sets the precision and the number of threads. The operation checks each array's shape.
+    `batch` sets the type and the number of threads. The operation checks each array's shape.
     """
-    function = getattr(_selection()[1], operation)
-    return function(batch.dtype is torch.float64, _threads_for(batch), **arguments)
+    threads = min(torch.get_num_threads(), _pieces(batch.shape))
+    return getattr(_selection()[1], operation)(_ENTRIES[batch.dtype], threads, **arguments)
 
 
-def map_in_team(function: Callable[[Tensor], Result], pieces: Sequence[Tensor]) -> list[Result]:
-    """`function` of each piece, on torch's own threads."""
-    results: dict[int, Result] = {}
-
-    def task(index: int) -> None:
-        results[index] = function(pieces[index])
-
-    module = _selection()[1]
-    assert module is not None
-    module.call_in_team(task, len(pieces))
-    # The team drops exceptions, so a piece that failed runs again here, where it can raise.
-    return [results[k] if k in results else function(piece) for k, piece in enumerate(pieces)]
+# For callers that torch's compiler may reach.
+call = never_compiled(call_eagerly)

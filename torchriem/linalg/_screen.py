@@ -19,7 +19,7 @@ def screen(
     It is the largest of `floor`, and of those shares of the trace and of the entry itself.
     If not zero, `asymmetry` is the largest one accepted, as a share of sqrt(x_ii x_jj).
     """
-    if not _kernel.suits_lanes(x):
+    if not _kernel.suits_lanes(x, hermitian=True):
         passed = _plain_screen(x, floor, of_trace, of_diagonal, asymmetry)
         return None if passed.all() else ~passed
     passed = x.new_empty(x.shape[:-2], dtype=torch.bool)

@@ -41,35 +41,33 @@ class SPDMeans(NamedTuple):
     rows: Tensor
 
 
+class Plan(NamedTuple):
+    """How a mean is sought. A norm under `floor_reach` need only reach the rounding floor."""
+
+    rule: Literal["newton", "gradient", "unit"]
+    steps: int
+    tolerance: float = 0.0
+    floor_reach: float = 0.0
+
+
 def spd_means(
-    points: Tensor,
-    weights: Tensor,
-    start: Tensor | None,
-    rule: Literal["newton", "gradient"],
-    steps: int,
-    tolerance: float,
-    floor_reach: float,
+    points: Tensor, weights: Tensor, start: Tensor | None, plan: Plan
 ) -> tuple[SPDMeans, Tensor]:
     """The means by full steps, and the gradient norms (P, steps + 1), which end in -1.
 
-    A norm under `floor_reach` need only reach the rounding floor. A problem in which a step gains
-    too little needs a line search; it is given up, with NaN as its first norm.
+    A problem in which a step gains too little needs a line search; it is given up, with NaN as its
+    first norm.
     """
-    history = weights.new_full((len(points), steps + 1), -1)
+    history = weights.new_full((len(points), plan.steps + 1), -1)
     if not _suits_kernel(points, weights, start):
-        return _plain_means(points, weights, start, rule, history, tolerance, floor_reach), history
-    return _in_kernel(points, weights, start, rule, history, tolerance, floor_reach)[0], history
+        return _plain_means(points, weights, start, plan, history), history
+    return _in_kernel(points, weights, start, plan, history)[0], history
 
 
 def _plain_means(
-    points: Tensor,
-    weights: Tensor,
-    start: Tensor | None,
-    rule: str,
-    history: Tensor,
-    tolerance: float,
-    floor_reach: float,
+    points: Tensor, weights: Tensor, start: Tensor | None, plan: Plan, history: Tensor
 ) -> SPDMeans:
+    rule, _, tolerance, floor_reach = plan
     root, whitener, lost = cholesky_frames(_average(points, weights) if start is None else start)
     eps, best = torch.finfo(weights.dtype).eps, torch.full_like(history[:, 0], torch.inf)
     active, misses, rate = ~lost, torch.zeros_like(best), torch.ones_like(best)
@@ -109,7 +107,8 @@ def whitened_log_sum(
     points: Tensor, whitener: Tensor, weights: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """G, and the eigenpairs."""
-    if _kernel.suits_lanes(points, whitener, weights):
+    whitener = whitener.resolve_conj()
+    if _kernel.suits_solvers(points, whitener, weights):
         (values, rows), out = empty_eigenpairs(points), whitener.new_empty(whitener.shape)
         _kernel.call(
             "whitened_log_sum", points,
@@ -131,11 +130,11 @@ def hessian(values: Tensor, rows: Tensor, weights: Tensor) -> Operator:
         out = direction.new_empty(direction.shape)
         _kernel.call(
             "hessian_sum", rows,
-            direction=direction, values=values, rows=rows, weights=weights, out=out,
+            direction=direction.resolve_conj(), values=values, rows=rows, weights=weights, out=out,
         )  # fmt: skip
         return out
 
-    if _kernel.suits_lanes(rows, values, weights):
+    if _kernel.suits_solvers(rows, values, weights):
         return in_kernel
     # t coth t is the logarithm's divided difference times the two eigenvalues' mean.
     means = (values.unsqueeze(-1) + values.unsqueeze(-2)) / 2
@@ -197,7 +196,7 @@ def mean_gradients(
     """
     frames, values, rows = means
     is_plain = need_weights or total is not None
-    if not is_plain and _kernel.suits_lanes(rows[0], gradient, frames, values, weights):
+    if not is_plain and _kernel.suits_lanes(_one_problem(rows), gradient, frames, values, weights):
         out = rows.new_empty(rows.shape)
         _kernel.call(
             "spd_mean_gradient", rows, gradient=gradient, frames=frames, values=values, rows=rows,
@@ -224,11 +223,6 @@ def unit_steps(
     points: Tensor, weights: Tensor, start: Tensor | None, steps: int, total: Operator | None = None
 ) -> Tensor:
     """The classical flow, V = G, for this many steps. A problem that fails gives NaN."""
-    if total is None and _suits_kernel(points, weights, start):
-        history = weights.new_empty((len(points), steps + 1))
-        means, failed = _in_kernel(points, weights, start, "unit", history, 0.0, 0.0)
-        if not failed:
-            return means.frames[:, 0]
     total = total or _alone
     root, whitener, _ = cholesky_frames(
         total(_average(points, weights)) if start is None else start
@@ -248,25 +242,34 @@ def _average(points: Tensor, weights: Tensor) -> Tensor:
     return torch.einsum("pk,pkij->pij", weights.to(points.dtype), points)
 
 
+def _one_problem(batch: Tensor) -> Tensor:
+    return batch if len(batch) == 1 else batch[0]
+
+
 def _suits_kernel(points: Tensor, weights: Tensor, start: Tensor | None) -> bool:
-    return _kernel.suits_lanes(points[0], weights, *([] if start is None else [start]))
+    return _kernel.suits_solvers(_one_problem(points), weights, *([] if start is None else [start]))
+
+
+def in_kernel_or_none(
+    points: Tensor, weights: Tensor, plan: Plan, start: Tensor | None = None
+) -> SPDMeans | None:
+    """The means, if the kernel finds every one."""
+    if not _suits_kernel(points, weights, start):
+        return None
+    history = weights.new_empty((len(points), plan.steps + 1))
+    means, failed = _in_kernel(points, weights, start, plan, history)
+    return None if failed else means
 
 
 def _in_kernel(
-    points: Tensor,
-    weights: Tensor,
-    start: Tensor | None,
-    rule: str,
-    history: Tensor,
-    tolerance: float,
-    floor_reach: float,
+    points: Tensor, weights: Tensor, start: Tensor | None, plan: Plan, history: Tensor
 ) -> tuple[SPDMeans, int]:
     means = SPDMeans(
         points.new_empty((len(points), 3, *points.shape[2:])), *empty_eigenpairs(points)
     )
     failed = _kernel.call(
         "spd_means", points, points=points, weights=weights, start=start, history=history,
-        frames=means.frames, values=means.values, rows=means.rows,
-        rule=_KERNEL_RULES[rule], tolerance=tolerance, floor_reach=floor_reach,
+        frames=means.frames, values=means.values, rows=means.rows, rule=_KERNEL_RULES[plan.rule],
+        tolerance=plan.tolerance, floor_reach=plan.floor_reach,
     )  # fmt: skip
     return means, failed

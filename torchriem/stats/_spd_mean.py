@@ -49,22 +49,30 @@ def solve_spd(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
     return search.result()
 
 
+def full_steps(settings: Settings, dtype: torch.dtype) -> spd_mean.Plan:
+    tol, steps = settings.tol, _MOST_FULL_STEPS
+    goal = default_tolerance(dtype) if tol is None else tol
+    return spd_mean.Plan(
+        "newton" if settings.rule == "newton" else "gradient",
+        steps if settings.max_iter is None else min(steps, settings.max_iter),
+        goal,
+        FLOOR_REACH * goal if tol is None else 0.0,
+    )
+
+
 def _by_full_steps(
     cloud: Cloud, start: Tensor | None, settings: Settings
 ) -> tuple[spd_mean.SPDMeans, Report]:
-    tol, steps = settings.tol, _MOST_FULL_STEPS
-    goal = default_tolerance(cloud.weights.dtype) if tol is None else tol
-    means, found = spd_mean.spd_means(
-        cloud.points, cloud.weights, start, "newton" if settings.rule == "newton" else "gradient",
-        steps if settings.max_iter is None else min(steps, settings.max_iter),
-        goal, FLOOR_REACH * goal if tol is None else 0.0,
-    )  # fmt: skip
+    plan = full_steps(settings, cloud.weights.dtype)
+    means, found = spd_mean.spd_means(cloud.points, cloud.weights, start, plan)
     norms = found.numpy(force=True)
     converged = ~np.isnan(norms[:, 0])
     iterations = np.where(converged, (norms >= 0).sum(1) - 1, -1)
     taken = np.minimum(np.arange(max(0, iterations.max()) + 1)[:, None], iterations)
     history = norms[np.arange(len(norms)), taken]
-    return means, Report(converged, iterations, history[-1] > goal, history, goal)
+    return means, Report(
+        converged, iterations, history[-1] > plan.tolerance, history, plan.tolerance
+    )
 
 
 def _is_unresolved(search: Search) -> bool:

@@ -1,23 +1,34 @@
-// One small matrix, with its rows padded to whole vectors: for the work between batch operations.
+// One matrix, with its rows padded to whole vectors: for large ones, and for the work between
+// batch operations.
 #pragma once
 
 #include <vector>
 
-#include "lanes.h"
+#include "products.h"
 
 template <class T> class Dense {
-  using V = typename VectorOf<T, kVectorBytes>::type;
+  using V = Wide<T>;
+  static constexpr int lanes = kLanes<V>;
 
  public:
-  int rows = 0, columns = 0;
+  int rows = 0, columns = 0, span = 0;  // a row has `span` vectors
 
   Dense() = default;
   Dense(int rows, int columns, const T* from = nullptr)
       : rows(rows),
         columns(columns),
-        span((columns + kLanes<V> - 1) / kLanes<V>),
-        data(rows * span) {
+        span((columns + lanes - 1) / lanes),
+        stride(span + (span % 8 == 0)),  // keeps a column from falling into few cache sets
+        data(rows * stride) {
     for (int i = 0; from && i < rows; ++i) std::copy_n(from + i * columns, columns, &(*this)(i, 0));
+  }
+  // A complex entry is held as the block (re im; -im re), which multiplies and transposes like it.
+  Dense(int height, int width, const Complex<T>* from) : Dense(2 * height, 2 * width) {
+    for (int i = 0; i < rows; i += 2)
+      for (int j = 0; j < columns; j += 2, ++from) {
+        (*this)(i, j) = (*this)(i + 1, j + 1) = from->re;
+        (*this)(i + 1, j) = -((*this)(i, j + 1) = from->im);
+      }
   }
   static Dense identity(int n) {
     Dense a(n, n);
@@ -26,8 +37,12 @@ template <class T> class Dense {
   }
 
   T& operator()(int i, int j) const { return scalars()(i, j); }
-  void store(T* to) const {
-    for (int i = 0; i < rows; ++i) std::copy_n(&(*this)(i, 0), columns, to + i * columns);
+  View<T> scalars() const { return {reinterpret_cast<T*>(data.data()), stride * lanes}; }
+  View<V> vectors() const { return {data.data(), stride}; }
+  V* row(int i) const { return &data[i * stride]; }
+  template <class E> void store(E* to) const {
+    for (int i = 0; i < rows / kParts<E>; ++i)
+      std::copy_n(&(*this)(i * kParts<E>, 0), columns, parts_of(to) + i * columns);
   }
 
   // this <- keep * this + factor * other
@@ -36,21 +51,39 @@ template <class T> class Dense {
     return *this;
   }
   Dense scaled(T factor) const { return Dense(*this).mix(0, factor, *this); }
+  Dense rows_scaled(const T* factors) const {
+    Dense result = *this;
+    for (int i = 0; i < rows; ++i)
+      for (int k = 0; k < span; ++k) result.row(i)[k] *= factors[i];
+    return result;
+  }
   double dot(const Dense& other) const {
     V sums{};
     for (std::size_t e = 0; e < data.size(); ++e) sums += data[e] * other.data[e];
     return lane_sum(sums);
   }
 
-  Dense operator*(const Dense& b) const { return b.after(scalars(), rows); }
-  Dense transposed_times(const Dense& b) const { return b.after(scalars().transposed(), columns); }
+  Dense operator*(const Dense& b) const { return b.after(scalars(), rows, false); }
+  Dense transposed_times(const Dense& b) const {
+    return b.after(scalars().transposed(), columns, false);
+  }
+  // The same where the result is known to be symmetric, in about half the time.
+  Dense symmetric_product(const Dense& b) const {
+    return std::move(b.after(scalars().transposed(), columns, true).mirror());
+  }
   Dense transposed() const {
     Dense t(columns, rows);
-    for (int i = 0; i < rows; ++i)
-      for (int j = 0; j < columns; ++j) t(j, i) = (*this)(i, j);
+    for (int i = 0; i < t.span; ++i)
+      for (int j = 0; j < span; ++j) {
+        V block[lanes];
+        UNROLLED (k, lanes) block[k] = i * lanes + k < rows ? row(i * lanes + k)[j] : V{};
+        transpose(block);
+        UNROLLED (k, lanes) if (j * lanes + k < columns) t.row(j * lanes + k)[i] = block[k];
+      }
     return t;
   }
-  Dense symmetric() const { return transposed().mix(0.5, 0.5, *this); }
+  Dense symmetric() const { return std::move(transposed().mix(0.5, 0.5, *this)); }
+  Dense& mirror() { return mirror_lower(scalars(), rows), *this; }
 
   // The lower factor of this = root root^T, and whitener = root^-T. False if there is none.
   bool cholesky(Dense& root, Dense& whitener) const {
@@ -58,16 +91,13 @@ template <class T> class Dense {
     for (int i = 0; i < rows; ++i) {  // elimination, on whole rows of both
       for (int k = 0; k < i; ++k) {
         const T factor = upper(k, i);
-        for (int j = i / kLanes<V>; j < span; ++j)
-          upper.data[i * span + j] -= factor * upper.data[k * span + j];
-        for (int j = 0; j <= k / kLanes<V>; ++j)
-          inverse.data[i * span + j] -= factor * inverse.data[k * span + j];
+        for (int j = i / lanes; j < span; ++j) upper.row(i)[j] -= factor * upper.row(k)[j];
+        for (int j = 0; j <= k / lanes; ++j) inverse.row(i)[j] -= factor * inverse.row(k)[j];
       }
       if (!(upper(i, i) > 0)) return false;
       const T scale = 1 / std::sqrt(upper(i, i));
       std::fill_n(&upper(i, 0), i, T(0));
-      for (int j = i * span; j < (i + 1) * span; ++j)
-        upper.data[j] *= scale, inverse.data[j] *= scale;
+      for (int j = 0; j < span; ++j) upper.row(i)[j] *= scale, inverse.row(i)[j] *= scale;
     }
     root = upper.transposed(), whitener = inverse.transposed();
     return true;
@@ -89,14 +119,17 @@ template <class T> class Dense {
   }
 
  private:
-  int span = 0;
+  int stride = 0;
   mutable std::vector<V> data;
 
-  View<T> scalars() const { return {reinterpret_cast<T*>(data.data()), span * kLanes<V>}; }
-  Dense after(View<T> a, int height) const {
+  // a this, a panel of columns at a time. With `lower`, what is above a panel's diagonal is left.
+  Dense after(View<T> a, int height, bool lower) const {
     Dense c(height, columns);
-    multiply(View<V>{c.data.data(), span}, a, View<V>{data.data(), span}, height, span, rows,
-             Write::all);
+    for (int left = 0; left < span; left += kBlockColumns) {
+      const int top = lower ? left * lanes : 0;
+      multiply(c.vectors().from(top, left), a.from(top, 0), vectors().from(0, left), height - top,
+               std::min(kBlockColumns, span - left), rows, Write::all);
+    }
     return c;
   }
 };

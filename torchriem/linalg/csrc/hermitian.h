@@ -4,58 +4,45 @@
 
 #include "eigensolver.h"
 
-template <class V> struct Complex {
-  V re, im;
-  Complex conj() const { return {re, -im}; }
-  Complex operator*(V x) const { return {re * x, im * x}; }
-  Complex operator*(Complex b) const { return {re * b.re - im * b.im, re * b.im + im * b.re}; }
-  // These are written so that each product fuses with its sum.
-  void add(Complex a, Complex b) {
-    re = re + a.re * b.re - a.im * b.im, im = im + a.re * b.im + a.im * b.re;
-  }
-  void subtract(Complex a, Complex b) {
-    re = re - a.re * b.re + a.im * b.im, im = im - a.re * b.im - a.im * b.re;
-  }
-};
-
 template <class V> class HermitianSolver : Eigensolver<V> {
-  using Real = Eigensolver<V>;
-  using Real::d, Real::e, Real::n, Real::q;
+  using Base = Eigensolver<V>;
+  using Base::d, Base::e, Base::n, Base::q;
   using T = Scalar<V>;
   using Z = Complex<V>;
 
  public:
-  static Index workspace_size(int n) { return 4 * n + Real::workspace_size(n); }
+  static Index workspace_size(int n) { return 4 * n + Base::workspace_size(n); }
 
   // The rows of `vectors` become the conjugate eigenvectors.
-  HermitianSolver(int n, V* values, View<V> vectors, V* workspace)
-      : Real(n, 2 * n, values, vectors, workspace + 4 * n),
+  HermitianSolver(int n, V* values, View<Z> vectors, V* workspace)
+      : Base(n, values, as_real(vectors), workspace + 4 * n, 2),
         tau(reinterpret_cast<Z*>(workspace)),
         p(tau + n) {}
 
   // Destroys a's lower triangle, and ignores the imaginary part of its diagonal.
-  void solve(View<V> a) {
-    Real::template solve_by<true, 2>(a, [&] { tridiagonalise(a), form_basis(a); });
+  void solve(View<Z> matrix) {
+    const View<V> a = as_real(matrix);
+    Base::template solve_by<true, 2>(a, [&] { tridiagonalise(a), form_basis(a); });
   }
 
  private:
   Z *const tau, *const p;
 
+  static View<V> as_real(View<Z> a) { return {parts_of(a.data), 2 * a.row_stride}; }
   static Z* row_of(View<V> a, int i) { return reinterpret_cast<Z*>(&a(i, 0)); }
 
   // Turns v, the row left of the diagonal, into the vector of the reflector I - tau v v^H.
   void make_reflector(Z* v, int i) {
-    const Z head = v[i - 1].conj();
+    const Z head = conj(v[i - 1]);
     V rest = head.im * head.im;
-    for (int j = 0; j < i - 1; ++j) rest += v[j].re * v[j].re + v[j].im * v[j].im;
+    for (int j = 0; j < i - 1; ++j) rest += squared(v[j]);
     const auto reflect = rest > Limits<V>::min() / Limits<V>::epsilon();
     const V length = with_sign_of(vsqrt(head.re * head.re + rest), head.re);
     const V inverse = reflect ? T(1) / length : V{};
     const Z weight = tau[i] = Z{head.re + length, head.im} * inverse;
-    const V square = weight.re * weight.re + weight.im * weight.im;
-    const Z shrink = weight.conj() * (reflect ? inverse / square : V{});
+    const Z shrink = conj(weight) * (reflect ? inverse / squared(weight) : V{});
     e[i - 1] = reflect ? -length : head.re;
-    for (int j = 0; j < i - 1; ++j) v[j] = v[j].conj() * shrink;
+    for (int j = 0; j < i - 1; ++j) v[j] = conj(v[j]) * shrink;
     v[i - 1] = {splat<V>(1), V{}};
   }
 
@@ -67,11 +54,11 @@ template <class V> class HermitianSolver : Eigensolver<V> {
       for (int j = 0; j < i; ++j) {  // p = a v, from the lower triangle
         const Z *const row = row_of(a, j), own = v[j];
         Z sum = own * row[j].re;
-        for (int k = 0; k < j; ++k) sum.add(row[k], v[k]), p[k].add(row[k].conj(), own);
+        for (int k = 0; k < j; ++k) sum.add(row[k], v[k]), p[k].add(conj(row[k]), own);
         p[j] = sum;
       }
       Z along{};
-      for (int j = 0; j < i; ++j) p[j] = tau[i] * p[j], along.add(p[j].conj(), v[j]);
+      for (int j = 0; j < i; ++j) p[j] = tau[i] * p[j], along.add(conj(p[j]), v[j]);
       along = tau[i] * along * splat<V>(0.5);
       for (int j = 0; j < i; ++j) p[j].subtract(along, v[j]);
       for (int j = 0; j < i; ++j) {
@@ -79,7 +66,7 @@ template <class V> class HermitianSolver : Eigensolver<V> {
         Z* const row = row_of(a, j);
         for (int k = 0; k <= j; ++k) {
           Z entry = row[k];
-          entry.subtract(vj, p[k].conj()), entry.subtract(pj, v[k].conj());
+          entry.subtract(vj, conj(p[k])), entry.subtract(pj, conj(v[k]));
           row[k] = entry;
         }
       }
@@ -101,9 +88,9 @@ template <class V> class HermitianSolver : Eigensolver<V> {
         Z along[height] = {};
         for (int k = 0; k < i; ++k)
           for (int r = 0; r < height; ++r) along[r].add(rows[r][k], v[k]);
-        for (int r = 0; r < height; ++r) along[r] = along[r] * tau[i].conj();
+        for (int r = 0; r < height; ++r) along[r] = along[r] * conj(tau[i]);
         for (int k = 0; k < i; ++k) {
-          const Z entry = v[k].conj();
+          const Z entry = conj(v[k]);
           for (int r = 0; r < height; ++r) rows[r][k].subtract(along[r], entry);
         }
       }

@@ -16,6 +16,8 @@
 
 using Index = std::int64_t;
 
+constexpr double kLogTwo = 0.6931471805599453094, kRootHalf = 0.7071067811865475244;
+
 #if defined(__AVX512F__)
 constexpr int kVectorBytes = 64, kBlockColumns = 4;
 #elif defined(__AVX2__)
@@ -31,6 +33,8 @@ constexpr int kVectorBytes = 16, kBlockColumns = 2;
 template <class T, int Bytes> struct VectorOf {
   typedef T type __attribute__((vector_size(Bytes)));
 };
+template <class T> using Wide = typename VectorOf<T, kVectorBytes>::type;
+template <class T> using Narrow = typename VectorOf<T, std::max(16, kVectorBytes / 2)>::type;
 template <class V> using Scalar = std::decay_t<decltype(V{}[0])>;
 template <class V> using Bits = decltype(V{} < V{});
 template <class V> using Limits = std::numeric_limits<Scalar<V>>;
@@ -96,74 +100,11 @@ template <class V> void split_log(V x, V& octaves, V& rest) {
   constexpr int mantissa = Limits<V>::digits - 1;
   const auto subnormal = x < Limits<V>::min();
   x = subnormal ? x * T(0x1p60) : x;
-  const Bits<V> exponent = (Bits<V>(x) - Bits<V>(splat<V>(M_SQRT1_2))) >> mantissa;
+  const Bits<V> exponent = (Bits<V>(x) - Bits<V>(splat<V>(kRootHalf))) >> mantissa;
   const V near_one = V(Bits<V>(x) - exponent * (Scalar<Bits<V>>(1) << mantissa));
   const V z = (near_one - T(1)) / (near_one + T(1));
   octaves = __builtin_convertvector(exponent, V) - (subnormal ? splat<V>(60) : V{});
   rest = T(2) * z * atanh_ratio(z);
-}
-
-template <class T> struct View {
-  T* data;
-  Index row_stride, column_stride = 1;
-  T& operator()(Index i, Index j) const { return data[i * row_stride + j * column_stride]; }
-  View from(Index i, Index j) const { return {&(*this)(i, j), row_stride, column_stride}; }
-  View transposed() const { return {data, column_stride, row_stride}; }
-};
-
-// Calls body(size, start) over [0, count), with a size <= Most known at compile time.
-template <int Most, class Body> inline void in_blocks(int count, Body body, int start = 0) {
-  for (; start + Most <= count; start += Most) body(std::integral_constant<int, Most>{}, start);
-  if constexpr (Most > 1) in_blocks<Most - 1>(count, body, start);
-}
-
-enum class Write { all, lower, add };
-
-template <int Height, int Span, class V, class A>
-inline void multiply_block(View<V> c, View<A> a, View<V> b, int depth, bool add) {
-  V sum[Height][Span];
-  UNROLLED (r, Height)
-    UNROLLED (s, Span) sum[r][s] = add ? c(r, s) : V{};
-  for (int k = 0; k < depth; ++k)
-    UNROLLED (r, Height)
-      UNROLLED (s, Span) sum[r][s] += a(r, k) * b(k, s);
-  UNROLLED (r, Height)
-    UNROLLED (s, Span) c(r, s) = sum[r][s];
-}
-
-// c = a b. Entries of a are vectors (a tile) or scalars (one matrix, b's rows in vectors).
-template <class V, class A>
-void multiply(View<V> c, View<A> a, View<V> b, int rows, int columns, int depth, Write write) {
-  if constexpr (!std::is_same_v<A, V>) {  // four sums would each wait for their last addition
-    if (columns == 1)
-      return in_blocks<8>(rows, [&](auto height, int i) {
-        multiply_block<decltype(height)::value, 1>(c.from(i, 0), a.from(i, 0), b, depth,
-                                                   write == Write::add);
-      });
-  }
-  in_blocks<4>(rows, [&](auto height, int i) {
-    in_blocks<kBlockColumns>(write == Write::lower ? i + height : columns, [&](auto span, int j) {
-      multiply_block<decltype(height)::value, decltype(span)::value>(
-          c.from(i, j), a.from(i, 0), b.from(0, j), depth, write == Write::add);
-    });
-  });
-}
-
-template <class V> void mirror_lower(View<V> a, int n) {
-  for (int i = 1; i < n; ++i)
-    for (int j = 0; j < i; ++j) a(j, i) = a(i, j);
-}
-
-template <class V> void symmetrise(View<V> a, int n) {
-  const Scalar<V> half = 0.5;
-  for (int i = 1; i < n; ++i)
-    for (int j = 0; j < i; ++j) a(j, i) = a(i, j) = half * a(i, j) + half * a(j, i);
-}
-
-// Lower triangle of a <- t^T a t.
-template <class V> void congruence(View<V> a, View<V> t, View<V> spare, int n) {
-  multiply(spare, a, t, n, n, n, Write::all);
-  multiply(a, t.transposed(), spare, n, n, n, Write::lower);
 }
 
 template <int Offset, class V, int... K> V interleave(V a, V b, std::integer_sequence<int, K...>) {

@@ -3,17 +3,11 @@
 #include <Python.h>
 
 #include <deque>
+#include <memory>
 #include <unordered_map>
 
-#include "operations/adam.h"
-#include "operations/congruence.h"
-#include "operations/distances.h"
-#include "operations/eigenpairs.h"
-#include "operations/functions.h"
-#include "operations/hermitian_eigenpairs.h"
-#include "operations/mean_sums.h"
-#include "operations/screen.h"
-#include "operations/spd_mean.h"
+#include "operations.h"
+#include "processor.h"
 
 namespace {
 
@@ -83,14 +77,14 @@ Index without_the_gil(const Work& work) {
   return work();
 }
 
-// Every operation is called as name(is_double, threads, **arguments). `place` is its index.
+// Every operation is called as name(entry, threads, **arguments). `place` is its index.
 PyObject* run(PyObject* place, PyObject* positional, PyObject* keywords) {
-  int is_double;
+  int entry;
   Keywords arguments(keywords);
-  if (!PyArg_ParseTuple(positional, "pi", &is_double, &arguments.threads)) return nullptr;
+  if (!PyArg_ParseTuple(positional, "ii", &entry, &arguments.threads)) return nullptr;
   try {
     if (!keywords || arguments.threads < 1) throw std::invalid_argument("no arguments or threads");
-    const Work work = operations()[PyLong_AsLong(place)].prepare(arguments, is_double);
+    const Work work = operations()[PyLong_AsLong(place)].prepare(arguments, entry);
     return PyLong_FromLongLong(without_the_gil(work));
   } catch (const PythonError&) {
   } catch (const std::invalid_argument& error) {
@@ -101,34 +95,13 @@ PyObject* run(PyObject* place, PyObject* positional, PyObject* keywords) {
   return nullptr;
 }
 
-// Inside the team LAPACK keeps to one thread, so large matrices can be spread over the threads.
-PyObject* call_in_team(PyObject*, PyObject* arguments) {
-  PyObject* task;
-  int count;
-  if (!PyArg_ParseTuple(arguments, "Oi", &task, &count)) return nullptr;
-  Py_BEGIN_ALLOW_THREADS parallel_sum(count, [&](int index) {
-    const PyGILState_STATE state = PyGILState_Ensure();
-    PyObject* result = PyObject_CallFunction(task, "i", index);
-    result ? Py_DecRef(result) : PyErr_Clear();
-    PyGILState_Release(state);
-    return 0;
-  });
-  Py_END_ALLOW_THREADS Py_RETURN_NONE;
-}
-
 PyObject* instruction_sets(PyObject*, PyObject*) {
-#if defined(__x86_64__)
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512vl"))
-    return Py_BuildValue("(sss)", "avx512", "avx2", "baseline");
-  if (avx2) return Py_BuildValue("(ss)", "avx2", "baseline");
-#endif
+  if (runs_avx512()) return Py_BuildValue("(sss)", "avx512", "avx2", "baseline");
+  if (runs_avx2()) return Py_BuildValue("(ss)", "avx2", "baseline");
   return Py_BuildValue("(s)", "baseline");
 }
 
 PyMethodDef methods[] = {
-    {"call_in_team", call_in_team, METH_VARARGS, "Call task(0) ... task(count - 1) in parallel."},
     {"instruction_sets", instruction_sets, METH_NOARGS, "What this processor runs, widest first."},
     {},
 };

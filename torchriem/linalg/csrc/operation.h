@@ -1,7 +1,8 @@
-// What an operation is: a struct template over the precision, with
+// What an operation is: a struct template over the type of an entry, with
 //   static Op parse(Arguments&)   naming each argument and the shape that it must have, and
 //   Index run() const             returning how many matrices failed.
 // OPERATION(name, Op) makes it a function of the module, which takes those keywords.
+// HERMITIAN_OPERATION does the same for one that takes complex entries too.
 #pragma once
 
 #include <functional>
@@ -10,7 +11,7 @@
 #include <string>
 #include <vector>
 
-#include "lanes.h"
+#include "products.h"
 
 struct Batch {
   int threads, n;
@@ -78,21 +79,32 @@ class Arguments {
 
 // Parsing reads the caller's objects. What it returns touches only their memory.
 using Work = std::function<Index()>;
+enum Entry { kFloat, kDouble, kComplexFloat, kComplexDouble };
 struct Operation {
   const char* name;
-  Work (*prepare)(Arguments&, bool is_double);
+  Work (*prepare)(Arguments&, int entry);
 };
 
 inline std::vector<Operation>& operations() {
   static std::vector<Operation> all;
   return all;
 }
-template <template <class> class Op> Work prepare(Arguments& arguments, bool is_double) {
-  if (is_double) return [op = Op<double>::parse(arguments)] { return op.run(); };
-  return [op = Op<float>::parse(arguments)] { return op.run(); };
+template <class Op> Work parsed(Arguments& arguments) {
+  return [op = Op::parse(arguments)] { return op.run(); };
 }
-#define OPERATION(name, Op) \
-  inline const bool name##_is_listed = (operations().push_back({#name, prepare<Op>}), true)
+template <template <class> class Op, bool TakesComplex> Work prepare(Arguments& in, int entry) {
+  if (entry == kFloat) return parsed<Op<float>>(in);
+  if (entry == kDouble) return parsed<Op<double>>(in);
+  if constexpr (TakesComplex) {
+    if (entry == kComplexFloat) return parsed<Op<Complex<float>>>(in);
+    if (entry == kComplexDouble) return parsed<Op<Complex<double>>>(in);
+  }
+  throw std::invalid_argument("this operation of the kernel does not take such entries");
+}
+#define LISTED(name, ...) \
+  inline const bool name##_is_listed = (operations().push_back({#name, __VA_ARGS__}), true)
+#define OPERATION(name, Op) LISTED(name, prepare<Op, false>)
+#define HERMITIAN_OPERATION(name, Op) LISTED(name, prepare<Op, true>)
 
 // The half-open share of `total` items that falls to one thread.
 inline std::pair<Index, Index> share_of(Index total, int thread, int threads) {
@@ -100,10 +112,11 @@ inline std::pair<Index, Index> share_of(Index total, int thread, int threads) {
 }
 
 // Calls body(V{}) at half the vector width if that covers what is useful, and else at the full one.
-template <class T, class Body> Index at_width(Index useful, Body body) {
-  using Wide = typename VectorOf<T, kVectorBytes>::type;
-  using Narrow = typename VectorOf<T, std::max(16, kVectorBytes / 2)>::type;
-  return useful <= kLanes<Narrow> ? body(Narrow{}) : body(Wide{});
+// Complex entries always take the full one, which halves their share of the build.
+template <class E, class Body> Index at_width(Index useful, Body body) {
+  if constexpr (kParts<E> == 1)
+    if (useful <= kLanes<Narrow<E>>) return body(Narrow<E>{});
+  return body(Wide<Real<E>>{});
 }
 
 // Each thread sums into its own copy of `sum`, which keeps the result reproducible.
@@ -112,6 +125,6 @@ template <class T, class Body> Index summed_over(int threads, T* sum, Index size
   const Index failures = body(parts.data());
   std::copy_n(parts.data(), size, sum);
   for (int thread = 1; thread < threads; ++thread)
-    for (Index e = 0; e < size; ++e) sum[e] += parts[thread * size + e];
+    for (Index e = 0; e < size; ++e) sum[e] = sum[e] + parts[thread * size + e];
   return failures;
 }

@@ -1,9 +1,6 @@
 // Runs a task on several threads without linking against torch or OpenMP.
 #pragma once
 
-#include <dlfcn.h>
-#include <pthread.h>
-
 #include <atomic>
 #include <cstdio>
 #include <cstring>
@@ -12,11 +9,32 @@
 #include <thread>
 #include <vector>
 
-using OpenMPParallel = void (*)(void (*)(void*), void*, unsigned, unsigned);
-
 // Torch's OpenMP workers spin between operations, so threads of our own would fight them for
-// the cores. Where that runtime is loaded we borrow it, except after a fork, which kills its pool.
-inline OpenMPParallel borrowed_openmp = nullptr;
+// the cores. Where find_openmp() finds that runtime loaded, this runs a task on its whole team.
+inline void (*on_openmp_team)(void (*task)(void*), void* data, unsigned, unsigned) = nullptr;
+
+#if defined(_WIN32)
+extern "C" __declspec(dllimport) void* GetModuleHandleA(const char*);
+extern "C" __declspec(dllimport) void* GetProcAddress(void*, const char*);
+
+// Here torch has Intel's runtime, which lacks GNU's entry point.
+inline void find_openmp() {
+  using Outlined = void (*)(int*, int*, void (*)(void*), void*);
+  static struct {
+    int reserved, flags, unused[2];
+    const char* source;
+  } place{0, 2, {}, ";unknown;unknown;0;0;;"};
+  static void (*fork)(void* place, int arguments, Outlined, ...);
+  void* const runtime = GetModuleHandleA("libiomp5md.dll");
+  if (runtime) fork = reinterpret_cast<decltype(fork)>(GetProcAddress(runtime, "__kmpc_fork_call"));
+  if (!fork) return;
+  on_openmp_team = [](void (*task)(void*), void* data, unsigned, unsigned) {
+    fork(&place, 2, [](int*, int*, void (*own)(void*), void* its) { own(its); }, task, data);
+  };
+}
+#else
+#include <dlfcn.h>
+#include <pthread.h>
 
 // A child that loads the kernel only after its fork has missed the handler below.
 inline bool is_forked_child() {
@@ -31,15 +49,17 @@ inline bool is_forked_child() {
   return flags & kForkedWithoutExec;
 }
 
+// A fork kills the runtime's threads, so a child must not borrow them.
 inline void find_openmp() {
   if (is_forked_child()) return;
-  borrowed_openmp = reinterpret_cast<OpenMPParallel>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
-  pthread_atfork(nullptr, nullptr, [] { borrowed_openmp = nullptr; });
+  on_openmp_team = reinterpret_cast<decltype(on_openmp_team)>(dlsym(RTLD_DEFAULT, "GOMP_parallel"));
+  pthread_atfork(nullptr, nullptr, [] { on_openmp_team = nullptr; });
 }
+#endif
 
 template <class Work> void on_threads(int count, Work& drain) {
-  if (count > 1 && borrowed_openmp)
-    return borrowed_openmp([](void* work) { (*static_cast<Work*>(work))(); }, &drain, 0, 0);
+  if (count > 1 && on_openmp_team)
+    return on_openmp_team([](void* work) { (*static_cast<Work*>(work))(); }, &drain, 0, 0);
   std::vector<std::thread> helpers;
   try {
     while (int(helpers.size()) < count - 1) helpers.emplace_back(drain);

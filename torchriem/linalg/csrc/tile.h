@@ -5,22 +5,29 @@
 #include <memory>
 #include <vector>
 
-#include "eigensolver.h"
+#include "hermitian.h"
 #include "operation.h"
 #include "threads.h"
 
 #define OUT_OF_LINE __attribute__((noinline))
 
-template <class V> class Tile {
+// Z is a vector V, or a Complex of them; E is the same for one matrix.
+template <class Z> class Tile {
+ public:
+  using V = Real<Z>;
+
+ private:
   using T = Scalar<V>;
-  static constexpr int lanes = kLanes<V>;
+  using E = Like<Z, T>;
+  using Solver = std::conditional_t<kParts<Z> == 1, Eigensolver<V>, HermitianSolver<V>>;
+  static constexpr int lanes = kLanes<V>, parts = kParts<Z>;
   const Batch batch;
   const int thread;
-  const std::unique_ptr<V[]> memory;
+  const std::unique_ptr<Z[]> memory;
 
  public:
   const int n, area;
-  const View<V> a, basis, spare, shared;  // basis has the eigenvectors in its rows
+  const View<Z> a, basis, spare, shared;  // basis has the conjugate eigenvectors in its rows
   V *const values, *const octaves, *const rest;
   Index start = 0, failures = 0;  // the tile holds the matrices from start on
   int filled = 0;
@@ -28,20 +35,20 @@ template <class V> class Tile {
   Tile(const Batch& batch, int thread)
       : batch(batch),
         thread(thread),
-        memory(new V[4 * batch.n * stride() + 3 * batch.n + Eigensolver<V>::workspace_size(batch.n)]),
+        memory(new Z[4 * batch.n * stride() + 3 * batch.n + Solver::workspace_size(batch.n)]),
         n(batch.n),
         area(n * n),
         a{memory.get(), stride()},
         basis{&a(n, 0), stride()},
         spare{&a(2 * n, 0), stride()},
         shared{&a(3 * n, 0), stride()},
-        values(&a(4 * n, 0)),
+        values(parts_of(&a(4 * n, 0))),
         octaves(values + n),
         rest(octaves + n),
-        slots(area),
-        solver(n, n, values, basis, rest + n) {
+        slots(area * parts),
+        solver(n, values, basis, rest + n) {
     for (int i = 0; i < n; ++i)
-      for (int j = 0; j < n; ++j) slots[i * n + j] = i * stride() + j;
+      for (int j = 0; j < n * parts; ++j) slots[i * n * parts + j] = i * stride() * parts + j;
   }
 
   template <class Body> Index for_each(Body body) {
@@ -52,48 +59,69 @@ template <class V> class Tile {
     return failures;
   }
 
-  void load(View<V> to, const T* from) { move_in(to.data, from, area); }
-  void store(View<V> from, T* to) { move_out(from.data, to, area); }
-  void load_eigenpairs(const T* from_values, const T* from_rows) {
+  void load(View<Z> to, const E* from) { move_in(parts_of(to.data), parts_of(from), area * parts); }
+  void store(View<Z> from, E* to) { move_out(parts_of(from.data), parts_of(to), area * parts); }
+  void load_eigenpairs(const T* from_values, const E* from_rows) {
     move_in(values, from_values, n), load(basis, from_rows);
   }
-  void store_eigenpairs(T* to_values, T* to_rows) {
+  void store_eigenpairs(T* to_values, E* to_rows) {
     move_out(values, to_values, n), store(basis, to_rows);
   }
   // Writes a's lower triangle out as a symmetric matrix.
-  void store_symmetric(T* to) { mirror_lower(a, n), store(a, to); }
+  void store_symmetric(E* to) { mirror_lower(a, n), store(a, to); }
+
+  // The same as store_eigenpairs, in ascending order.
+  void store_sorted(T* to_values, E* to_rows) {
+    for (int k = 0; k < lanes; ++k) arrays[k] = reinterpret_cast<T*>(spare.data) + k * area * parts;
+    scatter(parts_of(basis.data), slots.data(), arrays, area * parts);
+    for (int i = 0; i < n; ++i) {
+      Bits<V> rank{};
+      for (int j = 0; j < i; ++j) rank -= values[j] <= values[i];
+      for (int j = i + 1; j < n; ++j) rank -= values[j] < values[i];
+      for (int k = 0; k < filled; ++k) {
+        const Index row = (start + k) * n + rank[k];
+        to_values[row] = values[i][k];
+        std::memcpy(to_rows + row * n, arrays[k] + i * n * parts, n * sizeof(E));
+      }
+    }
+  }
 
   // Into `shared`, from an array with one matrix for each group of consecutive ones.
-  OUT_OF_LINE void load_shared(const T* from, Index group) {
+  OUT_OF_LINE void load_shared(const E* from, Index group) {
     const Index first = start / group, last = (start + filled - 1) / group;
     if (first == group_in_shared && last == first) return;
     for (int k = 0; k < lanes; ++k)
-      arrays[k] = const_cast<T*>(from) + (start + std::min(k, filled - 1)) / group * area;
-    gather(shared.data, slots.data(), arrays, area);
+      arrays[k] = parts_of(from + (start + std::min(k, filled - 1)) / group * area);
+    gather(parts_of(shared.data), slots.data(), arrays, area * parts);
     group_in_shared = first == last ? first : -1;
   }
 
-  // Adds a's lower triangle to its group's sum in this thread's part of `parts`.
+  // Adds a's lower triangle to its group's sum in this thread's part of `shares`.
   // While tiles lie within one group, the sum stays in lanes.
-  OUT_OF_LINE void add_to_sums(const T* weights, Index group, T* parts) {
-    sums.resize(n * (n + 1) / 2);
+  OUT_OF_LINE void add_to_sums(const T* weights, Index group, E* shares) {
+    sums.resize(n * (n + 1) / 2 * parts);
     for (int k = 0; k < filled;) {
       const Index index = (start + k) / group;
-      T* const target = parts + (thread * (batch.count / group) + index) * area;
+      E* const target = shares + (thread * (batch.count / group) + index) * area;
       if (target != sum_target) flush_sums(), sum_target = target;
       V weight{};
       for (const Index end = (index + 1) * group - start; k < filled && k < end; ++k)
         weight[k] = weights[start + k];
       Bits<V> own = weight != T(0);  // another group's NaN must not reach this sum
       V* sum = sums.data();
-      for (int i = 0; i < n; ++i)
-        for (int j = 0; j <= i; ++j, ++sum) *sum = own ? *sum + weight * a(i, j) : *sum;
+      for (int i = 0; i < n; ++i) {
+        const V* const row = parts_of(&a(i, 0));
+        for (int j = 0; j < (i + 1) * parts; ++j, ++sum) *sum = own ? *sum + weight * row[j] : *sum;
+      }
     }
   }
 
-  void count_failures(Bits<V> passed) {
-    for (int k = 0; k < filled; ++k) failures += !passed[k];
+  int count(Bits<V> mask) const {
+    int total = 0;
+    for (int k = 0; k < filled; ++k) total += mask[k] != 0;
+    return total;
   }
+  void count_failures(Bits<V> passed) { failures += filled - count(passed); }
 
   // a's lower triangle to `values` and `basis`. Returns the least value, or NaN.
   OUT_OF_LINE V decompose() {
@@ -106,29 +134,23 @@ template <class V> class Tile {
   // From `values` and `basis` back to a's lower triangle.
   OUT_OF_LINE void compose() {
     for (int i = 0; i < n; ++i)
-      for (int j = 0; j < n; ++j) spare(i, j) = values[i] * basis(i, j);
-    multiply(a, basis.transposed(), spare, n, n, n, Write::lower);
+      for (int j = 0; j < n; ++j) spare(i, j) = basis(i, j) * values[i];
+    multiply(a, adjoint(basis), spare, n, n, n, Write::lower);
   }
-  // The lower triangle of a becomes that of U^T direction U, and then of U a U^T.
-  OUT_OF_LINE void into_eigenbasis(View<V> direction) {
-    multiply(spare, direction, basis.transposed(), n, n, n, Write::all);
+  // The lower triangle of a becomes that of U^H direction U, and then of U a U^H.
+  OUT_OF_LINE void into_eigenbasis(View<Z> direction) {
+    multiply(spare, direction, adjoint(basis), n, n, n, Write::all);
     multiply(a, basis, spare, n, n, n, Write::lower);
   }
   OUT_OF_LINE void out_of_eigenbasis() { mirror_lower(a, n), congruence(a, basis, spare, n); }
 
-  // The eigenvectors, one lane after another, in `spare`.
-  T* const* unpack_basis() {
-    for (int k = 0; k < lanes; ++k) arrays[k] = reinterpret_cast<T*>(spare.data) + k * area;
-    scatter(basis.data, slots.data(), arrays, area);
-    return arrays;
-  }
-
  private:
   std::vector<int> slots;
   std::vector<V> sums;
-  Eigensolver<V> solver;
+  Solver solver;
   Index group_in_shared = -1;
-  T *sum_target = nullptr, *arrays[lanes];
+  E* sum_target = nullptr;
+  T* arrays[lanes];
 
   // An odd stride keeps a column from falling into one cache set.
   Index stride() const { return batch.n | 1; }
@@ -147,34 +169,20 @@ template <class V> class Tile {
   }
 
   void flush_sums() {
+    if (!sum_target) return;
     V* sum = sums.data();
-    for (int i = 0; sum_target && i < n; ++i)
-      for (int j = 0; j <= i; ++j, *sum++ = V{})
-        sum_target[i * n + j] = sum_target[j * n + i] = lane_sum(*sum);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < (i + 1) * parts; ++j, *sum++ = V{})
+        parts_of(sum_target + i * n)[j] = lane_sum(*sum);
+    mirror_lower(View<E>{sum_target, n}, n);
   }
 };
 
-// The eigenpairs of the first `filled` lanes in ascending order. A vector has `width` entries.
-template <class V, class T>
-void store_sorted(const V* found, T* const* vectors, int n, int width, int filled, T* values,
-                  T* rows) {
-  for (int i = 0; i < n; ++i) {
-    Bits<V> rank{};
-    for (int j = 0; j < i; ++j) rank -= found[j] <= found[i];
-    for (int j = i + 1; j < n; ++j) rank -= found[j] < found[i];
-    for (int k = 0; k < filled; ++k) {
-      const Index row = Index(k) * n + rank[k];
-      values[row] = found[i][k];
-      std::memcpy(rows + row * width, vectors[k] + i * width, width * sizeof(T));
-    }
-  }
-}
-
-// Calls body(tile) for every tile of the batch. Returns how many matrices failed.
-template <class T, class Body> Index for_tiles(const Batch& batch, Body body) {
-  return at_width<T>((batch.count + batch.threads - 1) / batch.threads, [&](auto vector) {
+// Calls body(tile) for every tile of a batch with entries E. Returns how many matrices failed.
+template <class E, class Body> Index for_tiles(const Batch& batch, Body body) {
+  return at_width<E>((batch.count + batch.threads - 1) / batch.threads, [&](auto vector) {
     return parallel_sum(batch.threads, [&](int thread) {
-      return Tile<decltype(vector)>(batch, thread).for_each(body);
+      return Tile<Like<E, decltype(vector)>>(batch, thread).for_each(body);
     });
   });
 }

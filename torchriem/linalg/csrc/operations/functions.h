@@ -4,29 +4,34 @@
 
 #include "../tile.h"
 
-template <class V> void take_logarithms(Tile<V>& tile) {
+template <class Z> void take_logarithms(Tile<Z>& tile) {
+  using V = Real<Z>;
   using T = Scalar<V>;
   for (int i = 0; i < tile.n; ++i) {
     split_log(tile.values[i], tile.octaves[i], tile.rest[i]);
-    const V log = tile.octaves[i] * T(M_LN2) + tile.rest[i];
+    const V log = tile.octaves[i] * T(kLogTwo) + tile.rest[i];
     tile.values[i] = tile.values[i] > T(0) ? log : splat<V>(Limits<V>::quiet_NaN());
   }
 }
 
 // With t half the difference of two log-eigenvalues, the mean's Hessian weighs by t coth t,
 // and the logarithm's derivative by that over the eigenvalues' mean.
-template <bool IsHessian, class V> void weigh_by_log_differences(Tile<V>& tile) {
+// `octaves` and `rest` are the differences of the logarithms' two parts.
+template <bool IsHessian, class V> V log_difference_weight(V a, V b, V octaves, V rest) {
   using T = Scalar<V>;
-  V *const values = tile.values, *const octaves = tile.octaves, *const rest = tile.rest;
+  const V inverse_sum = T(1) / (a + b), tanh = (a - b) * inverse_sum;
+  const V t = T(0.5) * (octaves * T(kLogTwo) + rest);
+  const V weight = vabs(tanh) < T(kSeriesReach) ? atanh_ratio(tanh) : t / tanh;
+  return IsHessian ? weight : T(2) * weight * inverse_sum;
+}
+
+template <bool IsHessian, class Z> void weigh_by_log_differences(Tile<Z>& tile) {
+  Real<Z>*const values = tile.values, *const octaves = tile.octaves, *const rest = tile.rest;
   for (int i = 0; i < tile.n; ++i) {
     split_log(values[i], octaves[i], rest[i]);
-    for (int j = 0; j <= i; ++j) {
-      const V inverse_sum = T(1) / (values[i] + values[j]);
-      const V tanh = (values[i] - values[j]) * inverse_sum;
-      const V t = T(0.5) * ((octaves[i] - octaves[j]) * T(M_LN2) + (rest[i] - rest[j]));
-      const V weight = vabs(tanh) < T(kSeriesReach) ? atanh_ratio(tanh) : t / tanh;
-      tile.a(i, j) *= IsHessian ? weight : T(2) * weight * inverse_sum;
-    }
+    for (int j = 0; j <= i; ++j)
+      tile.a(i, j) *= log_difference_weight<IsHessian>(values[i], values[j],
+                                                       octaves[i] - octaves[j], rest[i] - rest[j]);
   }
 }
 

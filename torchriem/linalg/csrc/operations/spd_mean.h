@@ -22,13 +22,13 @@ template <class Body> Index for_problems(const Batch& batch, Index size, Body bo
 }
 
 // Conjugate gradient. The Hessian is at least the identity, so it cannot break down.
-template <class T>
-Dense<T> solve_hessian(const Batch& own, const T* values, const T* rows, const T* weights,
+template <class E, class T>
+Dense<T> solve_hessian(const Batch& own, const T* values, const E* rows, const T* weights,
                        Dense<T> residual, double relative_tolerance) {
   const int n = own.n;
-  std::vector<T> packed(2 * n * n);
-  const HessianSum<T> hessian{own, own.count, &packed[0], values, rows, weights, &packed[n * n]};
-  Dense<T> solution(n, n), direction = residual;
+  std::vector<E> packed(2 * n * n);
+  const HessianSum<E> hessian{own, own.count, &packed[0], values, rows, weights, &packed[n * n]};
+  Dense<T> solution(residual.rows, residual.rows), direction = residual;
   double squared = residual.dot(residual);
   const double goal = relative_tolerance * relative_tolerance * squared;
   for (int k = 0; k < 1000 && squared > goal; ++k) {
@@ -43,7 +43,8 @@ Dense<T> solve_hessian(const Batch& own, const T* values, const T* rows, const T
 }
 
 // A problem that is given up fails, and has NaN as its first gradient norm.
-template <class T> struct SpdMeans {
+template <class E> struct SpdMeans {
+  using T = Real<E>;
   using Matrix = Dense<T>;
   enum Rule { kNewton, kFlow, kUnitSteps };
   static constexpr double eps = std::numeric_limits<T>::epsilon();
@@ -51,8 +52,12 @@ template <class T> struct SpdMeans {
   Index size;
   int rule, steps;
   double tolerance, floor_reach;
-  const T *points, *weights, *start;
-  T *values, *rows, *frames, *history;  // a problem's frames are its mean, whitener and root
+  const E* points;
+  const T* weights;
+  const E* start;
+  T* values;
+  E *rows, *frames;  // a problem's frames are its mean, whitener and root
+  T* history;
 
   static SpdMeans parse(Arguments& in) {
     const Batch b = in.batch_like("points");
@@ -64,12 +69,12 @@ template <class T> struct SpdMeans {
             int(steps),
             in.number("tolerance"),
             in.number("floor_reach"),
-            in.input<T>("points", {problems, size, b.n, b.n}),
+            in.input<E>("points", {problems, size, b.n, b.n}),
             in.input<T>("weights", {problems, size}),
-            in.has("start") ? in.input<T>("start", {problems, b.n, b.n}) : nullptr,
+            in.has("start") ? in.input<E>("start", {problems, b.n, b.n}) : nullptr,
             in.output<T>("values", {b.count, b.n}),
-            in.output<T>("rows", {b.count, b.n, b.n}),
-            in.output<T>("frames", {problems, 3, b.n, b.n}),
+            in.output<E>("rows", {b.count, b.n, b.n}),
+            in.output<E>("frames", {problems, 3, b.n, b.n}),
             in.output<T>("history", {problems, steps + 1})};
   }
 
@@ -94,14 +99,14 @@ template <class T> struct SpdMeans {
     const int n = batch.n, area = n * n;
     Matrix whitener, root, step, grow, shrink;  // the iterate is root root^T; whitener is root^-T
     if (!first_guess().symmetric().cholesky(root, whitener)) return false;
-    const WhitenedLogSum<T> logs{batch, size, points, frames + area, weights, values, rows, frames};
+    const WhitenedLogSum<E> logs{batch, size, points, frames + area, weights, values, rows, frames};
     double best = INFINITY, rate = 1;
     for (int k = 0, misses = 0; k < steps || rule != kUnitSteps; ++k) {
       whitener.store(frames + area);
       if (logs.run()) return false;
       Matrix descent(n, n, logs.out);
       if (k == 0 && !start && rule != kUnitSteps) match_determinant(descent, whitener, root);
-      const double norm = history[k] = std::sqrt(descent.dot(descent));
+      const double norm = history[k] = std::sqrt(descent.dot(descent) / kParts<E>);
       if (rule != kUnitSteps) {
         if (norm <= tolerance || (norm < floor_reach && norm <= rounding_floor(whitener))) break;
         misses += !(norm < 0.9 * best);
@@ -126,10 +131,11 @@ template <class T> struct SpdMeans {
   Matrix first_guess() const {
     const int n = batch.n;
     if (start) return Matrix(n, n, start);
-    std::vector<T> sum(n * n);
+    std::vector<E> sum(n * n);
+    T* const parts = parts_of(sum.data());
     for (Index i = 0; i < size; ++i) {
-      const T weight = weights[i], *const x = points + i * n * n;
-      for (int e = 0; e < n * n; ++e) sum[e] += weight * x[e];
+      const T weight = weights[i], *const x = parts_of(points + i * n * n);
+      for (int e = 0; e < n * n * kParts<E>; ++e) parts[e] += weight * x[e];
     }
     return Matrix(n, n, sum.data());
   }
@@ -137,9 +143,9 @@ template <class T> struct SpdMeans {
   void match_determinant(Matrix& descent, Matrix& whitener, Matrix& root) const {
     const int n = batch.n;
     T excess = 0;
-    for (int i = 0; i < n; ++i) excess += descent(i, i) / n;
+    for (int i = 0; i < descent.rows; ++i) excess += descent(i, i) / descent.rows;
     const T factor = std::exp(excess / 2), inverse_square = 1 / (factor * factor);
-    descent.mix(1, -excess, Matrix::identity(n));
+    descent.mix(1, -excess, Matrix::identity(descent.rows));
     root = root.scaled(factor), whitener = whitener.scaled(1 / factor);
     for (Index e = 0; e < size * n; ++e) values[e] *= inverse_square;
   }
@@ -148,19 +154,21 @@ template <class T> struct SpdMeans {
     const int n = batch.n;
     std::vector<double> gains(n);
     for (int i = 0; i < n; ++i)
-      for (int j = 0; j < n; ++j) gains[i] += double(whitener(i, j)) * whitener(i, j) / n;
+      for (int j = 0; j < whitener.columns; ++j)
+        gains[i] += squared<double>(whitener(i * kParts<E>, j)) / n;
     double variance = 0;
     for (Index i = 0; i < size; ++i) {
-      const T *const x = points + i * n * n, *const own = values + i * n;
+      const T *const x = parts_of(points + i * n * n), *const own = values + i * n;
       double error = *std::max_element(own, own + n), inverses = 0;
-      for (int j = 0; j < n; ++j) error += gains[j] * x[j * n + j], inverses += 1 / own[j];
+      for (int j = 0; j < n; ++j)
+        error += gains[j] * x[j * (n + 1) * kParts<E>], inverses += 1 / own[j];
       error *= inverses * weights[i];
       variance += error * error;
     }
     return eps * std::sqrt(variance);
   }
 };
-OPERATION(spd_means, SpdMeans);
+HERMITIAN_OPERATION(spd_means, SpdMeans);
 
 template <class T> struct SpdMeanGradient {
   using Matrix = Dense<T>;

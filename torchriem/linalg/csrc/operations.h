@@ -1,0 +1,14 @@
+// Every operation of the kernel.
+#pragma once
+
+#include "operations/adam.h"
+#include "operations/congruence.h"
+#include "operations/distances.h"
+#include "operations/eigenpairs.h"
+#include "operations/floors.h"
+#include "operations/frames.h"
+#include "operations/functions.h"
+#include "operations/mean_sums.h"
+#include "operations/screen.h"
+#include "operations/spd_mean.h"
+#include "operations/triangles.h"
