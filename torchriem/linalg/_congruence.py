@@ -83,7 +83,7 @@ class _Congruence(torch.autograd.Function):
         return in_x, in_w
 
 
-def _suits_kernel(x: Tensor, w: Tensor) -> bool:
+def suits_congruence(x: Tensor, w: Tensor) -> bool:
     """The kernel shares out whole matrices, so a few large ones are better left to BLAS."""
     n = x.shape[-1]
     if not (x.shape[-2] == n == w.shape[-2] and w.numel() and _kernel.accepts(x, w)):
@@ -93,7 +93,7 @@ def _suits_kernel(x: Tensor, w: Tensor) -> bool:
 
 def _of_views(x: Tensor, w: Tensor) -> Tensor | None:
     """Per-example gradients give each example its own view of the one weight."""
-    if w.ndim == 3 and w.stride(0) == 0 and _suits_kernel(x, w) and not is_transformed():
+    if w.ndim == 3 and w.stride(0) == 0 and suits_congruence(x, w) and not is_transformed():
         return _Congruence.apply(x, w)[0]
     return None
 
@@ -102,7 +102,7 @@ def congruence(x: Tensor, w: Tensor) -> Tensor:
     """W^H X W for X (..., n, n) and W (..., n, m), whose batch axes broadcast."""
     if is_recording() or w.ndim != 2:
         return plain_congruence(x, w)
-    if is_transformed() or not _suits_kernel(x, w):
+    if is_transformed() or not suits_congruence(x, w):
         result = beneath_vmap(_of_views, x, w)
         return plain_congruence(x, w) if result is None else result
     if torch.is_grad_enabled() and (x.requires_grad or w.requires_grad):

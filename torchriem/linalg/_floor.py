@@ -24,14 +24,18 @@ def _rounding(x: Tensor) -> float:
     return _FLOOR_EPSILONS * torch.finfo(x.dtype).eps
 
 
+def floor_limits(x: Tensor, eps: float, relative: bool) -> tuple[float, float]:
+    """`_limits`, raised to what rounding leaves in place."""
+    absolute, of_trace = _limits(x, eps, relative)
+    return absolute, max(of_trace, _rounding(x))
+
+
 def clears_floor(x: Tensor, eps: float, relative: bool) -> bool:
     """True only if every eigenvalue of every matrix is known to be above its floor."""
     if not has_values(x):
         return False
-    absolute, of_trace = _limits(x, eps, relative)
-    limits = absolute, max(of_trace, _rounding(x)), singular_margin(x)
     with peek(x) as values:
-        return screen(values, *limits) is None
+        return screen(values, *floor_limits(x, eps, relative), singular_margin(x)) is None
 
 
 def _floors(x: Tensor, eps: float, relative: bool) -> Tensor:

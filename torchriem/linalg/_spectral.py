@@ -14,8 +14,6 @@ from torchriem.linalg._scalar_functions import Clamp, Exp, ScalarFunction
 from torchriem.linalg._screen import screen
 from torchriem.linalg._units import accurate_eigenpairs, is_graded, widest_plain_ratio
 
-# An eigenvalue within this many epsilons of the largest one has hardly a correct digit.
-_DOUBTFUL_EPSILONS = 256
 # Second derivatives hold about this many divided differences at a time.
 _CHUNK_ENTRIES = 1 << 21
 
@@ -37,6 +35,11 @@ def checked_eigenpairs(x: Tensor, caller: str, *, as_torch: bool = False) -> tup
     return values, rows
 
 
+def doubtful_ratio(dtype: torch.dtype) -> float:
+    """An eigenvalue this far below the largest one has hardly a correct digit."""
+    return 256 * torch.finfo(dtype).eps
+
+
 def _doubtful(x: Tensor, values: Tensor, function: ScalarFunction) -> Tensor:
     """The matrices whose small eigenvalues need a more careful decomposition."""
     if isinstance(function, Exp):  # its result is graded where its diagonal is spread
@@ -44,8 +47,7 @@ def _doubtful(x: Tensor, values: Tensor, function: ScalarFunction) -> Tensor:
         return spread > math.log(widest_plain_ratio(x.dtype))
     doubtful = is_graded(x)
     if function.domain == "definite":
-        rounding = _DOUBTFUL_EPSILONS * torch.finfo(x.dtype).eps
-        doubtful |= values.amin(-1) <= rounding * values.amax(-1)
+        doubtful |= values.amin(-1) <= doubtful_ratio(x.dtype) * values.amax(-1)
     return doubtful
 
 

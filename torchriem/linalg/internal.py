@@ -2,6 +2,7 @@
 
 from torchriem.linalg import _spd_mean as spd_mean
 from torchriem.linalg._adam import AdamRates, adam_update
+from torchriem.linalg._chain import Chain
 from torchriem.linalg._checks import (
     ASYMMETRY,
     as_tensor,
@@ -63,6 +64,7 @@ from torchriem.linalg._whitened import (
 __all__ = [
     "ASYMMETRY",
     "AdamRates",
+    "Chain",
     "Exp",
     "Log",
     "Power",

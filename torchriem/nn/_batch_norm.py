@@ -6,11 +6,14 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchriem._runtime import never_compiled, refuse_recording, without_autocast
-from torchriem.linalg.internal import frobenius, inverse_root, whitened_log
+from torchriem.linalg import sqrtm
+from torchriem.linalg.internal import Chain, congruence, frobenius, inverse_root, whitened_log
+from torchriem.nn._chained import Chainable, alone
 from torchriem.nn._normalisation import BatchStatistics
+from torchriem.stats.internal import barycentre_plan
 
 
-class SPDBatchNorm(BatchStatistics):
+class SPDBatchNorm(BatchStatistics, Chainable):
     """X -> B^1/2 M^-1/2 X M^-1/2 B^1/2, with M the batch's barycentre and B the learnable `bias`.
 
     All leading axes of (..., n, n) make up the batch. Eval mode uses `running_mean`.
@@ -22,7 +25,8 @@ class SPDBatchNorm(BatchStatistics):
         num_features: n.
         momentum: the running mean starts at the first barycentre, and moves this far along
             the geodesic to each new one; None gives a cumulative average.
-        method: "flow" or "newton". Both converge to the same mean, with the same gradient.
+        method: "flow" or "newton". Both converge to the same mean, with the same gradient;
+            "auto" is Newton's, which is faster, unless `steps` is given.
         steps: stop after this many unit steps from the arithmetic mean, and unroll them
             backwards. `steps=1, detach_mean=True` is the recipe of most papers.
         detach_mean: treat M as a constant in the backward pass.
@@ -39,6 +43,31 @@ class SPDBatchNorm(BatchStatistics):
     """
 
     def forward(self, x: Tensor) -> Tensor:
+        return alone(self, x)
+
+    def _join(self, chain: Chain) -> bool:
+        x, n, steps = chain.value, self.num_features, self.steps
+        if not self.training or self.dispersion or self.bands or self._group() is not None:
+            return False
+        if steps is not None and not (self.detach_mean and self.method != "newton"):
+            return False
+        if chain.size != n or x.numel() == n * n or self.running_mean.is_complex():
+            return False
+        plan = barycentre_plan(self.method, steps, x.dtype)
+        mean = chain.centre(self.bias, plan, self.detach_mean, self._centred)
+        if mean is not None:
+            self._track(mean, None)
+        return mean is not None
+
+    @without_autocast
+    def _centred(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
+        """What a chain computes, with no change to the statistics."""
+        cloud = self._cloud(x)
+        assert cloud is not None
+        whitener = inverse_root(self._barycentres(cloud)[0])
+        return congruence(x, whitener if bias is None else whitener @ sqrtm(bias))
+
+    def _general(self, x: Tensor) -> Tensor:
         x = self._input(x)
         if self.training:
             return self._normalise_batch(x)

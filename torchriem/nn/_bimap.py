@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchriem._errors import name_sample
 from torchriem._runtime import has_values, is_transformed, without_autocast
 from torchriem.linalg.internal import (
+    Chain,
     at_least_float32,
     congruence,
     orthonormalise,
@@ -18,6 +19,7 @@ from torchriem.linalg.internal import (
 )
 from torchriem.manifolds import Manifold, Stiefel
 from torchriem.manifolds.internal import point_tolerance
+from torchriem.nn._chained import Chainable, alone
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 
 _DRIFT_CHECK_INTERVAL = 256
@@ -32,7 +34,7 @@ class DriftWatch:
     warned: bool = False
 
 
-class BiMap(ManifoldModule):
+class BiMap(ManifoldModule, Chainable):
     """X -> W^T X W, from (..., in, in) to (..., out, out), for symmetric X.
 
     `weight` is (in, out) on the Stiefel manifold, so it needs a Riemannian optimizer.
@@ -97,6 +99,16 @@ class BiMap(ManifoldModule):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        return alone(self, x)
+
+    def _join(self, chain: Chain) -> bool:
+        x, weight = chain.value, self.weight
+        joined = chain.congruence(weight)
+        if joined and self.training:
+            self._look_over(x, weight)
+        return joined
+
+    def _general(self, x: Tensor) -> Tensor:
         x, weight = square_matrices(x, "BiMap", self.in_features), self.weight
         if self.training and has_values(weight) and not is_transformed():
             self._look_over(x, weight)

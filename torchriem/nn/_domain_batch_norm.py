@@ -133,9 +133,9 @@ class DomainSPDBatchNorm(Normalisation):
                     else self._running(self.running_var, labels, variance)
                 )
                 old_mean = self._running(self.running_mean, labels, mean)
-                mean, variance = self._tracked(
-                    old_mean, mean, old_var, variance, _beside(count, variance)
-                )
+                rate = self._rate(_beside(count, variance), mean.dtype)
+                mean = self._towards(old_mean.to(mean.dtype), mean, rate)
+                variance = old_var + rate * (variance - old_var)
                 self._store(labels, mean, variance if self.dispersion else None, count)
 
     @never_compiled

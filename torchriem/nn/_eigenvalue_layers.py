@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from torchriem.linalg import expm, logm, powm
 from torchriem.linalg.internal import (
+    Chain,
     Sigmoid,
     apply_function,
     clamp_eigenvalues,
@@ -16,9 +17,10 @@ from torchriem.linalg.internal import (
     scale_if_all_below,
     square_matrices,
 )
+from torchriem.nn._chained import Chainable, alone
 
 
-class _Floored(nn.Module):
+class _Floored(Chainable):
     def __init__(self, eps: float | None, relative: bool) -> None:
         super().__init__()
         if eps is not None and not 0 < eps < float("inf"):
@@ -64,6 +66,12 @@ class ReEig(_Floored):
         super().__init__(eps, relative)
 
     def forward(self, x: Tensor) -> Tensor:
+        return alone(self, x)
+
+    def _join(self, chain: Chain) -> bool:
+        return chain.floor(self.eps, self.relative, False, self._general)
+
+    def _general(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "ReEig")
         return clamp_eigenvalues(x, self.eps, self.relative) if self._may_clamp(x, self.eps) else x
 
@@ -85,6 +93,12 @@ class LogEig(_Floored):
         super().__init__(eps, relative)
 
     def forward(self, x: Tensor) -> Tensor:
+        return alone(self, x)
+
+    def _join(self, chain: Chain) -> bool:
+        return chain.floor(self.eps, self.relative, True, self._general)
+
+    def _general(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "LogEig")
         if self.eps is not None and self._may_clamp(x, self.eps):
             return log_of_clamped(x, self.eps, self.relative)

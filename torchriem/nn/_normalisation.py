@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchriem._distributed import checked_total
 from torchriem._errors import require_choice
-from torchriem._runtime import has_values, plain_values, without_autocast
+from torchriem._runtime import has_values, is_transformed, plain_values, without_autocast
 from torchriem.linalg import expm, sqrtm
 from torchriem.linalg.internal import (
     at_least_float32,
@@ -41,7 +41,7 @@ class Normalisation(ManifoldModule):
         num_features: int,
         momentum: float | None = 0.1,
         *,
-        method: str = "flow",
+        method: str = "auto",
         steps: int | None = None,
         detach_mean: bool = False,
         dispersion: bool = False,
@@ -53,7 +53,7 @@ class Normalisation(ManifoldModule):
         super().__init__()
         require_positive(num_features=num_features, steps=1 if steps is None else steps)
         require_positive(bands=1 if bands is None else bands)
-        require_choice("method", method, ("flow", "newton"))
+        require_choice("method", method, ("auto", "flow", "newton"))
         if momentum is not None and not 0 <= momentum <= 1:
             raise ValueError(f"momentum must be between 0 and 1, or None, not {momentum}")
         if method == "newton" and steps is not None and not detach_mean:
@@ -148,12 +148,9 @@ class Normalisation(ManifoldModule):
     def _towards(self, start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
         return towards(start, end, fraction)
 
-    def _tracked(
-        self, old_mean: Tensor, mean: Tensor, old_var: Tensor, var: Tensor, count: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The running statistics after their `count`-th batch."""
-        rate = 1 / count.to(mean.real.dtype) if self.momentum is None else self.momentum
-        return self._towards(old_mean.to(mean.dtype), mean, rate), old_var + rate * (var - old_var)
+    def _rate(self, count: Tensor, dtype: torch.dtype) -> float | Tensor:
+        """How far the running statistics move at their `count`-th batch."""
+        return 1 / count.to(dtype.to_real()) if self.momentum is None else self.momentum
 
     @without_autocast
     def _rebias(self, x: Tensor, whitener: Tensor | None = None) -> Tensor:
@@ -202,26 +199,39 @@ class BatchStatistics(Normalisation):
             return None
         return Cloud(points.contiguous(), points.real.new_full(points.shape[:2], 1 / count), group)
 
-    @torch.no_grad()
     def _track(self, mean: Tensor, variance: Tensor | None) -> None:
         """Take in a batch's statistics. vmap's samples count in turn, unless each has buffers."""
         if not has_values(mean):
             return
+        buffers = [self.running_mean, self.num_batches_tracked]
+        buffers += [] if self.running_var is None else [self.running_var]
+        if not is_transformed():
+            spread = None if variance is None else variance.detach()
+            return self._take_in(mean.detach(), spread, *buffers)
         variance = mean.real[..., 0, 0] if variance is None else variance
-        tensors = (mean, variance, self.running_mean, self.num_batches_tracked)
-        spread = [] if self.running_var is None else [self.running_var]
-        with plain_values(*tensors, *spread) as (means, variances, old, count, *old_var):
-            if means.ndim < old.ndim:
-                means, variances = means.expand_as(old), variances.expand(old.shape[:-2])
-            for mean, variance in zip(
-                means.reshape(-1, *old.shape), variances.reshape(-1, *old.shape[:-2]), strict=True
+        with torch.no_grad(), plain_values(mean, variance, *buffers) as (means, spreads, *buffers):
+            shape = buffers[0].shape
+            if means.ndim < len(shape):
+                means, spreads = means.expand(shape), spreads.expand(shape[:-2])
+            for pair in zip(
+                means.reshape(-1, *shape), spreads.reshape(-1, *shape[:-2]), strict=True
             ):
-                counts = count.add_(1).view(count.shape + (1,) * (self.bands is not None))
-                # The first batch replaces the initial statistics, which know nothing of its units.
-                if int(count.max()) > 1 or self.momentum == 0 or (old != eye_like(old)).any():
-                    mean, variance = self._tracked(
-                        old, mean, next(iter(old_var), variance), variance, counts
-                    )
-                old.copy_(mean)
-                for buffer in old_var:
-                    buffer.copy_(variance)
+                self._take_in(*pair, *buffers)
+
+    def _take_in(
+        self,
+        mean: Tensor,
+        variance: Tensor | None,
+        old: Tensor,
+        count: Tensor,
+        old_var: Tensor | None = None,
+    ) -> None:
+        count.add_(1)
+        seen = int(count.max() if count.ndim else count)
+        # The first batch replaces the initial statistics, which know nothing of its units.
+        is_first = seen == 1 and self.momentum != 0 and not (old != eye_like(old)).any()
+        counts = count if self.bands is None else count.unsqueeze(-1)
+        rate = self._rate(counts, mean.dtype)
+        old.copy_(mean if is_first else self._towards(old.to(mean.dtype), mean, rate))
+        if old_var is not None and variance is not None:
+            old_var.copy_(variance if is_first else old_var + rate * (variance - old_var))

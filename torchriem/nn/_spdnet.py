@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchriem._runtime import without_autocast
 from torchriem.nn._batch_norm import SPDBatchNorm
 from torchriem.nn._bimap import BiMap, DriftWatch
+from torchriem.nn._chained import in_a_row
 from torchriem.nn._eigenvalue_layers import LogEig, ReEig
 from torchriem.nn._module import require_positive
 from torchriem.nn._vectorize import Vectorize
@@ -85,7 +86,7 @@ class SPDNet(nn.Module):
                 layer.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
-        return _classify(self.features(x), self.classifier)
+        return _classify(in_a_row(self.features, x), self.classifier)
 
 
 @without_autocast

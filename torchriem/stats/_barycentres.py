@@ -1,5 +1,6 @@
 """The SPD means that batch norm asks for: exact, cut short, and running."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from torchriem.manifolds.internal import Cloud
 from torchriem.stats._mean import choose_rule
 from torchriem.stats._mean_autograd import mean_of_cloud, solve
 from torchriem.stats._mean_solver import Settings
+from torchriem.stats._spd_mean import full_steps
 
 _SPACE = SPD()
 
@@ -28,7 +30,7 @@ def barycentres(
 ) -> Tensor:
     """The means of checked points. With `steps`, the method stops after that many."""
     cloud = replace(cloud, points=cloud.points.detach()) if detach else cloud
-    if steps is not None and method == "flow":
+    if steps is not None and method != "newton":
         return _detached_flow(cloud, None, steps) if detach else _unrolled_flow(cloud, steps)
     settings = Settings(_SPACE, choose_rule(_SPACE, method), max_iter=steps)
     if steps is not None and has_values(cloud.points):
@@ -36,14 +38,30 @@ def barycentres(
     return mean_of_cloud(cloud, None, settings, cloud.weights.shape[:1], caller)[0]
 
 
+@functools.cache
+def barycentre_plan(method: str, steps: int | None, dtype: torch.dtype) -> spd_mean.Plan:
+    """The same for a chain, which takes converged means, and the flow's detached steps."""
+    if steps is not None:
+        return spd_mean.Plan("unit", steps)
+    return full_steps(Settings(_SPACE, choose_rule(_SPACE, method)), dtype)
+
+
 def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
     """Along the geodesics, which is one unit step of the flow to `end` at that weight."""
-    weights, shape = end.real.new_ones(end.shape[:-2]) * fraction, end.shape[-2:]
-    cloud = Cloud(end.reshape(-1, 1, *shape), weights.view(-1, 1))
-    return _detached_flow(cloud, start.reshape(-1, *shape), 1).view(end.shape)
+    n = end.shape[-1]
+    points = end.reshape(-1, 1, n, n)
+    if isinstance(fraction, Tensor):
+        weights = (end.real.new_ones(end.shape[:-2]) * fraction).view(-1, 1)
+    else:
+        weights = end.new_full((len(points), 1), fraction, dtype=end.dtype.to_real())
+    return _detached_flow(Cloud(points, weights), start.reshape(-1, n, n), 1).view(end.shape)
 
 
 def _detached_flow(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor:
+    if cloud.group is None:
+        plan = spd_mean.Plan("unit", steps)
+        if means := spd_mean.in_kernel_or_none(cloud.points, cloud.weights, plan, start):
+            return means.frames[:, 0]
     mean = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total_over(cloud.group))
     if (
         cloud.weights.dtype != torch.float32

@@ -1,7 +1,14 @@
 """What other packages use of `stats` beyond its public names. It may change at any time."""
 
-from torchriem.stats._barycentres import barycentres, towards
+from torchriem.stats._barycentres import barycentre_plan, barycentres, towards
 from torchriem.stats._covariance import check_estimator
 from torchriem.stats._mean import choose_rule, sample_axis
 
-__all__ = ["barycentres", "check_estimator", "choose_rule", "sample_axis", "towards"]
+__all__ = [
+    "barycentre_plan",
+    "barycentres",
+    "check_estimator",
+    "choose_rule",
+    "sample_axis",
+    "towards",
+]

@@ -1,0 +1,138 @@
+"""Layers in a chain against their general paths, which are its twin."""
+
+import copy
+
+import pytest
+import torch
+from torch.utils.checkpoint import checkpoint
+
+from tests.helpers import F64, assert_near, eps, random_spd, with_spectrum
+from torchriem import nn
+from torchriem.linalg.internal import Chain
+
+NETWORKS = {
+    "plain": {},
+    "absolute floor": {"eps": 0.6, "relative": False},
+    "relative floor": {"eps": 0.6},
+    "batch norm": {"batch_norm": True, "eps": 0.6},
+    "flow": {"batch_norm": True, "method": "flow", "momentum": None, "affine": False},
+    "detached": {"batch_norm": True, "detach_mean": True},
+    "one step": {"batch_norm": True, "steps": 1, "detach_mean": True},
+}
+each_network = pytest.mark.parametrize("options", NETWORKS.values(), ids=NETWORKS)
+
+
+def network(dims, dtype=F64, **options):
+    model = nn.SPDNet(dims, 3, dtype=dtype, **options)
+    for layer in model.features:
+        if isinstance(layer, nn.SPDBatchNorm) and layer.affine:
+            layer.bias.data = random_spd(layer.num_features, dtype=dtype, spread=0.3)
+    return model
+
+
+def outcome(model, x, order=1):
+    inputs = [x.requires_grad_(), *model.parameters()]
+    results = [model(x)]
+    for _ in range(order):
+        loss = sum(result.square().sum() for result in results)
+        results += torch.autograd.grad(loss, inputs, create_graph=order > 1)
+    return [*results, *(buffer.clone() for buffer in model.buffers())]
+
+
+def nodes_under(y):
+    node, names = y.grad_fn, []
+    while node is not None:
+        names.append(node.name())
+        node = next((parent for parent, _ in node.next_functions if parent is not None), None)
+        node = None if "Accumulate" in getattr(node, "name", str)() else node
+    return names
+
+
+def assert_equals_general_path(model, x, monkeypatch, tolerance, order=1):
+    twin = copy.deepcopy(model)
+    ours = [outcome(model, scale * x, order) for scale in (1, 2)][-1]
+    monkeypatch.setattr(Chain, "can_start", lambda x: False)
+    theirs = [outcome(twin, scale * x, order) for scale in (1, 2)][-1]
+    for pair in zip(ours, theirs, strict=True):
+        assert_near(*(part.double() for part in pair), tolerance)
+
+
+@each_network
+@pytest.mark.parametrize(("batch", "dims"), [((3, 7), (7, 5, 3)), ((5,), (40, 34))])
+def test_a_network_equals_its_layers(backend, dtype, threads, monkeypatch, options, batch, dims):
+    model, x = network(dims, dtype, **options), random_spd(*batch, dims[0], dtype=dtype)
+    assert_equals_general_path(model, x, monkeypatch, 5e-4 if dtype == torch.float32 else 1e-8)
+
+
+@each_network
+def test_it_is_one_node(backend, options):
+    model, x = network((6, 5, 4), **options), random_spd(9, 6)
+    model.classifier = torch.nn.Identity()
+    assert (nodes_under(model(x)) == ["_NodeBackward"]) == (backend != "torch")
+
+
+@each_network
+def test_second_derivatives(backend, monkeypatch, options):
+    assert_equals_general_path(
+        network((5, 4, 3), **options), random_spd(6, 5), monkeypatch, 1e-7, 2
+    )
+
+
+@pytest.mark.parametrize("layer", [nn.ReEig, nn.LogEig])
+@pytest.mark.parametrize("relative", [False, True])
+def test_floors_against_finite_differences(backend, layer, relative):
+    x = with_spectrum(torch.tensor([[-0.1, 0, 0, 1, 3], [0.2, 0.9, 2, 2, 4]], dtype=F64), F64)
+    assert torch.autograd.gradcheck(
+        layer(0.3, relative), x.requires_grad_(), check_batched_grad=True
+    )
+
+
+def test_what_it_declines_goes_on_by_the_general_path(backend, dtype, monkeypatch):
+    model = network((4, 4, 4), dtype, batch_norm=True, eps=0.6)
+    for layer in (model.features[0], model.features[4]):
+        layer.weight.data = torch.eye(4, dtype=dtype)
+    units = torch.logspace(0, -3, 4, dtype=dtype)
+    x = units[:, None] * random_spd(8, 4, dtype=dtype) * units
+    assert_equals_general_path(model, x, monkeypatch, 1e4 * eps(dtype) + 1e-8)
+    monkeypatch.undo()
+    x[5] = torch.nan
+    with pytest.raises(ValueError, match="matrix 5 is not finite"):
+        model(x)
+
+
+def test_frozen_and_shared_weights(backend):
+    model, x = network((4, 4, 4, 3), batch_norm=True, eps=0.6), random_spd(6, 4)
+    model.features[4].weight = model.features[0].weight
+    expected = torch.autograd.grad(model(x).square().sum(), list(model.parameters()))
+    for kept, gradient in zip(model.parameters(), expected, strict=True):
+        model.requires_grad_(False), kept.requires_grad_()
+        for create_graph in (False, True):
+            found = torch.autograd.grad(model(x).square().sum(), kept, create_graph=create_graph)
+            assert_near(found[0], gradient, 1e-8)
+
+
+def test_hooks_and_subclasses_are_called(backend):
+    class Doubling(nn.ReEig):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    model, x, seen = network((6, 5, 4)), random_spd(3, 6), []
+    model.features[1] = Doubling()
+    model.features[2].register_forward_hook(lambda layer, inputs, output: seen.append(inputs[0]))
+    model(x)
+    assert_near(seen.pop(), 2 * model.features[0](x), 1e-14)
+    with torch.nn.modules.module.register_module_forward_hook(lambda layer, *_: seen.append(layer)):
+        model(x)
+    assert all(any(layer is one for one in seen) for layer in model.features)
+
+
+def test_changes_in_place_are_caught_and_checkpointing_repeats_it(backend):
+    model, x = network((6, 4), eps=0.6), random_spd(3, 6).requires_grad_()
+    expected = torch.autograd.grad(model(x).sum(), x)[0]
+    again = checkpoint(model, x, use_reentrant=False).sum()
+    assert_near(torch.autograd.grad(again, x)[0], expected, 1e-14)
+    loss = model(x).sum()
+    with torch.no_grad():
+        model.features[0].weight.mul_(-1)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        loss.backward()

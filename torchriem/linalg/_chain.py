@@ -1,0 +1,244 @@
+"""Consecutive layers as one node of the autograd graph.
+
+On a small model, Python and autograd cost more than the arithmetic. A chain takes each layer
+straight to the kernel, and keeps what a backward pass by hand needs. It declines whatever is
+unusual, and the layer then takes its general path, which is the chain's twin.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchriem._runtime import (
+    backward_is_differentiated,
+    is_recording,
+    is_transformed,
+    never_compiled,
+)
+from torchriem.linalg import _kernel, _spd_mean, _spectral
+from torchriem.linalg._checks import ASYMMETRY, singular_margin
+from torchriem.linalg._congruence import congruence, suits_congruence
+from torchriem.linalg._eigenpairs import empty_eigenpairs
+from torchriem.linalg._floor import floor_limits
+from torchriem.linalg._matrices import eye_like
+from torchriem.linalg._units import widest_plain_ratio
+
+Gradients = tuple[Tensor | None, Tensor | None]  # in a step's input, and in its parameter
+
+
+class _Step(NamedTuple):
+    backward: Callable[..., Gradients]  # of (gradient, whether the input needs one, *saved)
+    twin: Callable[..., Tensor]  # of the input and any parameter; differentiable to any order
+    has_parameter: bool
+    saved: int
+
+
+class Chain:
+    """Each method applies a layer to `value`, or declines and leaves the chain as it was."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.value, self.size = x, x.shape[-1]  # the size is 0 once it holds vectors
+        self._inputs = [x]
+        self._steps: list[_Step] = []
+        self._saved: list[Tensor | None] = []
+
+    @staticmethod
+    def can_start(x: object) -> bool:
+        if is_recording() or is_transformed() or type(x) is not Tensor:
+            return False
+        return x.ndim > 1 and x.shape[-1] == x.shape[-2] and _kernel.accepts(x)
+
+    def result(self) -> Tensor:
+        if self._steps and torch.is_grad_enabled():
+            return _Node.apply(self, *self._inputs)
+        return self.value
+
+    def _add(
+        self,
+        value: Tensor,
+        backward: Callable[..., Gradients],
+        twin: Callable[..., Tensor],
+        parameter: Tensor | None,
+        *saved: Tensor | None,
+    ) -> bool:
+        self.value, self.size = value, value.shape[-1]
+        if torch.is_grad_enabled():
+            self._inputs += [] if parameter is None else [parameter]
+            self._steps.append(_Step(backward, twin, parameter is not None, len(saved)))
+            self._saved += saved
+        return True
+
+    def congruence(self, w: Tensor) -> bool:
+        x = self.value
+        if w.ndim != 2 or len(w) != self.size or not suits_congruence(x, w):
+            return False
+        out, product = _congruence(x, w, w.requires_grad and torch.is_grad_enabled())
+        return self._add(out, _congruence_backward, congruence, w, w, product)
+
+    def floor(
+        self, eps: float | None, relative: bool, takes_log: bool, twin: Callable[[Tensor], Tensor]
+    ) -> bool:
+        """ReEig or, with `takes_log`, LogEig, which may have no floor."""
+        x = self.value
+        if not (self.size and _kernel.fills_lanes(x)):
+            return False
+        absolute, of_trace = (-torch.inf,) * 2 if eps is None else floor_limits(x, eps, relative)
+        if not takes_log and _is_above(x, absolute, of_trace):
+            return True
+        floor = {"absolute": absolute, "of_trace": of_trace, "takes_log": takes_log}
+        (values, rows), out = empty_eigenpairs(x), x.new_empty(x.shape)
+        if _kernel.call_eagerly(
+            "floored", x, x=x, values=values, rows=rows, out=out, margin=singular_margin(x),
+            **floor, **_doubts(x.dtype),
+        ):  # fmt: skip
+            return False
+
+        def backward(gradient: Tensor, _: bool, values: Tensor, rows: Tensor) -> Gradients:
+            out = rows.new_empty(rows.shape)
+            _kernel.call_eagerly(
+                "floored_gradient", rows, gradient=gradient, values=values, rows=rows, out=out,
+                **floor,
+            )  # fmt: skip
+            return out, None
+
+        return self._add(out, backward, twin, None, values, rows)
+
+    def vectorise(self, twin: Callable[[Tensor], Tensor]) -> bool:
+        x, shape, n = self.value, self.value.shape, self.size
+        if not n:
+            return False
+        out = x.new_empty((*shape[:-2], n * (n + 1) // 2))
+        _kernel.call_eagerly("upper_triangles", x, square=x, packed=out)
+
+        def backward(gradient: Tensor, _: bool) -> Gradients:
+            out = gradient.new_empty(shape)
+            _kernel.call_eagerly("upper_triangles_gradient", out, square=out, packed=gradient)
+            return out, None
+
+        self._add(out, backward, twin, None)
+        self.size = 0
+        return True
+
+    def centre(
+        self, bias: Tensor | None, plan: _spd_mean.Plan, detach: bool, twin: Callable[..., Tensor]
+    ) -> Tensor | None:
+        """Batch norm, X -> B^1/2 M^-1/2 X M^-1/2 B^1/2. Returns the mean M, or None to decline."""
+        x, n = self.value, self.size
+        if not (n and _kernel.fills_lanes(x) and (bias is None or _kernel.accepts(x, bias))):
+            return None
+        if not _is_above(x, asymmetry=ASYMMETRY):
+            return None
+        count = x.numel() // (n * n)
+        weights = x.new_full((1, count), 1 / count)
+        means = _spd_mean.in_kernel_or_none(x.detach().reshape(1, count, n, n), weights, plan)
+        if means is None:
+            return None
+        mean, frame = means.frames[0, 0], x.new_empty((n, n))
+        values, rows, roots = x.new_empty((2, n)), x.new_empty((2, n, n)), x.new_empty((2, n, n))
+        if _kernel.call_eagerly(
+            "frame", mean, mean=mean, bias=eye_like(x) if bias is None else bias, values=values,
+            rows=rows, roots=roots, out=frame, **_doubts(x.dtype),
+        ):  # fmt: skip
+            return None
+        out, product = _congruence(x, frame, torch.is_grad_enabled())
+        if not _is_above(out, asymmetry=ASYMMETRY):
+            return None
+        backward = functools.partial(_centre_backward, None if detach else plan.tolerance)
+        kept = () if detach else (weights, *means)
+        self._add(out, backward, twin, bias, frame, product, values, rows, roots, *kept)
+        return mean
+
+
+def _centre_backward(
+    tolerance: float | None, gradient: Tensor, needs_input: bool, *saved: Tensor
+) -> Gradients:
+    frame, product, values, rows, roots, *of_mean = saved
+    in_x, in_frame = _congruence_backward(gradient, needs_input, frame, product)
+    in_mean, in_bias = torch.empty_like(frame), torch.empty_like(frame)
+    _kernel.call_eagerly(
+        "frame_gradient", frame, gradient=in_frame, values=values, rows=rows, roots=roots,
+        in_mean=in_mean, in_bias=in_bias,
+    )  # fmt: skip
+    if in_x is not None and tolerance is not None:
+        weights, means = of_mean[0], _spd_mean.SPDMeans(*of_mean[1:])
+        in_x += _spd_mean.mean_gradients(in_mean, means, weights, tolerance, False)[0].view_as(in_x)
+    return in_x, in_bias
+
+
+@functools.cache
+def _doubts(dtype: torch.dtype) -> dict[str, float]:
+    """Where the general path turns to a more careful decomposition."""
+    return {"widest_ratio": widest_plain_ratio(dtype), "doubtful": _spectral.doubtful_ratio(dtype)}
+
+
+def _is_above(x: Tensor, floor: float = 0, of_trace: float = 0, asymmetry: float = 0) -> bool:
+    return not _kernel.call_eagerly(
+        "screen", x, x=x,
+        floor=floor, of_trace=of_trace, of_diagonal=singular_margin(x), asymmetry=asymmetry,
+    )  # fmt: skip
+
+
+def _congruence(x: Tensor, w: Tensor, keeps_product: bool) -> tuple[Tensor, Tensor | None]:
+    batch, (n, m) = x.shape[:-2], w.shape
+    out, product = (
+        x.new_empty((*batch, m, m)),
+        x.new_empty((*batch, n, m)) if keeps_product else None,
+    )
+    _kernel.call_eagerly("congruence", x, x=x, w=w, out=out, product=product)
+    return out, product
+
+
+def _congruence_backward(
+    gradient: Tensor, needs_input: bool, w: Tensor, product: Tensor | None
+) -> Gradients:
+    in_w = None
+    if product is not None:
+        in_w = gradient.new_empty(w.shape)
+        _kernel.call_eagerly(
+            "congruence_gradient", product, product=product, gradient=gradient, out=in_w
+        )
+    return _congruence(gradient, w.mT, False)[0] if needs_input else None, in_w
+
+
+class _Node(torch.autograd.Function):
+    """Gives a chain's value, which is already known, its place in the graph."""
+
+    @staticmethod
+    def forward(ctx: Any, chain: Chain, *inputs: Tensor) -> Tensor:
+        ctx.steps = chain._steps
+        ctx.save_for_backward(*inputs, *chain._saved)
+        return chain.value
+
+    @staticmethod
+    @never_compiled
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        (gradient,), saved, needs = gradients, list(ctx.saved_tensors), list(ctx.needs_input_grad)
+        if backward_is_differentiated() or not _kernel.accepts(gradient):
+            return None, *_through_twins(ctx.steps, saved[: len(needs) - 1], needs[1:], gradient)
+        found: list[Tensor | None] = []
+        for step in reversed(ctx.steps):
+            is_wanted = step.has_parameter and needs.pop()
+            in_parameter, start = None, len(saved) - step.saved
+            if is_wanted or any(needs):
+                gradient, in_parameter = step.backward(gradient, any(needs), *saved[start:])
+            del saved[start:]
+            found += [in_parameter if is_wanted else None] * step.has_parameter
+        return None, gradient if needs[1] else None, *reversed(found)
+
+
+def _through_twins(
+    steps: list[_Step], inputs: list[Tensor], needs: list[bool], gradient: Tensor
+) -> list[Tensor | None]:
+    is_differentiated = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Through views, a weight that also made the input is not counted twice.
+        views = [tensor.view_as(tensor) for tensor in inputs]
+        value, *parameters = views
+        for step in steps:
+            value = step.twin(value, *([parameters.pop(0)] if step.has_parameter else []))
+    wanted = [view for view, is_needed in zip(views, needs, strict=True) if is_needed]
+    found = iter(torch.autograd.grad(value, wanted, gradient, create_graph=is_differentiated))
+    return [next(found) if is_needed else None for is_needed in needs]
