@@ -1,24 +1,42 @@
-"""Builds the optional kernel, once for each instruction set. Metadata is in setup.cfg."""
+"""Builds the optional kernel, once for each instruction set. Metadata is in setup.cfg.
+
+It takes the machine's GCC or Clang. Where there is none, on Windows, and for the wheel of the
+target that TORCHRIEM_TARGET names, it takes Zig's, which pip fetches for the build.
+"""
 
 import copy
 import os
 import platform
+import shlex
+import subprocess
+import sys
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
+from pathlib import Path
+from typing import Any
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-COMMON_FLAGS = ["-std=c++17", "-O3", "-g0", "-fno-math-errno", "-ffp-contract=fast", "-pthread"]
-# Hidden symbols keep one instruction set's inline functions out of another's module.
-COMMON_FLAGS += ["-fvisibility=hidden", "-fno-wrapv"]
-INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
-if platform.machine().lower() in ("x86_64", "amd64"):
-    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
-    INSTRUCTION_SETS["avx512"] = [
-        *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mfma"),
-        "-mprefer-vector-width=512",
-    ]
+sys.path.insert(0, os.path.dirname(os.path.abspath(__file__)))
+from toolchain import targets, zig
+
+
+def has_compiler() -> bool:
+    if platform.system() == "Windows":  # Microsoft's has no vector types
+        return False
+    command = shlex.split(os.environ.get("CXX") or sysconfig.get_config_var("CXX") or "c++")
+    try:
+        return subprocess.run([*command, "--version"], capture_output=True).returncode == 0
+    except OSError:
+        return False
+
+
+ASKED = os.environ.get("TORCHRIEM_TARGET")
+if ASKED and ASKED not in targets.TARGETS:
+    sys.exit(f"TORCHRIEM_TARGET must be one of {', '.join(targets.TARGETS)}, not {ASKED}")
+ZIG_TARGET = targets.TARGETS[ASKED] if ASKED else None if has_compiler() else targets.host()
 
 
 class BuildKernels(build_ext):
@@ -28,30 +46,47 @@ class BuildKernels(build_ext):
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(self.try_to_build, reversed(self.extensions)))
 
+    def get_ext_filename(self, fullname: str) -> str:
+        if ZIG_TARGET is None:
+            return super().get_ext_filename(fullname)
+        suffix = ".pyd" if ZIG_TARGET.system == "Windows" else ".abi3.so"
+        return os.path.join(*fullname.split(".")) + suffix
+
     def try_to_build(self, extension: Extension) -> None:
         builder = copy.copy(self)
-        builder.build_temp = os.path.join(self.build_temp, extension.name)
+        builder.build_temp = os.path.join(self.build_temp, extension.name.rpartition("_")[2])
         try:
-            builder.build_extension(extension)
+            if ZIG_TARGET is None:
+                return builder.build_extension(extension)
+            out, flags = Path(self.get_ext_fullpath(extension.name)), extension.extra_compile_args
+            zig.build_module(ZIG_TARGET, extension.sources[0], flags, Path(builder.build_temp), out)
         except Exception as error:
+            if ASKED:
+                raise
             self.warn(f"{extension.name} was not built, so torch.linalg stands in: {error}")
 
 
+def kernel(name: str, flags: list[str]) -> Extension:
+    return Extension(
+        f"torchriem.linalg._kernel_{name}",
+        sources=["torchriem/linalg/csrc/module.cpp"],
+        depends=sorted(glob("torchriem/linalg/csrc/**/*.h", recursive=True)),
+        extra_compile_args=[*targets.FLAGS, *flags, f"-DMODULE_INIT=PyInit__kernel_{name}"],
+        extra_link_args=["-pthread"],
+        libraries=["dl"] if platform.system() == "Linux" else [],
+        py_limited_api=True,
+        optional=True,
+    )
+
+
+options: dict[str, Any] = {"bdist_wheel": {"py_limited_api": "cp311"}}
+if ASKED:
+    options["bdist_wheel"]["plat_name"] = targets.TARGETS[ASKED].wheel_tag
+    options["build"] = {"build_base": f"build/wheels/{ASKED}"}
+machine = ZIG_TARGET.machine if ZIG_TARGET else platform.machine()
 setup(
-    ext_modules=[
-        Extension(
-            f"torchriem.linalg._kernel_{name}",
-            sources=["torchriem/linalg/csrc/module.cpp"],
-            depends=sorted(glob("torchriem/linalg/csrc/**/*.h", recursive=True)),
-            define_macros=[("MODULE_INIT", f"PyInit__kernel_{name}")],
-            extra_compile_args=COMMON_FLAGS + flags,
-            extra_link_args=["-pthread"],
-            libraries=["dl"] if platform.system() == "Linux" else [],
-            py_limited_api=True,
-            optional=True,
-        )
-        for name, flags in INSTRUCTION_SETS.items()
-    ],
+    ext_modules=[kernel(*pair) for pair in targets.instruction_sets(machine).items()],
+    setup_requires=[zig.REQUIREMENT] if ZIG_TARGET else [],
     cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options=options,
 )

@@ -1,0 +1,1 @@
+"""How the kernel is compiled, for this machine and for others. setup.py uses it."""
