@@ -1,12 +1,16 @@
+import functools
 import os
 from pathlib import Path
 
 import pytest
 import torch
 
+from tests.foreign.remote import RemoteKernel
 from tests.layouts import write_dynamic_earth_net
 from torchriem.cli import main
 from torchriem.linalg import _kernel
+
+DRIVER = os.environ.get("TORCHRIEM_TEST_DRIVER")  # the command that starts tests/foreign/driver.cpp
 
 
 @pytest.fixture(autouse=True)
@@ -19,9 +23,19 @@ def dtype(request):
     return request.param
 
 
-@pytest.fixture(params=_kernel.available_backends())
+@pytest.fixture(scope="session")
+def foreign_kernel():
+    remote = RemoteKernel(DRIVER)
+    yield remote
+    remote.close()
+
+
+@pytest.fixture(params=["foreign"] if DRIVER else _kernel.available_backends())
 def backend(request, monkeypatch):
-    """Each back end that this machine runs."""
+    """Each back end that this machine runs, or the kernel of another system."""
+    if DRIVER:
+        selection = request.param, request.getfixturevalue("foreign_kernel")
+        monkeypatch.setattr(_kernel, "_selection", functools.cache(lambda: selection))
     monkeypatch.setenv("TORCHRIEM_BACKEND", request.param)
     _kernel._selection.cache_clear()
     yield request.param
@@ -31,10 +45,12 @@ def backend(request, monkeypatch):
 @pytest.fixture(params=[1, 3], ids=["1 thread", "3 threads"])
 def threads(request, monkeypatch):
     monkeypatch.setattr(_kernel, "_WORK_PER_THREAD", 1)  # so that small batches are shared out too
+    _kernel._pieces.cache_clear()
     before = torch.get_num_threads()
     torch.set_num_threads(request.param)
     yield request.param
     torch.set_num_threads(before)
+    _kernel._pieces.cache_clear()
 
 
 @pytest.fixture
