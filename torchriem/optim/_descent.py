@@ -75,6 +75,7 @@ class _Descent:
         self.eps = torch.finfo(model.cost.dtype).eps
         self.patience = 2 if rule == "newton" else 4
         self.subset: Tensor | None = None
+        self.jitters = np.random.default_rng(0)  # one probe alone can miss most of the noise
         cost, norm = self._measure(model)
         count = len(cost)
         self.factor = np.ones(count) if model.factor is None else fetch(model.factor)
@@ -140,7 +141,7 @@ class _Descent:
     def _measure_noise(self, stuck: np.ndarray) -> None:
         """Evaluate again a rounding error away: what changes is what rounding decides."""
         s = self.state
-        signs = np.random.default_rng(0).choice([-self.eps, self.eps], s.frame.shape[1:])
+        signs = self.jitters.choice([-self.eps, self.eps], s.frame.shape[1:])
         jitter = torch.from_numpy(signs).to(s.frame.dtype).to(s.frame.device)
         probe = self.model.at(s.frame + s.frame * jitter)
         change = probe.carry(probe.descent - s.descent)
