@@ -42,11 +42,14 @@ def build_module(target: Target, source: str, flags: list[str], folder: Path, ou
     """A Python extension, with its own C++ runtime inside."""
     compiler, compiled = ["c++", "-target", target.triple], folder / "module.o"
     _zig(*compiler, *flags, "-fPIC", f"-I{_python_headers(folder)}", "-c", source, "-o", compiled)
-    extras: list[str | Path] = []
+    extras: list[str | Path]
     if target.system == "Windows":
         extras = [_import_library(compiled)]
     elif target.system == "Darwin":
         extras = ["-undefined", "dynamic_lookup"]
+    else:  # or torch's `operator new` would replace ours, and throw what ours cannot catch
+        (folder / "exports.map").write_text("{ global: PyInit_*; local: *; };", encoding="ascii")
+        extras = [f"-Wl,--version-script,{folder / 'exports.map'}"]
     linked = folder / out.name  # the linker leaves other files beside it
     _zig(*compiler, "-O3", "-shared", "-s", compiled, *extras, "-o", linked)
     out.parent.mkdir(parents=True, exist_ok=True)
