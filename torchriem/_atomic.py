@@ -1,9 +1,20 @@
 """Writes that leave a file either whole or as it was, whenever the process dies."""
 
+import contextlib
 import json
 import os
+import time
 from pathlib import Path
 from typing import Any
+
+
+def _replace(source: Path, target: Path) -> None:
+    """Windows refuses for as long as another process, such as a virus scanner, reads the target."""
+    for pause in (0.01, 0.05, 0.2, 1.0):
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(pause)
+    os.replace(source, target)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -14,7 +25,7 @@ def write_atomically(path: Path, content: bytes) -> None:
             stream.write(content)
             stream.flush()
             os.fsync(stream.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 

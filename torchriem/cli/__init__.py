@@ -1,5 +1,6 @@
 """The `torchriem` command. Results go to standard output, and everything else to standard error."""
 
+import io
 import os
 import re
 import sys
@@ -54,6 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         no groups
         0
     """
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        # On Windows, a pipe or a file takes the system's code page, which lacks most letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = parse(sys.argv[1:] if argv is None else argv)
     from torchriem.cli import _commands
 

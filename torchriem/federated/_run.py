@@ -78,7 +78,7 @@ class RunFolder:
         self.server.load_state_dict(checkpoint["server"])
         done = len(self.server.history)
         if (out / _TEST_SCORES).exists():
-            self.test_scores = json.loads((out / _TEST_SCORES).read_text())[:done]
+            self.test_scores = json.loads((out / _TEST_SCORES).read_bytes())[:done]
         self.test_scores += [{}] * (done - len(self.test_scores))
 
     def _require_same_clients(self, checkpoint: dict[str, Any]) -> None:

@@ -228,7 +228,7 @@ def client_app(build_client: Callable[[Context], Client], *, private: bool) -> C
         except Exception:
             with (
                 contextlib.suppress(OSError),
-                Path(f"{ledger or 'torchriem-node'}.log").open("a") as log,
+                Path(f"{ledger or 'torchriem-node'}.log").open("a", encoding="utf-8") as log,
             ):
                 traceback.print_exc(file=log)
             content = RecordDict({"header": ConfigRecord({"refusal": PRIVATE_FAILURE})})

@@ -33,7 +33,7 @@ def cross_validate(
     """
     record = out / files.FOLDS
     results: list[dict[str, Any]] = from_first_rank(
-        lambda: json.loads(record.read_text()) if record.exists() else []
+        lambda: json.loads(record.read_bytes()) if record.exists() else []
     )
     for number, fold in list(enumerate(folds, 1))[len(results) :]:
         fit = Fit.start(dataset, fold, config, architecture, distributed=is_distributed())
