@@ -2,6 +2,7 @@
 
 import abc
 import copy
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -65,9 +66,10 @@ def _across_ranks(network: nn.Module) -> nn.Module:
                 "GroupNorm, LayerNorm or SPDBatchNorm, or train on one process"
             )
     SyncSPDBatchNorm.convert_sync_batchnorm(network)
-    return nn.parallel.DistributedDataParallel(
-        network, forward_sync_buffers=False, static_graph=True
-    )
+    wrapper = nn.parallel.DistributedDataParallel
+    is_renamed = "forward_sync_buffers" in inspect.signature(wrapper).parameters
+    option: dict[str, Any] = {"forward_sync_buffers" if is_renamed else "broadcast_buffers": False}
+    return wrapper(network, static_graph=True, **option)
 
 
 def batches(count: int, size: int, seed: list[int]) -> list[np.ndarray]:
