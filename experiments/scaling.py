@@ -31,7 +31,7 @@ def measure(task: Callable[[], object]) -> tuple[float, float]:
 
 def training_run(count: int, n: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as name:
-        folder, (x, y) = Path(name), examples(min(count, 5000), n)
+        folder, (x, y) = Path(name), examples(min(count, 2**22 // n**2), n)
         np.save(folder / "X.npy", np.resize(x.numpy(), (count, n, n)))
         np.save(folder / "y.npy", np.resize(y.numpy(), count))
         config = {"data": str(folder / "X.npy"), "training": {"epochs": 2}}
@@ -75,6 +75,11 @@ def main() -> None:
             for count, (t, memory) in zip(counts, results, strict=True)
         ]
         experiment.table([part.capitalize(), "Time", "Peak memory"], rows, part)
+
+    count, n = config.large
+    (taken, memory), size = training_run(count, n), 4 * count * n * n / 2**20
+    row = [f"{count} of {n} x {n}", f"{size:.0f} MiB", f"{taken:.0f} s", f"{memory:.0f} MiB"]
+    experiment.table(["Samples", "File", "Time", "Peak memory"], [row], "large")
 
     rows, ratios = [], []
     for dims, batch in config.networks:

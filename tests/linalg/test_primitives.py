@@ -132,3 +132,11 @@ def test_screen_sees_an_imaginary_part_that_is_not_hermitian(backend, dtype, uni
     x = random_spd(5, 3, dtype=dtype.to_complex())
     x[2][place] += 0.05j
     assert screen(unit * x, asymmetry=1e-3).tolist() == [k == 2 for k in range(5)]
+
+
+@pytest.mark.parametrize("n", [5, 110])
+def test_screen_measures_asymmetry_in_the_channels_units(backend, dtype, n):
+    x, units = random_spd(4, n, dtype=dtype, spread=0.1), torch.logspace(-8, 8, n, dtype=dtype)
+    x[1, 0, n - 1] += 2e-3
+    x[2, 3, 1] += 5e-4
+    assert screen(units[:, None] * x * units, asymmetry=1e-3).tolist() == [k == 1 for k in range(4)]

@@ -187,7 +187,10 @@ class Preprocessing:
         self, x: Tensor, indices: np.ndarray, weights: np.ndarray | None = None
     ) -> Tensor:
         some = spread(np.arange(len(indices)), max(100, _ENTRIES_IN_A_MEAN // x[0].numel()))
-        points = self.definite(x[indices[some]])
+        chosen = indices[some]
+        points = widened(x[:0]).new_empty((len(chosen), *x.shape[1:]))
+        for chunk in limits.chunks(points.shape):
+            points[chunk] = self.definite(x[chosen[chunk]])
         shares = None if weights is None else torch.from_numpy(weights[some])
         return invsqrtm(karcher_mean(points, weights=shares))
 

@@ -1,6 +1,7 @@
 // Is each matrix symmetric, and positive definite with a floor off its diagonal? Twin: _screen.py.
 #pragma once
 
+#include "../large.h"
 #include "../tile.h"
 
 // Whether the lower triangle of a is positive definite. It is overwritten, a column at a time.
@@ -24,6 +25,26 @@ template <class Z> OUT_OF_LINE Bits<Real<Z>> has_cholesky_factor(View<Z> a, int 
   return good;
 }
 
+// The same for the upper triangle of one large matrix, four rows at a time.
+template <class T> bool has_cholesky_factor(const Dense<T>& a) {
+  const Dense<T> known(4, a.rows);
+  for (int top = 0; top < a.rows; top += 4) {
+    const int height = std::min(4, a.rows - top), left = top / kLanes<Wide<T>>;
+    multiply(known.vectors().from(0, left), a.scalars().transposed().from(top, 0),
+             a.vectors().from(0, left), height, a.span - left, top, Write::all);
+    for (int i = top; i < top + height; ++i) {
+      Wide<T>* const row = a.row(i);
+      for (int j = left; j < a.span; ++j) row[j] -= known.row(i - top)[j];
+      for (int k = top; k < i; ++k)
+        for (int j = left; j < a.span; ++j) row[j] -= a(k, i) * a.row(k)[j];
+      if (!(a(i, i) > 0)) return false;
+      const T inverse_root = 1 / std::sqrt(a(i, i));
+      for (int j = left; j < a.span; ++j) row[j] *= inverse_root;
+    }
+  }
+  return true;
+}
+
 // Without `passed`, a thread stops at its first failure.
 template <class E> struct Screen {
   using T = Real<E>;
@@ -44,9 +65,41 @@ template <class E> struct Screen {
   }
 
   Index run() const {
+    if constexpr (kParts<E> == 1)
+      if (is_large(batch)) return run_large();
     return for_tiles<E>(batch, [&](auto& tile) {
       if (passed || !tile.failures) judge(tile);
     });
+  }
+
+  Index run_large() const {
+    return parallel_sum(batch.threads, [&](int thread) {
+      Index failures = 0;
+      const auto [begin, end] = share_of(batch.count, thread, batch.threads);
+      for (Index item = begin; item < end && (passed || !failures); ++item) {
+        const bool good = judge(Dense<T>(batch.n, batch.n, x + item * batch.n * batch.n));
+        failures += !good;
+        if (passed) passed[item] = good;
+      }
+      return failures;
+    });
+  }
+
+  bool judge(Dense<T> a) const {
+    const int n = a.rows;
+    const Dense<T> turned = a.transposed(), inverse_deviations(1, n);
+    T trace = 0;
+    for (int i = 0; i < n; ++i)
+      trace += a(i, i), inverse_deviations(0, i) = 1 / std::sqrt(std::abs(a(i, i)));
+    Wide<T> excess{};
+    for (int i = 0; asymmetry > 0 && i < n; ++i)
+      for (int k = 0; k <= i / kLanes<Wide<T>>; ++k) {
+        const Wide<T> skew = (a.row(i)[k] - turned.row(i)[k]) * inverse_deviations(0, i);
+        excess = vmax(excess, vabs(skew * inverse_deviations.row(0)[k]) - asymmetry);
+      }
+    a.mix(0.5, 0.5, turned);
+    for (int i = 0; i < n; ++i) a(i, i) -= std::max({floor, of_trace * trace, of_diagonal * a(i, i)});
+    return std::isfinite(trace) && lane_sum(excess) == 0 && has_cholesky_factor(a);
   }
 
   template <class Z> void judge(Tile<Z>& tile) const {
