@@ -15,7 +15,7 @@ NETWORKS = {
     "absolute floor": {"eps": 0.6, "relative": False},
     "relative floor": {"eps": 0.6},
     "batch norm": {"batch_norm": True, "eps": 0.6},
-    "flow": {"batch_norm": True, "method": "flow", "momentum": None, "affine": False},
+    "newton": {"batch_norm": True, "method": "newton", "momentum": None, "affine": False},
     "detached": {"batch_norm": True, "detach_mean": True},
     "one step": {"batch_norm": True, "steps": 1, "detach_mean": True},
 }

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchriem.linalg import _kernel
 from torchriem.linalg._checks import require_spd
-from torchriem.linalg._eigenpairs import compose, eigenpairs
+from torchriem.linalg._eigenpairs import any_eigenpairs, compose
 from torchriem.linalg._matrices import cholesky_frames, frobenius, sym
 from torchriem.linalg._orthogonal import orthonormalise
 
@@ -74,7 +74,7 @@ def _spd(point: Tensor, gradient: Tensor, first: Tensor, second: Tensor, rates: 
     root, whitener, _ = cholesky_frames(point)
     tangent, momentum = sym(root.mT @ gradient @ root), whitener.mT @ first @ whitener
     step = rates.step(momentum, second, tangent, frobenius(tangent, tangent)[..., None, None])
-    values, rows, _ = eigenpairs(step)
+    values, rows = any_eigenpairs(step)
     factor = root @ compose((values / 2).exp(), rows)
     point.copy_(sym(factor @ factor.mT))
     first.copy_(sym(factor @ momentum @ factor.mT))

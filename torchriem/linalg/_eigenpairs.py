@@ -11,8 +11,11 @@ from torch.linalg import LinAlgError
 
 from torchriem._runtime import is_abstract, without_autocast
 from torchriem.linalg import _kernel
-from torchriem.linalg._matrices import sym
+from torchriem.linalg._matrices import eye_like, sym, variances
 from torchriem.linalg._scalar_functions import ScalarFunction
+
+# Another round costs as much as decomposing this share of the batch.
+_MOST_ROUNDS, _FEW = 4, 0.1
 
 
 def empty_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,6 +34,40 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
     values, rows = empty_eigenpairs(x)
     failed = _kernel.call("eigenpairs", x, x=x, values=values, rows=rows, as_torch=as_torch)
     return values, rows, not failed
+
+
+def any_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The same without reading whether a matrix failed, which its eigenvalues show."""
+    x = x.resolve_conj()
+    if _kernel.suits_solvers(x):
+        return eigenpairs(x)[:2]
+    return plain_eigenpairs(sym(x))
+
+
+def nearby_eigenpairs(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """From nearly right eigenvectors, by rounds of products, which cost a hundredth of torch's
+    decomposition. A round turns every pair of vectors as Jacobi's method would, and about squares
+    the error. The few matrices that are not exact to rounding by then are decomposed.
+    """
+    eps, identity, drift = torch.finfo(x.dtype).eps, eye_like(x), 0.0
+    for left in range(_MOST_ROUNDS, 0, -1):
+        inner = sym(rows @ x @ rows.mH)
+        values = variances(inner).clone()
+        inner.diagonal(dim1=-2, dim2=-1).zero_()
+        gaps = (values.unsqueeze(-1) - values.unsqueeze(-2)).add_(identity.real)
+        turn = inner / gaps.abs().add_(inner.abs()).copysign_(gaps)
+        angle, excess = torch.linalg.matrix_norm(turn), torch.linalg.matrix_norm(inner)
+        is_exact = (angle**4 + drift < eps) & (angle * excess < 4 * eps * values.amax(-1))
+        turned = turn @ rows
+        rows = turned.add(turn @ turned, alpha=0.5).add_(rows)
+        rest = (~is_exact).nonzero(as_tuple=True)
+        if left == 1 or len(rest[0]) <= _FEW * is_exact.numel():
+            break
+        defect = (rows @ rows.mH).sub_(identity)
+        rows, drift = rows.sub_(defect @ rows, alpha=0.5), torch.linalg.matrix_norm(defect) ** 2
+    if len(rest[0]):
+        values[rest], rows[rest] = plain_eigenpairs(x[rest])
+    return values, rows
 
 
 def plain_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:

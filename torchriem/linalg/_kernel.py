@@ -57,8 +57,8 @@ def _selection() -> tuple[str, ModuleType | None]:
 def _report_missing_kernel() -> None:
     warnings.warn(
         "torchriem was installed without its compiled kernel, and is several times slower on the "
-        "CPU. Install a C++17 compiler (GCC or Clang) and reinstall torchriem with pip's "
-        "--force-reinstall --no-deps --no-cache-dir, or set TORCHRIEM_BACKEND=torch to go without",
+        "CPU. Reinstall it with pip's --force-reinstall --no-deps --no-cache-dir --verbose to see "
+        "why the build failed, or set TORCHRIEM_BACKEND=torch to go without",
         stacklevel=2,
     )
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg import _kernel
-from torchriem.linalg._matrices import sym, trace
+from torchriem.linalg._matrices import trace, variances
 
 
 def screen(
@@ -19,8 +19,8 @@ def screen(
     It is the largest of `floor`, and of those shares of the trace and of the entry itself.
     If not zero, `asymmetry` is the largest one accepted, as a share of sqrt(x_ii x_jj).
     """
-    if not _kernel.suits_lanes(x, hermitian=True):
-        passed = _plain_screen(x, floor, of_trace, of_diagonal, asymmetry)
+    if not _kernel.suits_solvers(x):
+        passed = _plain_screen(x.detach(), floor, of_trace, of_diagonal, asymmetry)
         return None if passed.all() else ~passed
     passed = x.new_empty(x.shape[:-2], dtype=torch.bool)
     failed = _kernel.call(
@@ -33,14 +33,14 @@ def screen(
 def _plain_screen(
     x: Tensor, floor: float, of_trace: float, of_diagonal: float, asymmetry: float
 ) -> Tensor:
-    total = trace(x)
-    shift = (of_trace * total).clamp_min(floor).unsqueeze(-1)
-    shifted = sym(x)
-    diagonal = shifted.diagonal(dim1=-2, dim2=-1)
-    diagonal -= torch.maximum(shift, of_diagonal * diagonal.real) if of_diagonal else shift
-    factor, failed = torch.linalg.cholesky_ex(shifted)
-    passed = (failed == 0) & (total + trace(factor)).isfinite()
+    own, shifted = variances(x), (x + x.mH).mul_(0.5)
+    total = own.sum(-1, keepdim=True)
+    passed = None
     if asymmetry and x.numel():
-        sizes = x.diagonal(dim1=-2, dim2=-1).abs().sqrt().unsqueeze(-1)
-        passed &= ((x - x.mH).abs() / sizes / sizes.mT).amax((-2, -1)) <= asymmetry
-    return passed
+        scales = own.abs().rsqrt().unsqueeze(-1)
+        passed = (x - shifted).abs().mul_(scales).mul_(scales.mT).amax((-2, -1)) <= asymmetry / 2
+    shift = (of_trace * total).clamp_min_(floor).maximum(of_diagonal * own)
+    shifted.diagonal(dim1=-2, dim2=-1).sub_(shift)
+    factor, failed = torch.linalg.cholesky_ex(shifted)
+    is_definite = (failed == 0) & (total.squeeze(-1) + trace(factor) < torch.inf)
+    return is_definite if passed is None else is_definite & passed

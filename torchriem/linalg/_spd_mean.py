@@ -14,25 +14,27 @@ Points are (P, N, n, n) and weights (P, N), for P problems. Each function runs i
 it can, and its plain twin follows. `total` sums a problem's parts over ranks.
 """
 
+import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchriem.linalg import _kernel
-from torchriem.linalg._congruence import plain_congruence
 from torchriem.linalg._eigenpairs import (
+    any_eigenpairs,
     compose,
-    derivative,
-    eigenpairs,
     empty_eigenpairs,
+    nearby_eigenpairs,
 )
 from torchriem.linalg._matrices import cholesky_frames, eye_like, frobenius, sym, trace, variances
-from torchriem.linalg._scalar_functions import Log
 
 Operator = Callable[[Tensor], Tensor]
 _KERNEL_RULES = {"newton": 0, "gradient": 1, "unit": 2}
+# After a step shorter than this, the last eigenvectors are corrected and not found anew.
+_NEAR = 0.01
 
 
 class SPDMeans(NamedTuple):
@@ -67,46 +69,75 @@ def spd_means(
 def _plain_means(
     points: Tensor, weights: Tensor, start: Tensor | None, plan: Plan, history: Tensor
 ) -> SPDMeans:
-    rule, _, tolerance, floor_reach = plan
+    """Each step reads its norms once, and decides on the host."""
     root, whitener, lost = cholesky_frames(_average(points, weights) if start is None else start)
-    eps, best = torch.finfo(weights.dtype).eps, torch.full_like(history[:, 0], torch.inf)
-    active, misses, rate = ~lost, torch.zeros_like(best), torch.ones_like(best)
-    step = torch.zeros_like(root)
-    for k in range(history.shape[1]):
-        descent, values, rows = whitened_log_sum(points, whitener, weights)
+    eps, tolerance, count = torch.finfo(weights.dtype).eps, plan.tolerance, len(points)
+    norms, best, misses = np.full((count, plan.steps + 1), -1.0), np.full(count, np.inf), 0
+    active, near = np.ones(count, bool), None
+    step, rate = torch.zeros_like(root), weights.new_ones(count, 1, 1)
+    for k in range(plan.steps + 1):
+        descent, values, rows = whitened_log_sum(points, whitener, weights, near)
         if k == 0 and start is None:
             # The mean's log-determinant is the points' mean one. Most of the arithmetic mean's
             # error lies there, and mending it is a rescaling that needs no new decomposition.
-            excess = (trace(descent) / root.shape[-1])[:, None, None]
-            descent, values = descent - excess * eye_like(root), values / excess.exp()
-            root, whitener = root * (excess / 2).exp(), whitener / (excess / 2).exp()
-        norm = frobenius(descent, descent).sqrt()
-        history[:, k] = torch.where(active, norm, -1)
-        floor = rounding_variance(points, weights, whitener, values).sqrt().clamp_max(floor_reach)
-        active &= ~(norm <= floor.clamp_min(tolerance))
-        misses, best = misses + ~(norm < 0.9 * best), best.fmin(norm)
-        lost |= active & ((misses > (rule != "newton")) | (k + 1 == history.shape[1]))
-        active &= ~lost
+            excess = (trace(descent) / root.shape[-1]).view(-1, 1, 1)
+            factor, descent = (excess / 2).exp(), descent - excess * eye_like(root)
+            root, whitener, values = root * factor, whitener / factor, values / factor.square()
+        norm = _fetch(torch.linalg.matrix_norm(descent).masked_fill_(lost, torch.nan))
+        norms[active, k] = norm[active]
+        active &= ~(norm <= tolerance)
+        if (active & (norm < plan.floor_reach)).any():
+            floor = _fetch(rounding_variance(points, weights, whitener, values)) ** 0.5
+            active &= ~(norm <= floor.clip(max=plan.floor_reach))
+        misses, best = misses + ~(norm < 0.9 * best), np.fmin(best, norm)
+        given_up = active & (
+            (misses > (plan.rule != "newton")) | (k == plan.steps) | np.isnan(norm)
+        )
+        norms[given_up, 0], active = np.nan, active & ~given_up
         if not active.any():
             break
-        descent = torch.where(active[:, None, None], descent, 0)
-        if rule == "newton":  # a residual of the order of the squared norm keeps it quadratic
-            forcing = (
-                (0.005 * norm.clamp_max(1)).maximum(0.2 * tolerance / norm).clamp_min(10 * eps)
+        if not active.all():
+            descent = torch.where(
+                torch.from_numpy(active).to(root.device).view(-1, 1, 1), descent, 0
             )
-            step = solve(hessian(values, rows, weights), descent, forcing)
+        reach = norm[active].max()  # H is at least the identity, so no step is longer
+        if plan.rule == "newton":  # a residual of the order of the squared norm keeps it quadratic
+            forcing = np.maximum(0.005 * norm[active].clip(max=1), 0.2 * tolerance / norm[active])
+            step = solve(hessian(values, rows, weights), descent, max(forcing.min(), 10 * eps))
         else:  # Barzilai and Borwein's step
-            bend = 1 - frobenius(step, descent) / frobenius(step, step)
-            rate, step = torch.where(active & (k > 0), rate / bend.maximum(0.05 * rate), 1), descent
-        root, whitener = moved(root, whitener, rate[:, None, None] * step)
-    history[lost, 0] = torch.nan
+            bend = (1 - frobenius(step, descent) / frobenius(step, step)).view(-1, 1, 1)
+            rate = (rate / bend.maximum(0.05 * rate)).nan_to_num(1)
+            step, reach = descent, 20 * reach
+        grow, shrink = _exponentials(rate / 2 * step, reach / 2)
+        root, whitener = root @ grow, whitener @ shrink
+        near = rows if reach < _NEAR else None
+    history.copy_(torch.from_numpy(norms))
     return SPDMeans(torch.stack([sym(root @ root.mH), whitener, root], 1), values, rows)
 
 
+def _fetch(x: Tensor) -> np.ndarray:
+    return np.array(x.tolist())
+
+
+def _exponentials(x: Tensor, size: float) -> tuple[Tensor, ...]:
+    """exp(x) and exp(-x). Where its norm is known to be under a small `size`, a series serves."""
+    if size > 0.5:
+        values, rows = any_eigenpairs(x)
+        return compose(values.exp(), rows), compose((-values).exp(), rows)
+    terms, eps = 1, torch.finfo(x.dtype).eps
+    while size ** (terms + 1) / math.factorial(terms + 1) > eps / 4:
+        terms += 1
+    both, identity = torch.cat([x, -x]), eye_like(x)
+    total = torch.add(identity, both, alpha=1 / terms)
+    for k in range(terms - 1, 0, -1):
+        total = torch.baddbmm(identity, both, total, alpha=1 / k)
+    return total.chunk(2)
+
+
 def whitened_log_sum(
-    points: Tensor, whitener: Tensor, weights: Tensor
+    points: Tensor, whitener: Tensor, weights: Tensor, near: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """G, and the eigenpairs."""
+    """G, and the eigenpairs. `near` are eigenvectors that a very short step has outdated."""
     whitener = whitener.resolve_conj()
     if _kernel.suits_solvers(points, whitener, weights):
         (values, rows), out = empty_eigenpairs(points), whitener.new_empty(whitener.shape)
@@ -117,8 +148,9 @@ def whitened_log_sum(
         return out, values, rows
     # With each problem's points stacked, X T is one product, and so is (X T)^H T.
     half = (points.flatten(1, 2) @ whitener).view_as(points)
-    values, rows, _ = eigenpairs((half.mH.flatten(1, 2) @ whitener).view_as(points))
-    shares = weights.unsqueeze(-1)
+    whitened = (half.mH.flatten(1, 2) @ whitener).view_as(points)
+    values, rows = any_eigenpairs(whitened) if near is None else nearby_eigenpairs(whitened, near)
+    shares, rows = weights.unsqueeze(-1), rows.contiguous()
     scaled = torch.where(shares == 0, 0, shares * values.log()).unsqueeze(-1) * rows
     return sym(rows.flatten(1, 2).mH @ scaled.flatten(1, 2)), values, rows
 
@@ -136,42 +168,54 @@ def hessian(values: Tensor, rows: Tensor, weights: Tensor) -> Operator:
 
     if _kernel.suits_solvers(rows, values, weights):
         return in_kernel
-    # t coth t is the logarithm's divided difference times the two eigenvalues' mean.
-    means = (values.unsqueeze(-1) + values.unsqueeze(-2)) / 2
-    factors = weights[..., None, None] * Log().loewner_matrix(values) * means
-    rows = rows.contiguous()
-    stacked = rows.flatten(1, 2)
-
-    def plain(direction: Tensor) -> Tensor:
-        inner = factors * ((stacked @ direction).view_as(rows) @ rows.mH)
-        return sym(stacked.mH @ (inner @ rows).flatten(1, 2))
-
-    return plain
+    return _plain_hessian(_curvature_weights(values, weights), rows.contiguous())
 
 
-def solve(operator: Operator, target: Tensor, tolerance: Tensor | float) -> Tensor:
+def _curvature_weights(values: Tensor, weights: Tensor) -> Tensor:
+    """w_i K_i."""
+    halves = values.log() / 2
+    t = (halves.unsqueeze(-1) - halves.unsqueeze(-2)).abs_().clamp_min_(1e-15)
+    return t.div_(t.tanh()).mul_(weights[..., None, None])
+
+
+def _in_eigenbases(direction: Tensor, rows: Tensor) -> Tensor:
+    return (rows.flatten(1, 2) @ direction).view_as(rows) @ rows.mH
+
+
+def _plain_hessian(factors: Tensor, rows: Tensor) -> Operator:
+    def apply(direction: Tensor) -> Tensor:
+        inner = _in_eigenbases(direction, rows).mul_(factors)
+        return sym(rows.flatten(1, 2).mH @ (inner @ rows).flatten(1, 2))
+
+    return apply
+
+
+def solve(operator: Operator, target: Tensor, tolerance: float) -> Tensor:
     """H[V] = target by conjugate gradient. H is at least the identity, so it cannot break down."""
+
+    def dot(u: Tensor, v: Tensor) -> Tensor:
+        return (u.conj() * v).real.sum((-2, -1), keepdim=True).clamp_min_(tiny)
+
+    tiny = torch.finfo(target.dtype).tiny
     solution, residual, direction = torch.zeros_like(target), target, target
-    squared = frobenius(target, target)
-    goal = tolerance**2 * squared
+    squared = dot(target, target)
+    goal = (tolerance**2 * squared).clamp_min_(tiny)
     for _ in range(1000):
-        active = squared > goal
-        if not active.any():
-            break
         image = operator(direction)
-        length = torch.where(active, squared / frobenius(direction, image), 0)[:, None, None]
-        solution = solution + length * direction
-        residual = torch.where(active[:, None, None], residual - length * image, residual)
-        squared, before = frobenius(residual, residual), squared
-        direction = residual + torch.where(active, squared / before, 0)[:, None, None] * direction
+        length = squared / dot(direction, image)
+        solution = solution.addcmul(length, direction)
+        residual = residual.addcmul(length, image, value=-1)
+        squared, before = dot(residual, residual), squared
+        if not (squared > goal).any():
+            break
+        direction = residual.addcmul(squared / before, direction)
     return solution
 
 
 def moved(root: Tensor, whitener: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
     """By a symmetric factor, which makes parallel transport the identity."""
-    values, rows, _ = eigenpairs(step)
-    halves = (values / 2).exp()
-    return root @ compose(halves, rows), whitener @ compose(halves.reciprocal(), rows)
+    grow, shrink = _exponentials(step / 2, math.inf)
+    return root @ grow, whitener @ shrink
 
 
 def rounding_variance(points: Tensor, weights: Tensor, whitener: Tensor, values: Tensor) -> Tensor:
@@ -203,20 +247,20 @@ def mean_gradients(
             weights=weights, tolerance=tolerance, out=out,
         )  # fmt: skip
         return out, None
-    total, own, (_, whitener, root) = (
-        total or _alone,
-        hessian(values, rows, weights),
-        frames.unbind(1),
-    )
+    total, (_, whitener, root), rows = total or _alone, frames.unbind(1), rows.contiguous()
+    factors = _curvature_weights(values, weights)
+    in_kernel = _kernel.suits_solvers(rows, values, weights)
+    own = hessian(values, rows, weights) if in_kernel else _plain_hessian(factors, rows)
     target = sym(root.mH @ total(gradient) @ root)
     size = target.abs().amax((-2, -1), keepdim=True)  # at unit size, no square leaves the range
     unit = target / torch.where(size > 0, size, 1)
-    solution = (size * solve(lambda v: total(own(v)), unit, tolerance)).unsqueeze(1)
-    in_whitened = derivative(solution, values, rows, Log())
-    in_points = plain_congruence(in_whitened, whitener.mH.unsqueeze(1)).mul_(
-        weights[..., None, None]
-    )
-    return in_points, frobenius(solution, compose(values.log(), rows)) if need_weights else None
+    solution = size * solve(lambda v: total(own(v)), unit, tolerance)
+    # The logarithm's divided difference is K over the two eigenvalues' mean.
+    means_of_pairs = values.unsqueeze(-1) / 2 + values.unsqueeze(-2) / 2
+    inner = _in_eigenbases(solution, rows).mul_(factors).div_(means_of_pairs)
+    carried = (rows.flatten(1, 2) @ whitener.mH).view_as(rows)
+    in_weights = frobenius(solution[:, None], compose(values.log(), rows)) if need_weights else None
+    return carried.mH @ (inner @ carried), in_weights
 
 
 def unit_steps(

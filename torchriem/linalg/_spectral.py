@@ -8,7 +8,7 @@ from torch import Tensor
 from torchriem._errors import BadSampleError, name_sample
 from torchriem._runtime import has_values, without_autocast
 from torchriem.linalg._checks import not_definite, require_finite, singular_margin, singular_mask
-from torchriem.linalg._eigenpairs import compose, eigenpairs, root_or_log
+from torchriem.linalg._eigenpairs import any_eigenpairs, compose, eigenpairs, root_or_log
 from torchriem.linalg._matrices import eye_like, sym, variances
 from torchriem.linalg._scalar_functions import Clamp, Exp, ScalarFunction
 from torchriem.linalg._screen import screen
@@ -87,10 +87,12 @@ def _lifted(x: Tensor) -> Tensor:
 def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tensor]:
     """f of x's symmetric part, and the eigenpairs that its derivatives need."""
     fused = root_or_log(x, function)
-    values, rows = fused[1:] if fused else checked_eigenpairs(x, function.name)
+    values, rows = fused[1:] if fused else any_eigenpairs(x)
     if not has_values(values) or not values.numel():
         return compose(function(values), rows), values, rows
-    low, high = map(float, values.aminmax())
+    low, high = torch.stack(values.aminmax()).tolist()
+    if not math.isfinite(high - low):
+        _explain_failure(x, values, function.name)
     ratio = widest_plain_ratio(x.dtype)
     is_plain = high - low <= math.log(ratio) if isinstance(function, Exp) else low > high / ratio
     if not is_plain and (refined := _refined(x, values, rows, function)):

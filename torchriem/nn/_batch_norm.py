@@ -25,8 +25,7 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         num_features: n.
         momentum: the running mean starts at the first barycentre, and moves this far along
             the geodesic to each new one; None gives a cumulative average.
-        method: "flow" or "newton". Both converge to the same mean, with the same gradient;
-            "auto" is Newton's, which is faster, unless `steps` is given.
+        method: "flow" or "newton". Both converge to the same mean, with the same gradient.
         steps: stop after this many unit steps from the arithmetic mean, and unroll them
             backwards. `steps=1, detach_mean=True` is the recipe of most papers.
         detach_mean: treat M as a constant in the backward pass.
@@ -49,7 +48,7 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         x, n, steps = chain.value, self.num_features, self.steps
         if not self.training or self.dispersion or self.bands or self._group() is not None:
             return False
-        if steps is not None and not (self.detach_mean and self.method != "newton"):
+        if steps is not None and not (self.detach_mean and self.method == "flow"):
             return False
         if chain.size != n or x.numel() == n * n or self.running_mean.is_complex():
             return False

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from torchriem._runtime import never_compiled
 from torchriem._torch_private import has_global_hooks, is_hooked
-from torchriem.linalg.internal import Chain
+from torchriem.linalg.internal import Chain, at_least_float32
 
 _CHAINABLE: set[type] = set()
 
@@ -27,6 +27,7 @@ class Chainable(nn.Module):
 
 def alone(layer: Chainable, x: Tensor) -> Tensor:
     """The layer's `forward`."""
+    x = at_least_float32(x) if isinstance(x, Tensor) else x
     return _alone(layer, x) if Chain.can_start(x) else layer._general(x)
 
 

@@ -41,7 +41,7 @@ class Normalisation(ManifoldModule):
         num_features: int,
         momentum: float | None = 0.1,
         *,
-        method: str = "auto",
+        method: str = "flow",
         steps: int | None = None,
         detach_mean: bool = False,
         dispersion: bool = False,
@@ -53,7 +53,7 @@ class Normalisation(ManifoldModule):
         super().__init__()
         require_positive(num_features=num_features, steps=1 if steps is None else steps)
         require_positive(bands=1 if bands is None else bands)
-        require_choice("method", method, ("auto", "flow", "newton"))
+        require_choice("method", method, ("flow", "newton"))
         if momentum is not None and not 0 <= momentum <= 1:
             raise ValueError(f"momentum must be between 0 and 1, or None, not {momentum}")
         if method == "newton" and steps is not None and not detach_mean:

@@ -30,7 +30,7 @@ def barycentres(
 ) -> Tensor:
     """The means of checked points. With `steps`, the method stops after that many."""
     cloud = replace(cloud, points=cloud.points.detach()) if detach else cloud
-    if steps is not None and method != "newton":
+    if steps is not None and method == "flow":
         return _detached_flow(cloud, None, steps) if detach else _unrolled_flow(cloud, steps)
     settings = Settings(_SPACE, choose_rule(_SPACE, method), max_iter=steps)
     if steps is not None and has_values(cloud.points):

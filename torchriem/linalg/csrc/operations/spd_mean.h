@@ -28,9 +28,12 @@ Dense<T> solve_hessian(const Batch& own, const T* values, const E* rows, const T
   const int n = own.n;
   std::vector<E> packed(2 * n * n);
   const HessianSum<E> hessian{own, own.count, &packed[0], values, rows, weights, &packed[n * n]};
-  Dense<T> solution(residual.rows, residual.rows), direction = residual;
+  const double goal = relative_tolerance * relative_tolerance * residual.dot(residual);
+  // H[I] = I, and finding that out would take an iteration.
+  const Dense<T> identity = Dense<T>::identity(residual.rows);
+  Dense<T> solution = identity.scaled(residual.dot(identity) / residual.rows);
+  Dense<T> direction = residual.mix(1, -1, solution);
   double squared = residual.dot(residual);
-  const double goal = relative_tolerance * relative_tolerance * squared;
   for (int k = 0; k < 1000 && squared > goal; ++k) {
     direction.store(packed.data()), hessian.run();
     const Dense<T> image(n, n, hessian.out);
@@ -122,7 +125,7 @@ template <class E> struct SpdMeans {
       if (!step.scaled(rate / 2).exponentials(grow, shrink)) return false;
       root = root * grow, whitener = whitener * shrink;
     }
-    (root * root.transposed()).symmetric().store(frames);
+    (root * root.transposed()).store(frames), mirror_lower(View<E>{frames, n}, n);
     whitener.store(frames + area), root.store(frames + 2 * area);
     return true;
   }
