@@ -1,9 +1,10 @@
-"""Speed against torch.linalg, pyRiemann, an unrolled flow and spd_learn, on each back end."""
+"""Speed against torch.linalg, JAX, pyRiemann, an unrolled flow and spd_learn, on each back end."""
 
 import functools
+import importlib.util
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from statistics import geometric_mean, median
 from typing import Any
 
@@ -29,16 +30,18 @@ def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
     def means(build: Callable[..., Case]) -> Iterator[Case]:
         return (build(*shape, spread) for shape in config.mean_shapes for spread in config.spreads)
 
-    one_step = {"steps": 1, "detach_mean": True}
-    eighs = (workloads.eigh_case(*shape, dtype) for dtype in DTYPES for shape in config.eigh_shapes)
+    def eighs(shapes: list[Any], dtypes: Sequence[torch.dtype] = DTYPES) -> Iterator[Case]:
+        return (workloads.eigh_case(*shape, dtype) for dtype in dtypes for shape in shapes)
+
+    one_step, complex_types = {"steps": 1, "detach_mean": True}, [d.to_complex() for d in DTYPES]
     return {
-        ("`eigh`", "`torch.linalg.eigh`"): eighs,
-        ("Hermitian `eigh`", "`torch.linalg.eigh`"): (
-            workloads.eigh_case(*shape, dtype.to_complex())
-            for dtype in DTYPES
-            for shape in config.hermitian_shapes
-        ),
+        ("`eigh`", "torch"): eighs(config.eigh_shapes),
+        ("Large `eigh`", "torch"): eighs(config.large_eigh_shapes),
+        ("Hermitian `eigh`", "torch"): eighs(config.hermitian_shapes, complex_types),
         ("Karcher mean", "pyRiemann"): means(workloads.mean_case),
+        ("Large mean", "pyRiemann"): (
+            workloads.mean_case(*shape, 0.6) for shape in config.large_mean_shapes
+        ),
         ("Hermitian mean", "pyRiemann"): (
             workloads.mean_case(*shape, 0.6, torch.complex128)
             for shape in config.hermitian_mean_shapes
@@ -54,6 +57,7 @@ def suites(config: Any) -> dict[tuple[str, str], Iterator[Case]]:
         ("Step, one detached step", "its one step"): steps(config.networks, batch_norm=one_step),
         ("AFEW-sized step", "spd_learn"): steps(config.afew_network),
         ("TSMNet step", "spd_learn"): (workloads.tsmnet_case(*shape) for shape in config.trials),
+        ("TSMNet fit", "spd_learn"): (workloads.tsmnet_fit_case(*shape) for shape in config.fits),
     }
 
 
@@ -108,50 +112,63 @@ def worst_eigh(config: Any) -> list[list[str]]:
     return rows
 
 
+def timed(case: Case, backends: list[str], budget: float) -> tuple[list[float], list[float]]:
+    """Our seconds on each back end, and those of the peer and of any twin in JAX."""
+    tasks = [*(on(backend, case.ours) for backend in backends), case.peer]
+    tasks += [] if case.in_jax is None else [case.in_jax()]
+    times = seconds(*tasks, budget=budget, rounds=case.rounds)
+    return times[: len(backends)], times[len(backends) :]
+
+
+def summarised(ratios: list[list[float]]) -> list[str]:
+    first, *others = zip(*ratios, strict=True)
+    spread = f" ({min(first):.1f}-{max(first):.1f}x)" * (len(first) > 1)
+    return [
+        f"**{geometric_mean(first):.1f}x**{spread}",
+        *(f"{geometric_mean(c):.1f}x" for c in others),
+    ]
+
+
 def main() -> None:
     experiment = Experiment(__file__, __doc__)
     config, available = experiment.config, available_backends()
+    if importlib.util.find_spec("jax") is None:
+        experiment.parser.error('JAX is one of the peers: pip install ".[peers,benchmarks]"')
     torch.set_num_threads(config.threads)
     threadpool_limits(config.threads, "blas")
     print({pool["prefix"]: pool.get("architecture") for pool in threadpool_info()})
     backends = [name for name in available if name in (available[0], "avx2", "torch")]
-    figure, axes = panels(7, 2, "How many times faster torchriem is, case by case", 18, sharey=True)
-    summary, details = [], []
-    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=False):
-        sizes, ratios, overheads = [], [], []
+    figure, axes = panels(8, 2, "How many times faster torchriem is, case by case", 20, sharey=True)
+    summary, details, with_jax = [], [], []
+    for ((work, peer), cases), panel in zip(suites(config).items(), axes, strict=True):
+        sizes, ratios, overheads, over_jax, over_fastest = [], [], [], [], []
         for case in cases:
-            tasks = [on(backend, case.ours) for backend in backends]
-            *ours, theirs = seconds(*tasks, case.peer, budget=config.seconds_a_task)
+            ours, theirs = timed(case, backends, config.seconds_a_task)
             sizes.append(case.n)
-            ratios.append([theirs / own for own in ours])
+            ratios.append([theirs[0] / own for own in ours])
             overheads.append(ours[0] / floor(case))
-            times = [f"{1e3 * value:.2f}" for value in (*ours, theirs)]
+            over_jax += [[time / ours[0]] for time in theirs[1:]]
+            over_fastest.append([min(theirs) / ours[0]])
+            times = [*(f"{1e3 * value:.2f}" for value in ours + theirs), ""][: len(ours) + 2]
             details.append([work, case.label, str(case.dtype)[6:], *times, f"{overheads[-1]:.1f}"])
-        columns = list(zip(*ratios, strict=True))
-        means = [f"{geometric_mean(column):.1f}x" for column in columns]
-        spread = f"{min(columns[0]):.1f}-{max(columns[0]):.1f}x"
-        summary.append(
-            [
-                work,
-                peer,
-                f"**{means[0]}** ({spread})",
-                *means[1:],
-                f"{geometric_mean(overheads):.1f}",
-            ]
-        )
+        summary.append([work, peer, *summarised(ratios), f"{geometric_mean(overheads):.1f}"])
         print(summary[-1], flush=True)
-        for backend, column, marker in zip(backends, columns, "o^x", strict=False):
+        if over_jax:
+            with_jax.append([work, f"{geometric_mean(one for (one,) in over_jax):.1f}x"])
+            with_jax[-1] += summarised(over_fastest)
+        for backend, column, marker in zip(
+            backends, zip(*ratios, strict=True), "o^x", strict=False
+        ):
             panel.plot(sizes, column, marker, label=LABELS.get(backend, backend), alpha=0.8)
         panel.axhline(1, label="As fast as the peer", **BASELINE)
         against = peer.replace("its one step", "spd_learn's one-step batch norm")
         panel.set(title=f"{work}\nagainst {against}".replace("`", ""), xlabel="Input matrix size n")
         log_ticks(panel.yaxis, [0.3, 1, 3, 10, 30])
         panel.set(xlim=(0, 1.08 * max(sizes)), ylim=(0.15, 80))
-    axes[-1].remove()
     figure.supylabel("Speed-up: the peer's time / torchriem's time")
-    experiment.table(
-        ["Work", "Case", "Precision", *backends, "Peer (ms)", "Time / floor"], details, "cases"
-    )
+    header = ["Work", "Case", "Precision", *backends, "Peer (ms)", "JAX (ms)", "Time / floor"]
+    experiment.table(header, details, "cases")
+    experiment.table(["Work", "Against JAX", "Against each case's fastest peer"], with_jax, "jax")
     experiment.table(["Work", "Against", *backends, "Time / floor"], summary)
     experiment.figure(figure, legend_columns=4)
     use_backend(available[0])

@@ -1,11 +1,14 @@
 """The work that the benchmarks time, ours beside the peer's, on the same inputs."""
 
+import importlib
 import itertools
+import math
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,12 +31,19 @@ class Case:
     # What no implementation can avoid: batches (count, n) to decompose, and flops in products.
     decompositions: Sequence[tuple[int, int]] = ()
     flops: float = 0.0
+    # Compiles the same work in JAX, and returns the task.
+    in_jax: Callable[[], Callable[[], object]] | None = None
+    rounds: int = 3
 
 
 def use_backend(name: str) -> None:
     if _kernel.backend() != name:
         os.environ["TORCHRIEM_BACKEND"] = name
         _kernel._selection.cache_clear()
+
+
+def _jax_peer() -> Any:
+    return importlib.import_module("experiments.jax_peer")
 
 
 def eigh_case(n: int, batch: int, dtype: torch.dtype) -> Case:
@@ -47,6 +57,7 @@ def eigh_case(n: int, batch: int, dtype: torch.dtype) -> Case:
         peer,
         dtype.to_real(),
         flops=9.0 * dtype.itemsize / dtype.to_real().itemsize * batch * n**3,
+        in_jax=lambda: _jax_peer().eigh(x),
     )
 
 
@@ -65,6 +76,13 @@ def mean_case(n: int, size: int, spread: float, dtype: torch.dtype = torch.float
         lambda: torch.from_numpy(mean_riemann(points.numpy(), tol=TOLERANCE, maxiter=200)),
     )
     assert residual(case.ours(), points) < 1.01 * TOLERANCE
+
+    def in_jax() -> Callable[[], object]:
+        task = _jax_peer().mean(points, TOLERANCE)
+        assert residual(torch.tensor(np.asarray(task())), points) < 1.01 * TOLERANCE
+        return task
+
+    case.in_jax = in_jax
     case.decompositions, case.flops = [(size, n)] * 2, 2 * 4.0 * size * n**3  # a step and its check
     return case
 
@@ -185,3 +203,25 @@ def tsmnet_case(batch: int, channels: int, length: int) -> Case:
         [(batch, 20)] * 3,
         2.0 * ours.temporal.taps * batch * channels**2 * length,
     )
+
+
+def tsmnet_fit_case(trials: int, channels: int, length: int, epochs: int, batch: int) -> Case:
+    """From NumPy arrays to a fitted model: ours with its checks and preprocessing, theirs bare."""
+    import spd_learn
+
+    x, y = torch.randn(trials, channels, length), torch.arange(trials) % CLASSES
+    x[torch.arange(trials), y] *= 1.2
+
+    def ours() -> None:
+        model = torchriem.SPDClassifier("tsmnet", epochs=epochs, batch_size=batch, random_state=0)
+        model.fit(x.numpy(), y.numpy())
+
+    def peer() -> None:
+        model = spd_learn.TSMNet(n_chans=channels, n_outputs=CLASSES)
+        optimizer = torch.optim.Adam(model.parameters(), 1e-3)
+        for _ in range(epochs):
+            for rows in torch.randperm(trials).tensor_split(math.ceil(trials / batch)):
+                stepper(model, optimizer, x[rows], y[rows])()
+
+    label = f"{trials} x {channels} x {length}, {epochs} epochs"
+    return Case(label, channels, ours, peer, torch.float32, [(epochs * trials, 20)] * 3, rounds=1)
