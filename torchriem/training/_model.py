@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import os
-import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -17,7 +16,6 @@ from torchriem._errors import require_choice
 from torchriem._runs import files
 from torchriem._runtime import seeded
 from torchriem.data import Dataset
-from torchriem.data.internal import dataset_of, epochs_dataset, is_epochs, samples_array, trials
 from torchriem.training._adaptation import evening_weights, refined
 from torchriem.training._architectures import ARCHITECTURES
 from torchriem.training._architectures._architecture import Architecture
@@ -32,7 +30,7 @@ from torchriem.training._inputs import (
     members_of,
     outputs_of,
 )
-from torchriem.training._likeness import warn_of_flat_channels, warn_of_other_units
+from torchriem.training._new_data import TakesNewData
 from torchriem.training._preprocessing import Preprocessing, some_of
 from torchriem.training._tasks._classification import Classification
 from torchriem.training._tasks._task import Task
@@ -44,7 +42,7 @@ _CENTRING_ROUNDS, _SAMPLES_IN_A_CENTRE = 2, 1000
 
 
 @dataclass
-class Model:
+class Model(TakesNewData):
     """What `load_model` returns. It takes covariances or signals in the training data's units.
 
     `network` is the nn.Module behind the preprocessing, `classes` the label that each of its
@@ -97,13 +95,6 @@ class Model:
             self._task, self._shape = Classification(self.classes), (len(first),) * 2
             self._dtype, self.choices = first.dtype, {}
 
-    @property
-    def _signal_shape(self) -> tuple[int, ...] | None:
-        """(channels, time), if the model needs the signals themselves."""
-        if self._front is not None:
-            return self._front.signals
-        return self._shape if self._config.model.input == "signals" else None
-
     def _inputs(self, dataset: Dataset, indices: np.ndarray, adapt_to: np.ndarray | None) -> Inputs:
         if self._front is not None:
             dataset, adapt_to = (
@@ -113,81 +104,6 @@ class Model:
             indices = np.arange(len(indices))
         as_signals = self._config.model.input == "signals"
         return Inputs(dataset, indices, self._preprocessing, self._dtype, adapt_to, as_signals)
-
-    def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
-        """Samples in the network's own shape are its covariances, however it was trained."""
-        if is_epochs(x):
-            return self._dataset_of_epochs(x)
-        samples, options = samples_array(x), self._config.data
-        is_ragged = trials.is_ragged(samples)
-        if (samples.ndim < 2 and not is_ragged) or not samples.size:
-            raise self._mismatch(samples.shape)
-        is_square = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2]
-        if is_square and self._signal_shape is None:
-            options = options.with_values({"kind": "covariances", "bands": None})
-        elif samples.ndim != 3 and not is_ragged:
-            raise self._mismatch(samples.shape)
-        return dataset_of(samples, options.with_values({"channels_last": False}), "the input")
-
-    def _dataset_of_epochs(self, epochs: object) -> Dataset:
-        """Their channels are matched by name, and they are taken as they are cut."""
-        values = {"channels": self._channels, "tmin": None, "tmax": None}
-        dataset = epochs_dataset(epochs, self._config.data.with_values(values), "the Epochs")
-        for note in dataset.notes if self._channels else ():
-            warnings.warn(note, stacklevel=6)
-        return dataset
-
-    def _mismatch(self, shape: tuple[int, ...]) -> ValueError:
-        sizes = " x ".join(map(str, self._signal_shape or self._shape))
-        kind = "covariances" if self._signal_shape is None else "signals"
-        return ValueError(f"the model takes {sizes} {kind}, not an array {tuple(shape)}")
-
-    def _require_like_numbers(self, x: Tensor) -> None:
-        if x.is_complex() and not self._dtype.is_complex:
-            raise ValueError("the model was trained on real covariances, and these are complex")
-
-    def _checked_signals(self, dataset: Dataset, shape: tuple[int, ...]) -> Dataset:
-        if dataset.signals is None or dataset.X.shape[-1] != shape[0]:
-            raise self._mismatch((dataset.X if dataset.signals is None else dataset.signals).shape)
-        lengths = trials.lengths(dataset.signals)
-        if not self._takes_any_length and (other := lengths[lengths != shape[1]]).size:
-            warnings.warn(
-                f"the model was trained on trials of {shape[1]} time points, and gets one of "
-                f"{other[0]}; cut them as in training",
-                stacklevel=6,
-            )
-        if not self._takes_any_length or lengths.min() >= shape[1]:
-            return dataset
-        warnings.warn(
-            f"trial {lengths.argmin()} is shorter than any in training, and is mirrored "
-            f"up to {shape[1]} time points",
-            stacklevel=6,
-        )
-        return dataclasses.replace(dataset, signals=trials.at_least(dataset.signals, shape[1]))
-
-    def _checked(
-        self, dataset: Dataset, groups: ArrayLike | None, adapt: object
-    ) -> tuple[Dataset, np.ndarray | None]:
-        """New data, and the groups to adapt to."""
-        x, rate = dataset.X, self._config.data.sfreq
-        if self._signal_shape and rate and dataset.sfreq and abs(rate / dataset.sfreq - 1) > 0.01:
-            raise ValueError(
-                f"the model was trained on signals at {rate:g} Hz, and these are at "
-                f"{dataset.sfreq:g} Hz; resample them"
-            )
-        if (shape := self._signal_shape) is not None:
-            dataset = self._checked_signals(dataset, shape)
-        elif x.ndim == len(self._shape) and self._shape[0] in (1, len(x)):
-            # Files lose their axes of length one: that of a single band, or of a single sample.
-            x = x.unsqueeze(1 if self._shape[0] == 1 else 0)
-        if shape is None and x.shape[1:] != self._shape:
-            raise self._mismatch(x.shape)
-        self._require_like_numbers(x)
-        warn_of_flat_channels(dataset, self._channel_scales())
-        if not adapt:
-            self._warn_if_unlike_training(x)
-        adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
-        return dataclasses.replace(dataset, X=x), adapt_to
 
     def _logits(self, dataset: Dataset, rows: np.ndarray) -> Tensor:
         """The outputs with no further adaptation."""
@@ -314,32 +230,6 @@ class Model:
             raise ValueError("calibrate needs at least two trials, and better some of each class")
         dataset = self._checked(dataset, None, True)[0]
         return copy.deepcopy(self._centred_on(dataset, np.arange(len(dataset))))
-
-    def _groups_to_adapt(self, count: int, groups: ArrayLike | None) -> np.ndarray:
-        if self._preprocessing.whitener is None and self._preprocessing.mean_root is None:
-            raise ValueError("adapting needs a model that was trained with whitening or with adapt")
-        labels = np.zeros(count) if groups is None else np.asarray(groups)
-        if labels.shape != (count,):
-            raise ValueError(f"groups must hold one value for each of the {count} samples")
-        if np.unique(labels, return_counts=True)[1].min() == 1:
-            warnings.warn(
-                "a group of one sample cannot be adapted to; it is not re-centred. To predict "
-                "trials one at a time, calibrate the model first",
-                stacklevel=5,
-            )
-        return labels
-
-    def _warn_if_unlike_training(self, x: Tensor) -> None:
-        if self._config.preprocessing.adapt:
-            warnings.warn(
-                "the model was trained with adapt, so it expects re-centred input; "
-                "predict with adapt (--adapt) too",
-                stacklevel=5,
-            )
-        warn_of_other_units(x, self._channel_scales())
-
-    def _channel_scales(self) -> float | Tensor:
-        return self._preprocessing.scale if self._front is None else self._front.gain[:, 0].pow(-2)
 
     def _state(self) -> dict[str, Any]:
         front = self._front
