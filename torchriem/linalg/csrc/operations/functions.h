@@ -14,15 +14,25 @@ template <class Z> void take_logarithms(Tile<Z>& tile) {
   }
 }
 
+// t coth t, accurate to rounding for |t| <= kSeriesReach.
+template <class V> V coth_series(V t) {
+  constexpr double factors[] = {1.0,          1.0 / 3,     -1.0 / 45,          2.0 / 945,
+                                -1.0 / 4725,  2.0 / 93555, -1382.0 / 638512875};
+  V sum{};
+  for (int k = sizeof(Scalar<V>) == 4 ? 3 : 6; k >= 0; --k)
+    sum = sum * (t * t) + Scalar<V>(factors[k]);
+  return sum;
+}
+
 // With t half the difference of two log-eigenvalues, the mean's Hessian weighs by t coth t,
-// and the logarithm's derivative by that over the eigenvalues' mean.
+// and the logarithm's derivative by that over the eigenvalues' mean. Either takes one division.
 // `octaves` and `rest` are the differences of the logarithms' two parts.
 template <bool IsHessian, class V> V log_difference_weight(V a, V b, V octaves, V rest) {
   using T = Scalar<V>;
-  const V inverse_sum = T(1) / (a + b), tanh = (a - b) * inverse_sum;
-  const V t = T(0.5) * (octaves * T(kLogTwo) + rest);
-  const V weight = vabs(tanh) < T(kSeriesReach) ? atanh_ratio(tanh) : t / tanh;
-  return IsHessian ? weight : T(2) * weight * inverse_sum;
+  const V t = T(0.5) * (octaves * T(kLogTwo) + rest), series = coth_series(t);
+  const auto is_close = vabs(t) < T(kSeriesReach);
+  if (IsHessian) return is_close ? series : t * ((a + b) / (a - b));
+  return T(2) * (is_close ? series : t) / (is_close ? a + b : a - b);
 }
 
 template <bool IsHessian, class Z> void weigh_by_log_differences(Tile<Z>& tile) {
