@@ -25,7 +25,8 @@ def faults_in(node):
         name = getattr(node.func, "attr", getattr(node.func, "id", ""))
         modes = [arg.value for arg in node.args if isinstance(arg, ast.Constant)]
         is_text = name == "open" and (not node.args or any("b" not in mode for mode in modes))
-        if is_text or name in ("read_text", "write_text"):
+        is_method = isinstance(node.func, ast.Attribute)
+        if is_text or (is_method and name in ("read_text", "write_text")):
             yield f"{name} in the system's encoding, line {node.lineno}"
 
 

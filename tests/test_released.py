@@ -108,6 +108,7 @@ def test_optimizer_states_continue_their_run(name):
         torch.testing.assert_close(pair[0].state_dict(), own["later"], atol=1e-4, rtol=0)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="a later torch exported it")
 def test_an_exported_graph():
     stored, graph = unpickled("modules.pt"), torch.export.load(STORED / "graph.pt2").module()
     assert_near(graph(stored["x"][:2]), stored["outputs"]["SPDNet"][:2], 1e-5)

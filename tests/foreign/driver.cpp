@@ -54,7 +54,8 @@ class Received final : public Arguments {
 
   void send_outputs() const {
     for (const auto& [name, value] : values)
-      if (value.is_written) (std::cout << name << '\n').write(value.bytes.data(), value.bytes.size());
+      if (value.is_written)
+        (std::cout << name << '\n').write(value.bytes.data(), value.bytes.size());
   }
 };
 

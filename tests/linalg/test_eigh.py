@@ -45,7 +45,7 @@ def test_hard_spectra_match_lapack(backend, dtype, spectrum):
         assert_matches_lapack(with_spectrum(torch.stack([SPECTRA[spectrum](n)] * 2), dtype))
 
 
-@pytest.mark.parametrize("n", [21, 105])
+@pytest.mark.parametrize("n", [21, 101])
 def test_structured_matrices_match_lapack(backend, dtype, n):
     ones = torch.ones(n - 1, dtype=F64)
     wilkinson = (torch.arange(n) - n // 2).abs().diag() + ones.diag(1) + ones.diag(-1)

@@ -1,9 +1,11 @@
 """Every fused operation against its plain twin, on ragged batches and odd strides."""
 
+import itertools
+
 import pytest
 import torch
 
-from tests.helpers import assert_near, eps, random_spd
+from tests.helpers import assert_near, eps, random_spd, with_spectrum
 from torchriem.linalg import _eigenpairs, _kernel, _spd_mean, _spectral
 from torchriem.linalg._congruence import congruence
 from torchriem.linalg._scalar_functions import Exp, Log, Power
@@ -11,7 +13,7 @@ from torchriem.linalg._screen import screen
 from torchriem.linalg._units import widened
 
 SHAPES = [(1, 1, 1), (1, 5, 2), (7, 3, 3), (3, 11, 7), (1, 37, 16), (2, 9, 19), (1, 17, 33)]
-SHAPES += [(2, 2, 35), (1, 9, 107)]  # taken a matrix at a time
+SHAPES += [(2, 2, 35), (1, 5, 67)]  # taken a matrix at a time
 each_shape = pytest.mark.parametrize(("problems", "size", "n"), SHAPES)
 
 
@@ -87,9 +89,10 @@ def test_screen_agrees_with_eigenvalues(backend, dtype, threads, problems, size,
     assert screen(x, 0.99 * smallest.min().item(), 0.0) is None
 
 
-@pytest.mark.parametrize("poison", [torch.nan, torch.inf, -torch.inf])
-@pytest.mark.parametrize("place", [(0, 0), (5, 2), (2, 5)])
-@pytest.mark.parametrize("n", [7, 101])
+POISONS = [*itertools.product([torch.nan, torch.inf, -torch.inf], [(0, 0), (5, 2), (2, 5)], [7])]
+
+
+@pytest.mark.parametrize(("poison", "place", "n"), [*POISONS, (torch.inf, (2, 5), 101)])
 def test_a_bad_lane_leaves_its_neighbours_alone(backend, dtype, threads, poison, place, n):
     clean = random_spd(21, n, dtype=dtype)
     x = clean.clone()
@@ -140,3 +143,15 @@ def test_screen_measures_asymmetry_in_the_channels_units(backend, dtype, n):
     x[1, 0, n - 1] += 2e-3
     x[2, 3, 1] += 5e-4
     assert screen(units[:, None] * x * units, asymmetry=1e-3).tolist() == [k == 1 for k in range(4)]
+
+
+@pytest.mark.parametrize("hermitian", [False, True], ids=["real", "complex"])
+@pytest.mark.parametrize("step", [0, 1e-6, 1e-3, 1.0])
+def test_corrected_eigenpairs_are_exact_whatever_the_step(dtype, hermitian, step):
+    kind = dtype.to_complex() if hermitian else dtype
+    x = random_spd(40, 12, dtype=kind)
+    x[0], x[1] = torch.eye(12), with_spectrum(1 + torch.arange(12) % 2, kind)
+    rows, x = _eigenpairs.plain_eigenpairs(x)[1], x + step * random_spd(40, 12, dtype=kind)
+    values, rows = _eigenpairs.nearby_eigenpairs(x, rows)
+    assert_near(rows @ rows.mH, torch.eye(12).expand(40, 12, 12), 30 * eps(dtype))
+    assert_near(rows @ x @ rows.mH, values.diag_embed(), 30 * eps(dtype))

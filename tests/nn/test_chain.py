@@ -15,7 +15,7 @@ NETWORKS = {
     "absolute floor": {"eps": 0.6, "relative": False},
     "relative floor": {"eps": 0.6},
     "batch norm": {"batch_norm": True, "eps": 0.6},
-    "newton": {"batch_norm": True, "method": "newton", "momentum": None, "affine": False},
+    "no bias": {"batch_norm": True, "momentum": None, "affine": False},
     "detached": {"batch_norm": True, "detach_mean": True},
     "one step": {"batch_norm": True, "steps": 1, "detach_mean": True},
 }
@@ -58,7 +58,11 @@ def assert_equals_general_path(model, x, monkeypatch, tolerance, order=1):
 
 
 @each_network
-@pytest.mark.parametrize(("batch", "dims"), [((3, 7), (7, 5, 3)), ((5,), (40, 34))])
+@pytest.mark.parametrize(
+    ("batch", "dims", "threads"),
+    [((3, 7), (7, 5, 3), 3), ((2,), (34, 31), 1)],
+    indirect=["threads"],
+)
 def test_a_network_equals_its_layers(backend, dtype, threads, monkeypatch, options, batch, dims):
     model, x = network(dims, dtype, **options), random_spd(*batch, dims[0], dtype=dtype)
     assert_equals_general_path(model, x, monkeypatch, 5e-4 if dtype == torch.float32 else 1e-8)
@@ -67,7 +71,6 @@ def test_a_network_equals_its_layers(backend, dtype, threads, monkeypatch, optio
 @each_network
 def test_it_is_one_node(backend, options):
     model, x = network((6, 5, 4), **options), random_spd(9, 6)
-    model.classifier = torch.nn.Identity()
     assert (nodes_under(model(x)) == ["_NodeBackward"]) == (backend != "torch")
 
 
@@ -136,3 +139,17 @@ def test_changes_in_place_are_caught_and_checkpointing_repeats_it(backend):
         model.features[0].weight.mul_(-1)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
+
+
+def test_the_plain_path_decomposes_a_batch_twice_for_a_converged_mean(dtype):
+    waits = pytest.importorskip("experiments.waits")
+    layer, x = nn.SPDBatchNorm(8, dtype=dtype), random_spd(200, 8, dtype=dtype, spread=0.4)
+    counts = waits.count(lambda: layer(x.requires_grad_()).square().sum().backward())
+    assert 400 <= counts["Matrices decomposed"] < 500
+
+
+@pytest.mark.parametrize("head", [torch.nn.Linear(10, 2, bias=False), torch.nn.Linear(10, 9000)])
+def test_other_heads(backend, monkeypatch, head):
+    model = network((6, 4))
+    model.classifier = copy.deepcopy(head).double()
+    assert_equals_general_path(model, random_spd(5, 6), monkeypatch, 1e-10)

@@ -26,13 +26,15 @@ from torchriem.linalg._floor import floor_limits
 from torchriem.linalg._matrices import eye_like
 from torchriem.linalg._units import widest_plain_ratio
 
-Gradients = tuple[Tensor | None, Tensor | None]  # in a step's input, and in its parameter
+Gradients = tuple[Tensor | None, ...]  # in a step's input, and in each of its parameters
+# The kernel's head has one thread, so it takes at most this many multiplications.
+_LARGEST_HEAD = 1 << 19
 
 
 class _Step(NamedTuple):
     backward: Callable[..., Gradients]  # of (gradient, whether the input needs one, *saved)
-    twin: Callable[..., Tensor]  # of the input and any parameter; differentiable to any order
-    has_parameter: bool
+    twin: Callable[..., Tensor]  # of the input and the parameters; differentiable to any order
+    parameters: int
     saved: int
 
 
@@ -40,7 +42,7 @@ class Chain:
     """Each method applies a layer to `value`, or declines and leaves the chain as it was."""
 
     def __init__(self, x: Tensor) -> None:
-        self.value, self.size = x, x.shape[-1]  # the size is 0 once it holds vectors
+        self.value = x
         self._inputs = [x]
         self._steps: list[_Step] = []
         self._saved: list[Tensor | None] = []
@@ -61,29 +63,29 @@ class Chain:
         value: Tensor,
         backward: Callable[..., Gradients],
         twin: Callable[..., Tensor],
-        parameter: Tensor | None,
+        parameters: tuple[Tensor, ...],
         *saved: Tensor | None,
     ) -> bool:
-        self.value, self.size = value, value.shape[-1]
+        self.value = value
         if torch.is_grad_enabled():
-            self._inputs += [] if parameter is None else [parameter]
-            self._steps.append(_Step(backward, twin, parameter is not None, len(saved)))
+            self._inputs += parameters
+            self._steps.append(_Step(backward, twin, len(parameters), len(saved)))
             self._saved += saved
         return True
 
     def congruence(self, w: Tensor) -> bool:
         x = self.value
-        if w.ndim != 2 or len(w) != self.size or not suits_congruence(x, w):
+        if w.ndim != 2 or not suits_congruence(x, w):
             return False
         out, product = _congruence(x, w, w.requires_grad and torch.is_grad_enabled())
-        return self._add(out, _congruence_backward, congruence, w, w, product)
+        return self._add(out, _congruence_backward, congruence, (w,), w, product)
 
     def floor(
         self, eps: float | None, relative: bool, takes_log: bool, twin: Callable[[Tensor], Tensor]
     ) -> bool:
         """ReEig or, with `takes_log`, LogEig, which may have no floor."""
         x = self.value
-        if not (self.size and _kernel.fills_lanes(x)):
+        if not _kernel.fills_lanes(x):
             return False
         absolute, of_trace = (-torch.inf,) * 2 if eps is None else floor_limits(x, eps, relative)
         if not takes_log and _is_above(x, absolute, of_trace):
@@ -102,32 +104,27 @@ class Chain:
                 "floored_gradient", rows, gradient=gradient, values=values, rows=rows, out=out,
                 **floor,
             )  # fmt: skip
-            return out, None
+            return (out,)
 
-        return self._add(out, backward, twin, None, values, rows)
+        return self._add(out, backward, twin, (), values, rows)
 
-    def vectorise(self, twin: Callable[[Tensor], Tensor]) -> bool:
-        x, shape, n = self.value, self.value.shape, self.size
-        if not n:
+    def head(self, weight: Tensor, bias: Tensor, twin: Callable[..., Tensor]) -> bool:
+        """Vectorize and a linear layer, which end the chain."""
+        x, n = self.value, self.value.shape[-1]
+        if weight.shape[1] != n * (n + 1) // 2 or x.numel() * len(weight) > _LARGEST_HEAD:
             return False
-        out = x.new_empty((*shape[:-2], n * (n + 1) // 2))
-        _kernel.call_eagerly("upper_triangles", x, square=x, packed=out)
-
-        def backward(gradient: Tensor, _: bool) -> Gradients:
-            out = gradient.new_empty(shape)
-            _kernel.call_eagerly("upper_triangles_gradient", out, square=out, packed=gradient)
-            return out, None
-
-        self._add(out, backward, twin, None)
-        self.size = 0
-        return True
+        if not (weight.numel() and _kernel.accepts(x, weight, bias)):
+            return False
+        out = x.new_empty((*x.shape[:-2], len(weight)))
+        _kernel.call_eagerly("head", x, x=x, weight=weight, bias=bias, out=out)
+        return self._add(out, _head_backward, twin, (weight, bias), x, weight)
 
     def centre(
         self, bias: Tensor | None, plan: _spd_mean.Plan, detach: bool, twin: Callable[..., Tensor]
     ) -> Tensor | None:
         """Batch norm, X -> B^1/2 M^-1/2 X M^-1/2 B^1/2. Returns the mean M, or None to decline."""
-        x, n = self.value, self.size
-        if not (n and _kernel.fills_lanes(x) and (bias is None or _kernel.accepts(x, bias))):
+        x, n = self.value, self.value.shape[-1]
+        if not (_kernel.fills_lanes(x) and (bias is None or _kernel.accepts(x, bias))):
             return None
         if not _is_above(x, asymmetry=ASYMMETRY):
             return None
@@ -148,8 +145,18 @@ class Chain:
             return None
         backward = functools.partial(_centre_backward, None if detach else plan.tolerance)
         kept = () if detach else (weights, *means)
-        self._add(out, backward, twin, bias, frame, product, values, rows, roots, *kept)
+        parameters = () if bias is None else (bias,)
+        self._add(out, backward, twin, parameters, frame, product, values, rows, roots, *kept)
         return mean
+
+
+def _head_backward(gradient: Tensor, _: bool, x: Tensor, weight: Tensor) -> Gradients:
+    in_x, in_weight, in_bias = map(x.new_empty, (x.shape, weight.shape, weight.shape[:1]))
+    _kernel.call_eagerly(
+        "head_gradient", x, gradient=gradient, x=x, weight=weight,
+        in_x=in_x, in_weight=in_weight, in_bias=in_bias,
+    )  # fmt: skip
+    return in_x, in_weight, in_bias
 
 
 def _centre_backward(
@@ -218,15 +225,17 @@ class _Node(torch.autograd.Function):
         (gradient,), saved, needs = gradients, list(ctx.saved_tensors), list(ctx.needs_input_grad)
         if backward_is_differentiated() or not _kernel.accepts(gradient):
             return None, *_through_twins(ctx.steps, saved[: len(needs) - 1], needs[1:], gradient)
-        found: list[Tensor | None] = []
+        found: list[Tensor | None] = [None] * len(needs)
+        end, first = len(needs), needs.index(True)
         for step in reversed(ctx.steps):
-            is_wanted = step.has_parameter and needs.pop()
-            in_parameter, start = None, len(saved) - step.saved
-            if is_wanted or any(needs):
-                gradient, in_parameter = step.backward(gradient, any(needs), *saved[start:])
-            del saved[start:]
-            found += [in_parameter if is_wanted else None] * step.has_parameter
-        return None, gradient if needs[1] else None, *reversed(found)
+            if end <= first:
+                break
+            start, own = end - step.parameters, len(saved) - step.saved
+            gradient, *in_parameters = step.backward(gradient, first < start, *saved[own:])
+            found[start:end], end = in_parameters[: step.parameters], start
+            del saved[own:]
+        found[1] = gradient if needs[1] else None
+        return tuple(found)
 
 
 def _through_twins(
@@ -238,7 +247,7 @@ def _through_twins(
         views = [tensor.view_as(tensor) for tensor in inputs]
         value, *parameters = views
         for step in steps:
-            value = step.twin(value, *([parameters.pop(0)] if step.has_parameter else []))
+            value = step.twin(value, *(parameters.pop(0) for _ in range(step.parameters)))
     wanted = [view for view, is_needed in zip(views, needs, strict=True) if is_needed]
     found = iter(torch.autograd.grad(value, wanted, gradient, create_graph=is_differentiated))
     return [next(found) if is_needed else None for is_needed in needs]

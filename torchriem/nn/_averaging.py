@@ -7,8 +7,10 @@ import torch
 from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
+_AnyBatchNorm: Any = nn.BatchNorm1d.__base__
 
-class StatisticsHandle(nn.BatchNorm1d.__base__):  # type: ignore[misc, name-defined]
+
+class StatisticsHandle(_AnyBatchNorm):
     """`update_bn` resets only torch's own batch norms, so this one stands in for a layer of ours.
 
     The layer cannot be one itself: `convert_sync_batchnorm` would replace it with a Euclidean one.

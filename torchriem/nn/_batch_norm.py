@@ -25,7 +25,8 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         num_features: n.
         momentum: the running mean starts at the first barycentre, and moves this far along
             the geodesic to each new one; None gives a cumulative average.
-        method: "flow" or "newton". Both converge to the same mean, with the same gradient.
+        method: "flow" or "newton": the steps that `steps` counts, and that ranks take together.
+            Both converge to the same mean and gradient, so one process takes Newton's, the faster.
         steps: stop after this many unit steps from the arithmetic mean, and unroll them
             backwards. `steps=1, detach_mean=True` is the recipe of most papers.
         detach_mean: treat M as a constant in the backward pass.
@@ -50,9 +51,9 @@ class SPDBatchNorm(BatchStatistics, Chainable):
             return False
         if steps is not None and not (self.detach_mean and self.method == "flow"):
             return False
-        if chain.size != n or x.numel() == n * n or self.running_mean.is_complex():
+        if x.shape[-1] != n or x.numel() == n * n or self.running_mean.is_complex():
             return False
-        plan = barycentre_plan(self.method, steps, x.dtype)
+        plan = barycentre_plan(steps, x.dtype)
         mean = chain.centre(self.bias, plan, self.detach_mean, self._centred)
         if mean is not None:
             self._track(mean, None)

@@ -1,6 +1,7 @@
 """Runs layers through `linalg`'s chain where it takes them, and else by their general paths."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -37,20 +38,24 @@ def _alone(layer: Chainable, x: Tensor) -> Tensor:
     return chain.result() if layer._join(chain) else layer._general(x)
 
 
-def in_a_row(layers: nn.Module, x: Tensor) -> Tensor:
-    """`layers(x)`. Hooks are kept: a layer that has one is called as usual."""
+def can_chain(layers: nn.Module, x: Tensor) -> bool:
+    """Whether going past the call of `layers` loses nothing."""
     if not Chain.can_start(x) or type(layers) is not nn.Sequential:
-        return layers(x)
-    return layers(x) if has_global_hooks() or is_hooked(layers) else _in_a_row(layers, x)
+        return False
+    return len(layers) > 0 and not (has_global_hooks() or is_hooked(layers))
 
 
-@never_compiled
-def _in_a_row(layers: Iterable[Chainable], x: Tensor) -> Tensor:
-    chain: Chain | None = Chain(x)
+def through(layers: Iterable[Any], x: Tensor) -> Chain | Tensor:
+    """The layers' output, as a chain if more can join it. One with a hook is called as usual."""
+    so_far: Chain | Tensor = Chain(x)
     for layer in layers:
         is_stock = type(layer) in _CHAINABLE and not is_hooked(layer)
-        if chain is not None and is_stock and layer._join(chain):
+        if is_stock and isinstance(so_far, Chain) and layer._join(so_far):
             continue
-        x = (layer._general if is_stock else layer)(x if chain is None else chain.result())
-        chain = Chain(x) if Chain.can_start(x) else None
-    return x if chain is None else chain.result()
+        x = (layer._general if is_stock else layer)(value_of(so_far))
+        so_far = Chain(x) if Chain.can_start(x) else x
+    return so_far
+
+
+def value_of(output: Chain | Tensor) -> Tensor:
+    return output.result() if isinstance(output, Chain) else output

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchriem._runtime import without_autocast
+from torchriem._runtime import never_compiled, without_autocast
+from torchriem._torch_private import is_hooked
+from torchriem.linalg.internal import Chain
 from torchriem.nn._batch_norm import SPDBatchNorm
 from torchriem.nn._bimap import BiMap, DriftWatch
-from torchriem.nn._chained import in_a_row
+from torchriem.nn._chained import can_chain, through, value_of
 from torchriem.nn._eigenvalue_layers import LogEig, ReEig
 from torchriem.nn._module import require_positive
 from torchriem.nn._vectorize import Vectorize
@@ -86,7 +88,26 @@ class SPDNet(nn.Module):
                 layer.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
-        return _classify(in_a_row(self.features, x), self.classifier)
+        if can_chain(self.features, x):
+            return _in_a_chain(x, self.features, self.classifier)
+        return _classify(self.features(x), self.classifier)
+
+
+@never_compiled
+def _in_a_chain(x: Tensor, features: nn.Sequential, classifier: Any) -> Tensor:
+    *body, last = features
+    output = through(body, x)
+    is_stock = type(last) is Vectorize and type(classifier) is nn.Linear
+    if is_stock and isinstance(output, Chain) and not (is_hooked(last) or is_hooked(classifier)):
+        weight, bias = classifier.weight, classifier.bias
+        if bias is not None and output.head(weight, bias, _head):
+            return output.result()
+    return _classify(last(value_of(output)), classifier)
+
+
+@without_autocast
+def _head(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return nn.functional.linear(Vectorize().forward(x), weight, bias)
 
 
 @without_autocast

@@ -3,11 +3,10 @@
 import functools
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchriem._runtime import beneath_vmap, has_values, is_transformed
-from torchriem.linalg.internal import Chain, square_matrices
-from torchriem.nn._chained import Chainable
+from torchriem.linalg.internal import square_matrices
 
 
 def _triangle(
@@ -31,7 +30,7 @@ def _upper(x: Tensor, offset: int) -> Tensor:
     return x.flatten(-2).gather(-1, places.expand(*x.shape[:-2], -1)) * factors
 
 
-class Vectorize(Chainable):
+class Vectorize(nn.Module):
     """The upper triangle by rows, off-diagonals times sqrt(2), which keeps the Frobenius norm.
 
     (..., n, n) becomes (..., n (n + 1) / 2). For Hermitian input the imaginary parts follow,
@@ -45,12 +44,6 @@ class Vectorize(Chainable):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._general(x)
-
-    def _join(self, chain: Chain) -> bool:
-        return chain.vectorise(self._general)
-
-    def _general(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "Vectorize")
         return (
             torch.cat([_upper(x.real, 0), _upper(x.imag, 1)], -1)

@@ -1,6 +1,5 @@
 """geoopt's optimizers, with steps that equal torch's on plain parameters."""
 
-import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
@@ -15,18 +14,14 @@ from torchriem.linalg.internal import AdamRates, adam_update, at_least_float32
 from torchriem.manifolds import SPD, Euclidean, Stiefel
 
 Group = dict[str, Any]
+_FLAT = (Euclidean, geoopt.Euclidean)
 _HALF = (torch.float16, torch.bfloat16, torch.complex32)
-
-
-@functools.cache
-def _is_flat(kind: type) -> bool:
-    return issubclass(kind, Euclidean | geoopt.Euclidean)
 
 
 def curved_manifold(parameter: Tensor) -> geoopt.Manifold | None:
     """The parameter's manifold, or None if it is a plain or a Euclidean one."""
     manifold = getattr(parameter, "manifold", None)
-    return None if manifold is None or _is_flat(type(manifold)) else manifold
+    return None if manifold is None or isinstance(manifold, _FLAT) else manifold
 
 
 class _Stepping(torch.optim.Optimizer):

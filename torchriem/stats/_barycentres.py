@@ -29,6 +29,7 @@ def barycentres(
     detach: bool = False,
 ) -> Tensor:
     """The means of checked points. With `steps`, the method stops after that many."""
+    method = "newton" if steps is None and cloud.group is None else method
     cloud = replace(cloud, points=cloud.points.detach()) if detach else cloud
     if steps is not None and method == "flow":
         return _detached_flow(cloud, None, steps) if detach else _unrolled_flow(cloud, steps)
@@ -39,11 +40,11 @@ def barycentres(
 
 
 @functools.cache
-def barycentre_plan(method: str, steps: int | None, dtype: torch.dtype) -> spd_mean.Plan:
+def barycentre_plan(steps: int | None, dtype: torch.dtype) -> spd_mean.Plan:
     """The same for a chain, which takes converged means, and the flow's detached steps."""
     if steps is not None:
         return spd_mean.Plan("unit", steps)
-    return full_steps(Settings(_SPACE, choose_rule(_SPACE, method)), dtype)
+    return full_steps(Settings(_SPACE, "newton"), dtype)
 
 
 def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:

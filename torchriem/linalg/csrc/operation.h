@@ -36,7 +36,8 @@ class Arguments {
   // The length of an array's axis, counted from the end as -1, -2, ...
   Index length(const char* name, int axis) {
     const std::vector<Index> shape = shape_of(name);
-    if (int(shape.size()) < -axis || shape.end()[axis] < 1) refuse(name, "is empty or lacks an axis");
+    if (int(shape.size()) < -axis || shape.end()[axis] < 1)
+      refuse(name, "is empty or lacks an axis");
     return shape.end()[axis];
   }
   // Of an array (..., n, any).

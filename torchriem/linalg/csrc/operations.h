@@ -8,7 +8,7 @@
 #include "operations/floors.h"
 #include "operations/frames.h"
 #include "operations/functions.h"
+#include "operations/head.h"
 #include "operations/mean_sums.h"
 #include "operations/screen.h"
 #include "operations/spd_mean.h"
-#include "operations/triangles.h"

@@ -14,7 +14,9 @@ inline bool runs(unsigned extended_features, unsigned saved_registers) {
          (b & extended_features) == extended_features;
 }
 inline bool runs_avx2() { return runs(bit_AVX2, 0x06); }
-inline bool runs_avx512() { return runs(bit_AVX2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512VL, 0xe6); }
+inline bool runs_avx512() {
+  return runs(bit_AVX2 | bit_AVX512F | bit_AVX512DQ | bit_AVX512VL, 0xe6);
+}
 #else
 inline bool runs_avx2() { return false; }
 inline bool runs_avx512() { return false; }

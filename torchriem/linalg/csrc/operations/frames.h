@@ -44,8 +44,8 @@ template <class T> struct Frame {
   // Of the least of n numbers to the largest in size.
   T ratio(const T* first, int stride) const {
     T least = *first, most = 0;
-    for (int i = 0; i < n; ++i)
-      least = std::min(least, first[i * stride]), most = std::max(most, std::abs(first[i * stride]));
+    for (int i = 0; i < n * stride; i += stride)
+      least = std::min(least, first[i]), most = std::max(most, std::abs(first[i]));
     return least / most;
   }
 };

@@ -55,14 +55,15 @@ template <class E> struct WhitenedLogSum {
       const Dense<T> t(n, n, whitener + item / size * area);
       return t.symmetric_product(Dense<T>(n, n, points + item * area).symmetric() * t);
     };
-    return for_large_eigenpairs<T>(batch, whitened, [&](int thread, Index item, auto found, auto& u) {
+    const auto add_log = [&](int thread, Index item, std::vector<T> found, const Dense<T>& u) {
       std::copy_n(found.data(), n, values + item * n), u.store(rows + item * area);
       const bool is_definite = std::all_of(found.begin(), found.end(), [](T x) { return x > 0; });
       for (T& value : found) value = value > 0 ? weights[item] * std::log(value) : NAN;
       T* const sum = shares + (thread * batch.count + item) / size * area;
       if (weights[item] != 0) add_product_to(sum, u, u.rows_scaled(found.data()));
       return is_definite;
-    });
+    };
+    return for_large_eigenpairs<T>(batch, whitened, add_log);
   }
 };
 HERMITIAN_OPERATION(whitened_log_sum, WhitenedLogSum);

@@ -98,7 +98,8 @@ template <class E> struct Screen {
         excess = vmax(excess, vabs(skew * inverse_deviations.row(0)[k]) - asymmetry);
       }
     a.mix(0.5, 0.5, turned);
-    for (int i = 0; i < n; ++i) a(i, i) -= std::max({floor, of_trace * trace, of_diagonal * a(i, i)});
+    for (int i = 0; i < n; ++i)
+      a(i, i) -= std::max({floor, of_trace * trace, of_diagonal * a(i, i)});
     return std::isfinite(trace) && lane_sum(excess) == 0 && has_cholesky_factor(a);
   }
 
