@@ -114,6 +114,29 @@ def test_frozen_and_shared_weights(backend):
             assert_near(found[0], gradient, 1e-8)
 
 
+def test_a_backward_pass_keeps_the_settings_of_its_forward_pass(backend):
+    model, x = network((6, 5, 4), batch_norm=True), random_spd(7, 6).requires_grad_()
+    loss = model(x).square().sum()
+    expected = torch.autograd.grad(loss, x, retain_graph=True)[0]
+    model.features[3].eps = model.features[7].eps = 0.9
+    model.features[2].steps, model.features[6].detach_mean = 1, True
+    assert_near(torch.autograd.grad(loss, x, create_graph=True)[0], expected, 1e-8)
+
+
+def test_a_zero_sample_under_a_relative_floor_is_named(backend, dtype):
+    x = random_spd(6, 5, dtype=dtype)
+    x[2] = 0
+    with pytest.warns(UserWarning, match="matrix 2 is zero"):
+        network((5, 4), dtype)(x)
+
+
+def test_torchs_older_vmap_is_refused_with_the_way_on(backend):
+    model, x = network((4, 3), batch_norm=True), random_spd(3, 4)
+    with pytest.raises(NotImplementedError, match=r"torch\.func\.jacrev"):
+        torch.autograd.functional.jacobian(model, x, vectorize=True)
+    assert_near(torch.func.jacrev(model)(x), torch.autograd.functional.jacobian(model, x), 1e-7)
+
+
 def test_hooks_and_subclasses_are_called(backend):
     class Doubling(nn.ReEig):
         def forward(self, x):

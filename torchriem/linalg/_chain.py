@@ -22,7 +22,7 @@ from torchriem.linalg import _kernel, _spd_mean, _spectral
 from torchriem.linalg._checks import ASYMMETRY, singular_margin
 from torchriem.linalg._congruence import congruence, suits_congruence
 from torchriem.linalg._eigenpairs import empty_eigenpairs
-from torchriem.linalg._floor import floor_limits
+from torchriem.linalg._floor import floor_limits, floored
 from torchriem.linalg._matrices import eye_like
 from torchriem.linalg._units import widest_plain_ratio
 
@@ -80,9 +80,7 @@ class Chain:
         out, product = _congruence(x, w, w.requires_grad and torch.is_grad_enabled())
         return self._add(out, _congruence_backward, congruence, (w,), w, product)
 
-    def floor(
-        self, eps: float | None, relative: bool, takes_log: bool, twin: Callable[[Tensor], Tensor]
-    ) -> bool:
+    def floor(self, eps: float | None, relative: bool, takes_log: bool) -> bool:
         """ReEig or, with `takes_log`, LogEig, which may have no floor."""
         x = self.value
         if not _kernel.fills_lanes(x):
@@ -106,6 +104,7 @@ class Chain:
             )  # fmt: skip
             return (out,)
 
+        twin = functools.partial(floored, eps=eps, relative=relative, takes_log=takes_log)
         return self._add(out, backward, twin, (), values, rows)
 
     def head(self, weight: Tensor, bias: Tensor, twin: Callable[..., Tensor]) -> bool:

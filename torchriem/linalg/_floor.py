@@ -1,11 +1,13 @@
 """Eigenvalue floors, with no decomposition where no eigenvalue is below its floor."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchriem._runtime import anywhere, has_values, is_transformed, peek
 from torchriem.linalg._checks import ASYMMETRY, singular_margin, singular_mask
-from torchriem.linalg._functions import apply_function
+from torchriem.linalg._functions import apply_function, logm
 from torchriem.linalg._matrices import eye_like, sym, trace
 from torchriem.linalg._scalar_functions import Clamp, LogClamp
 from torchriem.linalg._screen import screen
@@ -56,7 +58,19 @@ def clamp_eigenvalues(x: Tensor, eps: float, relative: bool) -> Tensor:
     return floor * apply_function(x / floor, Clamp())
 
 
-def log_of_clamped(x: Tensor, eps: float, relative: bool) -> Tensor:
+def floored(
+    x: Tensor,
+    eps: float | None,
+    relative: bool,
+    takes_log: bool,
+    before_clamping: Callable[[Tensor], None] = lambda x: None,
+) -> Tensor:
+    """ReEig or, with `takes_log`, LogEig, which may have no floor."""
+    if eps is None or clears_floor(x, eps, relative):
+        return logm(x) if takes_log else x
+    before_clamping(x)
+    if not takes_log:
+        return clamp_eigenvalues(x, eps, relative)
     floor = _floors(x, eps, relative)
     return apply_function(x / floor, LogClamp()) + floor.log() * eye_like(x)
 

@@ -20,8 +20,7 @@ from torchriem.linalg._eigenpairs import loewner
 from torchriem.linalg._fixed_point import fixed_point, iterate, newton_point
 from torchriem.linalg._floor import (
     clamp_eigenvalues,
-    clears_floor,
-    log_of_clamped,
+    floored,
     made_definite,
     scale_if_all_below,
 )
@@ -82,13 +81,13 @@ __all__ = [
     "checked_eigenpairs",
     "cholesky_frames",
     "clamp_eigenvalues",
-    "clears_floor",
     "complement",
     "congruence",
     "deviations",
     "divide_channels",
     "eye_like",
     "fixed_point",
+    "floored",
     "frobenius",
     "hat",
     "inverse_root",
@@ -97,7 +96,6 @@ __all__ = [
     "loewner",
     "log_distances",
     "log_distances_gradient",
-    "log_of_clamped",
     "made_definite",
     "matrix_exp",
     "newton_point",

@@ -1,5 +1,6 @@
 """Riemannian batch normalisation, on one process or across many."""
 
+import functools
 from typing import Any
 
 import torch.distributed as dist
@@ -8,9 +9,10 @@ from torch import Tensor, nn
 from torchriem._runtime import never_compiled, refuse_recording, without_autocast
 from torchriem.linalg import sqrtm
 from torchriem.linalg.internal import Chain, congruence, frobenius, inverse_root, whitened_log
-from torchriem.nn._chained import Chainable, alone
+from torchriem.manifolds.internal import Cloud
+from torchriem.nn._chained import Chainable
 from torchriem.nn._normalisation import BatchStatistics
-from torchriem.stats.internal import barycentre_plan
+from torchriem.stats.internal import barycentre_plan, barycentres
 
 
 class SPDBatchNorm(BatchStatistics, Chainable):
@@ -42,9 +44,6 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         tensor([0.5000, 2.0000])
     """
 
-    def forward(self, x: Tensor) -> Tensor:
-        return alone(self, x)
-
     def _join(self, chain: Chain) -> bool:
         x, n, steps = chain.value, self.num_features, self.steps
         if not self.training or self.dispersion or self.bands or self._group() is not None:
@@ -54,18 +53,11 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         if x.shape[-1] != n or x.numel() == n * n or self.running_mean.is_complex():
             return False
         plan = barycentre_plan(steps, x.dtype)
-        mean = chain.centre(self.bias, plan, self.detach_mean, self._centred)
+        twin = functools.partial(_centred, steps=steps, detach=self.detach_mean)
+        mean = chain.centre(self.bias, plan, self.detach_mean, twin)
         if mean is not None:
             self._track(mean, None)
         return mean is not None
-
-    @without_autocast
-    def _centred(self, x: Tensor, bias: Tensor | None = None) -> Tensor:
-        """What a chain computes, with no change to the statistics."""
-        cloud = self._cloud(x)
-        assert cloud is not None
-        whitener = inverse_root(self._barycentres(cloud)[0])
-        return congruence(x, whitener if bias is None else whitener @ sqrtm(bias))
 
     def _general(self, x: Tensor) -> Tensor:
         x = self._input(x)
@@ -80,6 +72,15 @@ class SPDBatchNorm(BatchStatistics, Chainable):
     @never_compiled
     def _normalise_batch(self, x: Tensor) -> Tensor:
         return _training_pass(x, self)
+
+
+@without_autocast
+def _centred(x: Tensor, bias: Tensor | None = None, *, steps: int | None, detach: bool) -> Tensor:
+    """What a chain computes."""
+    points = x.reshape(1, -1, *x.shape[-2:]).contiguous()
+    cloud = Cloud(points, x.new_full(points.shape[:2], 1 / points.shape[1]))
+    whitener = inverse_root(barycentres(cloud, "SPDBatchNorm", "flow", steps, detach)[0])
+    return congruence(x, whitener if bias is None else whitener @ sqrtm(bias))
 
 
 @without_autocast

@@ -19,7 +19,7 @@ from torchriem.linalg.internal import (
 )
 from torchriem.manifolds import Manifold, Stiefel
 from torchriem.manifolds.internal import point_tolerance
-from torchriem.nn._chained import Chainable, alone
+from torchriem.nn._chained import Chainable
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 
 _DRIFT_CHECK_INTERVAL = 256
@@ -97,9 +97,6 @@ class BiMap(ManifoldModule, Chainable):
         return (
             f"in_features={self.in_features}, out_features={self.out_features}{filters}{depthwise}"
         )
-
-    def forward(self, x: Tensor) -> Tensor:
-        return alone(self, x)
 
     def _join(self, chain: Chain) -> bool:
         x, weight = chain.value, self.weight

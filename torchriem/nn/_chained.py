@@ -9,14 +9,13 @@ from torchriem._runtime import never_compiled
 from torchriem._torch_private import has_global_hooks, is_hooked
 from torchriem.linalg.internal import Chain, at_least_float32
 
-_CHAINABLE: set[type] = set()
-
 
 class Chainable(nn.Module):
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        if "_join" in vars(cls):  # a user's subclass has a `forward` of its own to be called
-            _CHAINABLE.add(cls)
+    """A subclass with a `forward` of its own is called as any other module."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = at_least_float32(x) if isinstance(x, Tensor) else x
+        return _alone(self, x) if Chain.can_start(x) else self._general(x)
 
     def _join(self, chain: Chain) -> bool:
         """Apply the layer to the chain, or return False."""
@@ -24,12 +23,6 @@ class Chainable(nn.Module):
 
     def _general(self, x: Tensor) -> Tensor:
         raise NotImplementedError
-
-
-def alone(layer: Chainable, x: Tensor) -> Tensor:
-    """The layer's `forward`."""
-    x = at_least_float32(x) if isinstance(x, Tensor) else x
-    return _alone(layer, x) if Chain.can_start(x) else layer._general(x)
 
 
 @never_compiled
@@ -49,7 +42,7 @@ def through(layers: Iterable[Any], x: Tensor) -> Chain | Tensor:
     """The layers' output, as a chain if more can join it. One with a hook is called as usual."""
     so_far: Chain | Tensor = Chain(x)
     for layer in layers:
-        is_stock = type(layer) in _CHAINABLE and not is_hooked(layer)
+        is_stock = type(layer).forward is Chainable.forward and not is_hooked(layer)
         if is_stock and isinstance(so_far, Chain) and layer._join(so_far):
             continue
         x = (layer._general if is_stock else layer)(value_of(so_far))

@@ -6,21 +6,23 @@ import warnings
 import torch
 from torch import Tensor, nn
 
-from torchriem.linalg import expm, logm, powm
+from torchriem._errors import name_sample
+from torchriem._runtime import has_values, peek
+from torchriem.linalg import expm, powm
 from torchriem.linalg.internal import (
     Chain,
     Sigmoid,
     apply_function,
-    clamp_eigenvalues,
-    clears_floor,
-    log_of_clamped,
+    floored,
     scale_if_all_below,
     square_matrices,
 )
-from torchriem.nn._chained import Chainable, alone
+from torchriem.nn._chained import Chainable
 
 
 class _Floored(Chainable):
+    _takes_log: bool
+
     def __init__(self, eps: float | None, relative: bool) -> None:
         super().__init__()
         if eps is not None and not 0 < eps < float("inf"):
@@ -30,19 +32,35 @@ class _Floored(Chainable):
     def extra_repr(self) -> str:
         return "" if self.eps is None else f"eps={self.eps}, relative={self.relative}"
 
-    def _may_clamp(self, x: Tensor, eps: float) -> bool:
-        if clears_floor(x, eps, self.relative):
-            return False
-        scale = None if self.relative or self._warned else scale_if_all_below(x, eps)
-        if scale is not None:
-            self._warned = True
-            warnings.warn(
-                f"{type(self).__name__} clamped every eigenvalue, so its output is a constant: the "
-                f"input's scale is about {scale:.0e} and the floor is {eps:g}. Rescale the data, "
-                "or pass relative=True",
-                stacklevel=2,
+    def _join(self, chain: Chain) -> bool:
+        return chain.floor(self.eps, self.relative, self._takes_log)
+
+    def _general(self, x: Tensor) -> Tensor:
+        x = square_matrices(x, "LogEig" if self._takes_log else "ReEig")
+        return floored(x, self.eps, self.relative, self._takes_log, self._warn_of_lost_input)
+
+    def _warn_of_lost_input(self, x: Tensor) -> None:
+        if self._warned or self.eps is None or not has_values(x):
+            return
+        if self.relative:
+            with peek(x) as values:
+                zero = ~values.any(-1).any(-1)
+                sample = name_sample(zero) if zero.any() else None
+            message = sample and (
+                f": {sample} is zero, so a relative floor has no scale. It becomes the smallest "
+                "positive matrix, which drags any mean far down; remove it"
             )
-        return True
+        elif (scale := scale_if_all_below(x, self.eps)) is not None:
+            message = (
+                f" clamped every eigenvalue, so its output is a constant: the input's scale is "
+                f"about {scale:.0e} and the floor is {self.eps:g}. Rescale the data, or pass "
+                "relative=True"
+            )
+        else:
+            message = None
+        if message:
+            self._warned = True
+            warnings.warn(type(self).__name__ + message, stacklevel=2)
 
 
 class ReEig(_Floored):
@@ -61,19 +79,10 @@ class ReEig(_Floored):
     """
 
     eps: float
+    _takes_log = False
 
     def __init__(self, eps: float = 1e-4, relative: bool = False) -> None:
         super().__init__(eps, relative)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return alone(self, x)
-
-    def _join(self, chain: Chain) -> bool:
-        return chain.floor(self.eps, self.relative, False, self._general)
-
-    def _general(self, x: Tensor) -> Tensor:
-        x = square_matrices(x, "ReEig")
-        return clamp_eigenvalues(x, self.eps, self.relative) if self._may_clamp(x, self.eps) else x
 
 
 class LogEig(_Floored):
@@ -89,20 +98,10 @@ class LogEig(_Floored):
                 [0.5493, 0.5493]])
     """
 
+    _takes_log = True
+
     def __init__(self, eps: float | None = None, relative: bool = False) -> None:
         super().__init__(eps, relative)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return alone(self, x)
-
-    def _join(self, chain: Chain) -> bool:
-        return chain.floor(self.eps, self.relative, True, self._general)
-
-    def _general(self, x: Tensor) -> Tensor:
-        x = square_matrices(x, "LogEig")
-        if self.eps is not None and self._may_clamp(x, self.eps):
-            return log_of_clamped(x, self.eps, self.relative)
-        return logm(x)
 
 
 class ExpEig(nn.Module):
