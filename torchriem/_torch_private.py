@@ -135,6 +135,8 @@ functorch: Any = _find(*(f"torch._C._functorch:{name}" for name in _FUNCTORCH_NA
     importlib.import_module("torch._C._functorch")
 )
 without_transforms = _find("torch._C:_DisableFuncTorch") or contextlib.nullcontext
+# What `jacobian(vectorize=True)` and `is_grads_batched` pass to a backward.
+is_in_older_vmap = _find("torch._C._functorch:is_legacy_batchedtensor") or (lambda x: False)
 outside_transforms = _find("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
 
 _LAZY_SIGNS = _find(

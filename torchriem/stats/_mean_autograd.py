@@ -20,6 +20,7 @@ from torchriem._runtime import (
     refuse_recording,
     without_autocast,
 )
+from torchriem._torch_private import is_in_older_vmap
 from torchriem.linalg.internal import fixed_point
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds.internal import Cloud, trusting
@@ -60,6 +61,11 @@ class KarcherMean(torch.autograd.Function):
     @without_autocast
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         points, weights = ctx.saved_tensors
+        if is_in_older_vmap(gradients[0]):
+            raise NotImplementedError(
+                "the Karcher mean's backward iterates on values, which vectorize=True and "
+                "is_grads_batched cannot batch; use torch.func.jacrev or torch.func.hessian"
+            )
         if backward_is_differentiated():
 
             def mean_of(points: Tensor, weights: Tensor) -> Tensor:
