@@ -74,6 +74,10 @@ class Trials:
         cells = codes * (folds.max() + 1) + folds
         return torch.from_numpy(np.bincount(cells)[cells] < np.bincount(codes)[codes])
 
+    def can_judge(self, is_known: Tensor) -> bool:
+        """Whether these samples' held-out errors can tell models apart."""
+        return len(np.unique(self.strata[is_known.numpy()])) >= (1 if self.task.is_numeric else 2)
+
     def least_loss(self, outputs: Tensor, places: np.ndarray) -> float:
         """At the outputs' best scale, so that a model does not lose by modesty alone."""
         targets, weights = self.examples.targets[places], self.examples.weights[places]

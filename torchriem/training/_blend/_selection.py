@@ -68,7 +68,7 @@ def choose_blend(trials: Trials, config: Config) -> dict[str, Any]:
     targets, mean = ridge_targets(task, examples.targets[trials.places], weights)
     kinds = trials.schemes(_GROUP_FOLDS)
     known = [trials.is_known(folds) for folds in kinds]
-    if len(np.unique(trials.strata[known[-1].numpy()])) < (1 if task.is_numeric else 2):
+    if not trials.can_judge(known[-1]):
         return {
             "members": [_UNTRIED],
             "landmarks": landmarks,

@@ -52,8 +52,7 @@ class Judge:
             self.weights * known * self.weights.new_tensor(_SCHEME_WEIGHTS[: len(kinds)])[:, None]
         )
         self.votes = votes / votes.sum().clamp_min(1e-30)
-        classes = np.unique(trials.strata[known[-1].numpy()])
-        self.can_judge = len(classes) >= (1 if trials.task.is_numeric else 2)
+        self.can_judge = trials.can_judge(known[-1])
 
     def flat(self, scores: Tensor) -> Tensor:
         """A vector whose square norm is the weighted mean square."""
