@@ -75,7 +75,7 @@ def test_it_is_one_node(backend, options):
 
 
 @each_network
-def test_second_derivatives(backend, monkeypatch, options):
+def test_second_derivatives(monkeypatch, options):
     assert_equals_general_path(
         network((5, 4, 3), **options), random_spd(6, 5), monkeypatch, 1e-7, 2
     )

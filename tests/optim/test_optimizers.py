@@ -1,4 +1,5 @@
 import copy
+import functools
 
 import geoopt
 import pytest
@@ -15,7 +16,11 @@ PAIRS = [
     (RiemannianSGD, torch.optim.SGD, {"momentum": 0.9, "nesterov": True, "maximize": True}),
     (RiemannianAdam, torch.optim.Adam, {}),
     (RiemannianAdam, torch.optim.Adam, {"weight_decay": 0.1, "amsgrad": True, "maximize": True}),
-    (RiemannianAdam, torch.optim.Adam, {"weight_decay": 0.1, "decoupled_weight_decay": True}),
+    (
+        functools.partial(RiemannianAdam, decoupled_weight_decay=True),
+        torch.optim.AdamW,
+        {"weight_decay": 0.1},
+    ),
 ]
 
 

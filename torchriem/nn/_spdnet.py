@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchriem._runtime import never_compiled, without_autocast
 from torchriem._torch_private import is_hooked
-from torchriem.linalg.internal import Chain
+from torchriem.linalg.internal import Chain, at_least_float32
 from torchriem.nn._batch_norm import SPDBatchNorm
 from torchriem.nn._bimap import BiMap, DriftWatch
 from torchriem.nn._chained import can_chain, through, value_of
@@ -88,6 +88,7 @@ class SPDNet(nn.Module):
                 layer.reset_parameters()
 
     def forward(self, x: Tensor) -> Tensor:
+        x = at_least_float32(x) if isinstance(x, Tensor) else x
         if can_chain(self.features, x):
             return _in_a_chain(x, self.features, self.classifier)
         return _classify(self.features(x), self.classifier)
