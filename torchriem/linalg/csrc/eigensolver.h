@@ -54,6 +54,7 @@ template <class V> class Eigensolver : protected Tridiagonal<V> {
 
   // Leaves the diagonal in d, the subdiagonal in e and reflector i in row i of a.
   void tridiagonalise(View<V> a) {
+    V* const p = this->p;  // or Clang reads the member again after every store
     for (int i = n - 1; i >= 2; --i) {
       V* const v = &a(i, 0);
       V tail{};
@@ -101,16 +102,21 @@ template <class V> class Eigensolver : protected Tridiagonal<V> {
   // The rows of q become the columns of the product of the reflectors.
   void form_basis(View<V> a) {
     in_blocks<4>(n, [&](auto height, int top) {
-      for (int r = top; r < top + height; ++r)
-        for (int k = 0; k < n; ++k) q(r, k) = splat<V>(r == k);
+      constexpr int count = decltype(height)::value;
+      V* rows[count];
+      UNROLLED (r, count) {
+        rows[r] = &q(top + r, 0);
+        for (int k = 0; k < n; ++k) rows[r][k] = splat<V>(top + r == k);
+      }
       for (int i = std::max(2, top + 1); i < n; ++i) {
-        V along[height] = {};
+        const V* const v = &a(i, 0);
+        V along[count] = {};
         for (int k = 0; k < i; ++k)
-          for (int r = 0; r < height; ++r) along[r] += q(top + r, k) * a(i, k);
-        for (int r = 0; r < height; ++r) along[r] *= tau[i];
+          UNROLLED (r, count) along[r] += rows[r][k] * v[k];
+        UNROLLED (r, count) along[r] *= tau[i];
         for (int k = 0; k < i; ++k) {
-          const V v = a(i, k);
-          for (int r = 0; r < height; ++r) q(top + r, k) -= along[r] * v;
+          const V entry = v[k];
+          UNROLLED (r, count) rows[r][k] -= along[r] * entry;
         }
       }
     });
@@ -119,6 +125,6 @@ template <class V> class Eigensolver : protected Tridiagonal<V> {
   void rotate_basis(const Sweep<V>* sweeps, int count) override { rotate(q, width, sweeps, count); }
 
   void scale_row(int i, V factor) override {
-    for (int k = 0; k < width; ++k) q(i, k) *= factor;
+    for (V *entry = &q(i, 0), *const end = entry + width; entry < end; ++entry) *entry *= factor;
   }
 };

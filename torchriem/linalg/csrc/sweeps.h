@@ -3,6 +3,9 @@
 
 #include "products.h"
 
+// Shorter sweeps lose more at the ends of a pair than they gain in between.
+constexpr int kShortestPaired = 16;
+
 // It rotates rows i and i - 1 for i from high down to low + 1, each by a pair (down, up).
 template <class R> struct Sweep {
   int low, high;
@@ -53,8 +56,11 @@ template <int Span, class V, class R> void rotate_twice(View<V> panel, Sweep<R> 
 // All the sweeps, on one panel of q's columns at a time, which stays in cache meanwhile.
 template <class V, class R> void rotate(View<V> q, int width, const Sweep<R>* sweeps, int count) {
   in_blocks<4>(width, [&](auto span, int left) {
-    for (int s = 0; s < count; s += 2)
-      rotate_twice<decltype(span)::value>(q.from(0, left), sweeps[s],
-                                          s + 1 < count ? sweeps[s + 1] : Sweep<R>{});
+    constexpr int columns = decltype(span)::value;
+    const View<V> panel = q.from(0, left);
+    int s = 0;
+    if (count && sweeps[0].high - sweeps[0].low >= kShortestPaired)
+      for (; s + 1 < count; s += 2) rotate_twice<columns>(panel, sweeps[s], sweeps[s + 1]);
+    for (; s < count; ++s) rotate_together<columns, 1, V, R>(panel, {sweeps[s]});
   });
 }

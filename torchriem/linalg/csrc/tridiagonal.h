@@ -87,6 +87,7 @@ template <class V> class Tridiagonal {
   // Eigenvector i is scale[i] times row i of q. With the cosines folded into those scales,
   // a rotation costs two multiply-adds an entry instead of four.
   template <bool WithVectors> V chase_bulge(int low, int high, V first, V last, V g, V* rotation) {
+    V *const d = this->d, *const e = this->e, *const scale = this->scale;
     const V one = splat<V>(1), least_cosine = splat<V>(Limits<V>::epsilon() / 8);
     V s = one, c = one, moved{}, carried_scale = scale[high], smallest = one;
     for (int i = high - 1; i >= low; --i) {
