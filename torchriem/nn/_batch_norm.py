@@ -27,8 +27,8 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         num_features: n.
         momentum: the running mean starts at the first barycentre, and moves this far along
             the geodesic to each new one; None gives a cumulative average.
-        method: "flow" or "newton": the steps that `steps` counts, and that ranks take together.
-            Both converge to the same mean and gradient, so one process takes Newton's, the faster.
+        method: "flow" or "newton": the kind of step that `steps` counts. Both converge to the
+            same mean and gradient, so without `steps` Newton's method, the faster, finds it.
         steps: stop after this many unit steps from the arithmetic mean, and unroll them
             backwards. `steps=1, detach_mean=True` is the recipe of most papers.
         detach_mean: treat M as a constant in the backward pass.

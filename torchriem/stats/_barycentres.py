@@ -13,7 +13,6 @@ from torchriem.linalg import expm
 from torchriem.linalg.internal import inverse_root, spd_mean, whitened_log, widened
 from torchriem.manifolds import SPD
 from torchriem.manifolds.internal import Cloud
-from torchriem.stats._mean import choose_rule
 from torchriem.stats._mean_autograd import mean_of_cloud, solve
 from torchriem.stats._mean_solver import Settings
 from torchriem.stats._spd_mean import full_steps
@@ -29,11 +28,10 @@ def barycentres(
     detach: bool = False,
 ) -> Tensor:
     """The means of checked points. With `steps`, the method stops after that many."""
-    method = "newton" if steps is None and cloud.group is None else method
     cloud = replace(cloud, points=cloud.points.detach()) if detach else cloud
     if steps is not None and method == "flow":
         return _detached_flow(cloud, None, steps) if detach else _unrolled_flow(cloud, steps)
-    settings = Settings(_SPACE, choose_rule(_SPACE, method), max_iter=steps)
+    settings = Settings(_SPACE, "newton", max_iter=steps)
     if steps is not None and has_values(cloud.points):
         return solve(cloud, None, settings).mean.to(cloud.points.dtype)
     return mean_of_cloud(cloud, None, settings, cloud.weights.shape[:1], caller)[0]
