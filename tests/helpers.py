@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import pytest
 import torch
 
 F64 = torch.float64
@@ -45,3 +46,6 @@ def assert_near(actual, expected, tolerance):
     scale = expected.abs().max().item() or 1.0
     error = (actual.to(wide) - expected).abs().max().item() / scale
     assert error <= tolerance, f"relative error {error:.2e} exceeds {tolerance:.2e}"
+
+
+needs_graphs = pytest.mark.skipif(torch.__version__ < "2.7", reason="torch's compiler is too old")

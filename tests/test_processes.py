@@ -42,7 +42,9 @@ def test_a_missing_kernel_is_reported_once(monkeypatch, recwarn):
         monkeypatch.setenv("TORCHRIEM_BACKEND", forced)
         _kernel._selection.cache_clear()
         linalg.logm(torch.eye(3))
-        assert sum("C++17 compiler" in str(each.message) for each in recwarn) == expected
+        assert (
+            sum("without its compiled kernel" in str(each.message) for each in recwarn) == expected
+        )
     _kernel._selection.cache_clear()
 
 

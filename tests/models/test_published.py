@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import F64, assert_near
+from tests.helpers import F64, assert_near, needs_graphs
 from tests.layouts import rhythms
 from torchriem import SPDClassifier, SPDRegressor, models
 from torchriem.optim import RiemannianAdam
@@ -66,6 +66,7 @@ def test_bad_trials(name):
 
 @each_model
 @pytest.mark.integration
+@needs_graphs
 def test_export_in_eval_mode(name):
     x = trials()
     network = trained(name, x)

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.func import functional_call, grad, jvp, vmap
 
-from tests.helpers import F64, assert_near, random_spd
+from tests.helpers import F64, assert_near, needs_graphs, random_spd
 from torchriem import nn
 from torchriem.linalg import _autograd, eigh, powm
 from torchriem.optim import RiemannianAdam
@@ -85,6 +85,7 @@ def test_jvp_and_vmap_over_an_inner_axis(eps):
 
 @each_floor
 @pytest.mark.parametrize("options", [{}, {"batch_norm": True, "dispersion": True}])
+@needs_graphs
 def test_compiles_to_one_graph(eps, options):
     model = network(eps, **options).train(not options)
     compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
@@ -93,6 +94,7 @@ def test_compiles_to_one_graph(eps, options):
 
 
 @each_floor
+@needs_graphs
 def test_exports_with_a_dynamic_batch(eps):
     model = network(eps, batch_norm=True)
     shapes = ({0: torch.export.Dim("batch")},)
@@ -121,6 +123,7 @@ def test_training_batch_norm_under_compile():
 
 
 @pytest.mark.filterwarnings("error:Dynamo")
+@needs_graphs
 def test_a_whole_training_step_compiles():
     x, models = random_spd(9, 6), [network(1e-4, batch_norm=True).train()]
     models.append(copy.deepcopy(models[0]))
@@ -151,6 +154,7 @@ def test_domain_batch_norm_and_karcher_pool_under_compile():
 @pytest.mark.parametrize(
     "layer", [nn.SPDBatchNorm(3), nn.KarcherPool(0), nn.Covariance("tyler")], ids=repr
 )
+@needs_graphs
 def test_what_iterates_refuses_to_be_exported(layer):
     x = (
         torch.randn(4, 3, 9)
@@ -176,6 +180,7 @@ def test_functions_compile():
     )
 
 
+@needs_graphs
 def test_compiled_under_autocast():
     model, x = network(1e-4).float(), random_spd(4, 6, dtype=torch.float32)
     with torch.autocast("cpu"):
@@ -185,6 +190,7 @@ def test_compiled_under_autocast():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a compiler")
+@needs_graphs
 def test_inductor():
     model = network(0.8, batch_norm=True)
     assert_same(model, torch.compile(model, fullgraph=True), random_spd(5, 6))

@@ -30,7 +30,7 @@ def as_tensor(x: ArrayLike | Tensor) -> Tensor:
     """Any array of numbers, over the same memory where torch can use it, as of a mapped file."""
     if isinstance(x, Tensor):
         return x
-    if isinstance(x, list | tuple) and x and all(isinstance(part, Tensor) for part in x):
+    if isinstance(x, (list, tuple)) and x and all(isinstance(part, Tensor) for part in x):
         return torch.stack(x)
     if np.ma.is_masked(x):
         raise ValueError("the array has masked entries; fill or remove them")
@@ -52,7 +52,7 @@ def working_tensor(x: ArrayLike | Tensor) -> Tensor:
     """A tensor stays on its device, whatever the default one is; an array becomes a tensor."""
     tensor = as_tensor(x)
     first = x
-    while isinstance(first, list | tuple) and first:
+    while isinstance(first, (list, tuple)) and first:
         first = first[0]
     if type(first) in (float, complex):  # Python's numbers take torch's default precision
         default = torch.get_default_dtype()
