@@ -197,9 +197,11 @@ def solve(operator: Operator, target: Tensor, tolerance: float) -> Tensor:
         return (u.conj() * v).real.sum((-2, -1), keepdim=True).clamp_min_(tiny)
 
     tiny = torch.finfo(target.dtype).tiny
-    solution, residual, direction = torch.zeros_like(target), target, target
-    squared = dot(target, target)
-    goal = (tolerance**2 * squared).clamp_min_(tiny)
+    goal = (tolerance**2 * dot(target, target)).clamp_min_(tiny)
+    # H[I] = I, and finding that out would take an iteration.
+    solution = (trace(target) / target.shape[-1]).view(-1, 1, 1) * eye_like(target)
+    residual = direction = target - solution
+    squared = dot(residual, residual)
     for _ in range(1000):
         image = operator(direction)
         length = squared / dot(direction, image)
