@@ -20,11 +20,11 @@ class StatisticsHandle(_AnyBatchNorm):
 
     def __init__(self, layer: Any) -> None:
         nn.Module.__init__(self)
-        vars(self).update(layer=layer, training=layer.training, num_features=0, eps=0.0)
-        vars(self).update(affine=False, track_running_stats=False)
+        self.__dict__.update(layer=layer, training=layer.training, num_features=0, eps=0.0)
+        self.__dict__.update(affine=False, track_running_stats=False)
         # Code that initialises or freezes every batch norm finds nothing here to change.
         for name in ("weight", "bias", "running_mean", "running_var", "num_batches_tracked"):
-            vars(self)[name] = torch.empty(0, device="cpu")
+            self.__dict__[name] = torch.empty(0, device="cpu")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, StatisticsHandle) and other.layer is self.layer
