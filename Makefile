@@ -39,9 +39,11 @@ test-torch-%:
 test-aarch64: build/drivers/linux-aarch64-baseline
 	TORCHRIEM_TEST_DRIVER="qemu-aarch64 -L /usr/aarch64-linux-gnu $<" $(PYTEST) $(PARALLEL) $(KERNEL_TESTS) -k foreign
 
+# Intel's OpenMP would ask for the processors' layout, which Wine cannot tell.
 WINDOWS_SET ?= avx2
 test-windows: build/drivers/windows-x64-$(WINDOWS_SET).exe
-	WINEPREFIX=$(abspath build/wine) WINEDEBUG=-all TORCHRIEM_TEST_DRIVER="wine $< $(OPENMP_DLL)" $(PYTEST) $(KERNEL_TESTS) -k foreign
+	WINEPREFIX=$(abspath build/wine) WINEDEBUG=-all KMP_AFFINITY=disabled \
+	TORCHRIEM_TEST_DRIVER="env OMP_NUM_THREADS=3 wine $< $(OPENMP_DLL)" $(PYTEST) $(KERNEL_TESTS) -k foreign
 
 build/drivers/linux-aarch64-%: tests/foreign/driver.cpp $(BUILD_INPUTS) | $(VENV)/zig-installed
 	mkdir -p $(@D) && $(BIN)/python -m toolchain.zig linux-aarch64 $* $< $@
