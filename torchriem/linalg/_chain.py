@@ -20,7 +20,12 @@ from torchriem._runtime import (
 )
 from torchriem.linalg import _kernel, _spd_mean, _spectral
 from torchriem.linalg._checks import ASYMMETRY, singular_margin
-from torchriem.linalg._congruence import congruence, suits_congruence
+from torchriem.linalg._congruence import (
+    congruence,
+    kernel_congruence,
+    kernel_gradient_in_w,
+    suits_congruence,
+)
 from torchriem.linalg._eigenpairs import empty_eigenpairs
 from torchriem.linalg._floor import floor_limits, floored
 from torchriem.linalg._matrices import eye_like
@@ -188,25 +193,15 @@ def _is_above(x: Tensor, floor: float = 0, of_trace: float = 0, asymmetry: float
 
 
 def _congruence(x: Tensor, w: Tensor, keeps_product: bool) -> tuple[Tensor, Tensor | None]:
-    batch, (n, m) = x.shape[:-2], w.shape
-    out, product = (
-        x.new_empty((*batch, m, m)),
-        x.new_empty((*batch, n, m)) if keeps_product else None,
-    )
-    _kernel.call_eagerly("congruence", x, x=x, w=w, out=out, product=product)
-    return out, product
+    product = x.new_empty((*x.shape[:-1], w.shape[1])) if keeps_product else None
+    return kernel_congruence(x, w, product), product
 
 
 def _congruence_backward(
     gradient: Tensor, needs_input: bool, w: Tensor, product: Tensor | None
 ) -> Gradients:
-    in_w = None
-    if product is not None:
-        in_w = gradient.new_empty(w.shape)
-        _kernel.call_eagerly(
-            "congruence_gradient", product, product=product, gradient=gradient, out=in_w
-        )
-    return _congruence(gradient, w.mT, False)[0] if needs_input else None, in_w
+    in_w = None if product is None else kernel_gradient_in_w(product, gradient)
+    return kernel_congruence(gradient, w.mT) if needs_input else None, in_w
 
 
 class _Node(torch.autograd.Function):

@@ -25,22 +25,31 @@ def plain_congruence(x: Tensor, w: Tensor) -> Tensor:
     return ((x @ w).mT @ w.conj()).mT.contiguous()
 
 
-def _value(x: Tensor, w: Tensor, product: Tensor | None = None) -> Tensor:
-    """For one W. X W goes to `product`, if given."""
-    if not _kernel.accepts(x, w):
-        return plain_congruence(x, w)
+def kernel_congruence(x: Tensor, w: Tensor, product: Tensor | None = None) -> Tensor:
+    """For one W, and tensors that the kernel accepts. X W goes to `product`, if given."""
     out = x.new_empty((*x.shape[:-2], w.shape[1], w.shape[1]))
-    _kernel.call("congruence", x, x=x, w=w, out=out, product=product)
+    _kernel.call_eagerly("congruence", x, x=x, w=w, out=out, product=product)
     return out
+
+
+def kernel_gradient_in_w(product: Tensor, gradient: Tensor) -> Tensor:
+    out = product.new_empty(product.shape[-2:])
+    _kernel.call_eagerly(
+        "congruence_gradient", product, product=product, gradient=gradient, out=out
+    )
+    return out
+
+
+@never_compiled
+def _value(x: Tensor, w: Tensor, product: Tensor | None = None) -> Tensor:
+    return kernel_congruence(x, w, product) if _kernel.accepts(x, w) else plain_congruence(x, w)
 
 
 def _gradient_in_w(product: Tensor, gradient: Tensor) -> Tensor:
     """The batch sum of (X W)(G + G^T), for symmetric X."""
-    if not _kernel.accepts(product, gradient):
-        return (product @ (gradient + gradient.mT)).sum_to_size(product.shape[-2:])
-    out = product.new_empty(product.shape[-2:])
-    _kernel.call("congruence_gradient", product, product=product, gradient=gradient, out=out)
-    return out
+    if _kernel.accepts(product, gradient):
+        return kernel_gradient_in_w(product, gradient)
+    return (product @ (gradient + gradient.mT)).sum_to_size(product.shape[-2:])
 
 
 @cache_signature
