@@ -133,10 +133,10 @@ class DomainSPDBatchNorm(Normalisation):
                     else self._running(self.running_var, labels, variance)
                 )
                 old_mean = self._running(self.running_mean, labels, mean)
-                rate = self._rate(_beside(count, variance), mean.dtype)
-                mean = self._towards(old_mean.to(mean.dtype), mean, rate)
-                variance = old_var + rate * (variance - old_var)
-                self._store(labels, mean, variance if self.dispersion else None, count)
+                mean, spread = self._tracked(
+                    old_mean, mean, old_var, variance, _beside(count, variance)
+                )
+                self._store(labels, mean, spread if self.dispersion else None, count)
 
     @never_compiled
     @torch.no_grad()

@@ -148,9 +148,14 @@ class Normalisation(ManifoldModule):
     def _towards(self, start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
         return towards(start, end, fraction)
 
-    def _rate(self, count: Tensor, dtype: torch.dtype) -> float | Tensor:
-        """How far the running statistics move at their `count`-th batch."""
-        return 1 / count.to(dtype.to_real()) if self.momentum is None else self.momentum
+    def _tracked(
+        self, old: Tensor, mean: Tensor, old_var: Tensor | None, var: Tensor | None, count: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The running statistics after their `count`-th batch."""
+        rate = 1 / count.to(mean.dtype.to_real()) if self.momentum is None else self.momentum
+        if old_var is not None and var is not None:
+            var = old_var + rate * (var - old_var)
+        return self._towards(old.to(mean.dtype), mean, rate), var
 
     @without_autocast
     def _rebias(self, x: Tensor, whitener: Tensor | None = None) -> Tensor:
@@ -229,9 +234,9 @@ class BatchStatistics(Normalisation):
         count.add_(1)
         seen = int(count.max() if count.ndim else count)
         # The first batch replaces the initial statistics, which know nothing of its units.
-        is_first = seen == 1 and self.momentum != 0 and not (old != eye_like(old)).any()
-        counts = count if self.bands is None else count.unsqueeze(-1)
-        rate = self._rate(counts, mean.dtype)
-        old.copy_(mean if is_first else self._towards(old.to(mean.dtype), mean, rate))
+        if seen > 1 or self.momentum == 0 or (old != eye_like(old)).any():
+            counts = count if self.bands is None else count.unsqueeze(-1)
+            mean, variance = self._tracked(old, mean, old_var, variance, counts)
+        old.copy_(mean)
         if old_var is not None and variance is not None:
-            old_var.copy_(variance if is_first else old_var + rate * (variance - old_var))
+            old_var.copy_(variance)
