@@ -31,6 +31,10 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
     if not _kernel.suits_solvers(x):
         values, rows = plain_eigenpairs(x if as_torch else sym(x))
         return values, rows, is_abstract(values) or math.isfinite(values.sum())
+    return _in_kernel(x, as_torch)
+
+
+def _in_kernel(x: Tensor, as_torch: bool) -> tuple[Tensor, Tensor, bool]:
     values, rows = empty_eigenpairs(x)
     failed = _kernel.call("eigenpairs", x, x=x, values=values, rows=rows, as_torch=as_torch)
     return values, rows, not failed
@@ -39,9 +43,7 @@ def eigenpairs(x: Tensor, *, as_torch: bool = False) -> tuple[Tensor, Tensor, bo
 def any_eigenpairs(x: Tensor) -> tuple[Tensor, Tensor]:
     """The same without reading whether a matrix failed, which its eigenvalues show."""
     x = x.resolve_conj()
-    if _kernel.suits_solvers(x):
-        return eigenpairs(x)[:2]
-    return plain_eigenpairs(sym(x))
+    return _in_kernel(x, False)[:2] if _kernel.suits_solvers(x) else plain_eigenpairs(sym(x))
 
 
 def nearby_eigenpairs(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

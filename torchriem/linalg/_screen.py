@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg import _kernel
-from torchriem.linalg._matrices import trace, variances
+from torchriem.linalg._matrices import sym, trace, variances
 
 
 def screen(
@@ -33,7 +33,7 @@ def screen(
 def _plain_screen(
     x: Tensor, floor: float, of_trace: float, of_diagonal: float, asymmetry: float
 ) -> Tensor:
-    own, shifted = variances(x), (x + x.mH).mul_(0.5)
+    own, shifted = variances(x), sym(x)
     total = own.sum(-1, keepdim=True)
     passed = None
     if asymmetry and x.numel():

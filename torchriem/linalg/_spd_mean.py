@@ -155,8 +155,10 @@ def whitened_log_sum(
     return sym(rows.flatten(1, 2).mH @ scaled.flatten(1, 2)), values, rows
 
 
-def hessian(values: Tensor, rows: Tensor, weights: Tensor) -> Operator:
-    """H, on symmetric (P, n, n)."""
+def hessian(
+    values: Tensor, rows: Tensor, weights: Tensor, factors: Tensor | None = None
+) -> Operator:
+    """H, on symmetric (P, n, n). `factors` are the w_i K_i, if the caller has them."""
 
     def in_kernel(direction: Tensor) -> Tensor:
         out = direction.new_empty(direction.shape)
@@ -168,7 +170,8 @@ def hessian(values: Tensor, rows: Tensor, weights: Tensor) -> Operator:
 
     if _kernel.suits_solvers(rows, values, weights):
         return in_kernel
-    return _plain_hessian(_curvature_weights(values, weights), rows.contiguous())
+    factors = _curvature_weights(values, weights) if factors is None else factors
+    return _plain_hessian(factors, rows.contiguous())
 
 
 def _curvature_weights(values: Tensor, weights: Tensor) -> Tensor:
@@ -251,8 +254,7 @@ def mean_gradients(
         return out, None
     total, (_, whitener, root), rows = total or _alone, frames.unbind(1), rows.contiguous()
     factors = _curvature_weights(values, weights)
-    in_kernel = _kernel.suits_solvers(rows, values, weights)
-    own = hessian(values, rows, weights) if in_kernel else _plain_hessian(factors, rows)
+    own = hessian(values, rows, weights, factors)
     target = sym(root.mH @ total(gradient) @ root)
     size = target.abs().amax((-2, -1), keepdim=True)  # at unit size, no square leaves the range
     unit = target / torch.where(size > 0, size, 1)
@@ -267,8 +269,14 @@ def mean_gradients(
 
 def unit_steps(
     points: Tensor, weights: Tensor, start: Tensor | None, steps: int, total: Operator | None = None
-) -> Tensor:
-    """The classical flow, V = G, for this many steps. A problem that fails gives NaN."""
+) -> tuple[Tensor, bool]:
+    """The classical flow, V = G, for this many steps, and False if a problem may have failed.
+
+    One that has gives NaN.
+    """
+    plan = Plan("unit", steps)
+    if total is None and (means := in_kernel_or_none(points, weights, plan, start)):
+        return means.frames[:, 0], True
     total = total or _alone
     root, whitener, _ = cholesky_frames(
         total(_average(points, weights)) if start is None else start
@@ -277,7 +285,7 @@ def unit_steps(
         root, whitener = moved(
             root, whitener, total(whitened_log_sum(points, whitener, weights)[0])
         )
-    return sym(root @ root.mH)
+    return sym(root @ root.mH), False
 
 
 def _alone(part: Tensor) -> Tensor:

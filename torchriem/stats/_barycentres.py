@@ -57,13 +57,11 @@ def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
 
 
 def _detached_flow(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor:
-    if cloud.group is None:
-        plan = spd_mean.Plan("unit", steps)
-        if means := spd_mean.in_kernel_or_none(cloud.points, cloud.weights, plan, start):
-            return means.frames[:, 0]
-    mean = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total_over(cloud.group))
+    total = total_over(cloud.group)
+    mean, succeeded = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total)
     if (
-        cloud.weights.dtype != torch.float32
+        succeeded
+        or cloud.weights.dtype != torch.float32
         or not has_values(mean)
         or not math.isnan(mean.real.sum())
     ):
