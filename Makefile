@@ -8,7 +8,7 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --quiet
 PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal
 BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard toolchain/*.* torchriem/linalg/csrc/*.* torchriem/linalg/csrc/*/*)
 
-KERNEL_TESTS := tests/linalg tests/nn/test_chain.py tests/optim/test_optimizers.py tests/stats/test_mean.py tests/manifolds/test_metrics.py
+KERNEL_TESTS := tests/linalg tests/nn/test_chain.py tests/optim/test_optimizers.py tests/stats/test_mean.py tests/stats/test_mean_start.py tests/manifolds/test_metrics.py
 TARGETS ?= linux-x86_64 linux-aarch64 macos-arm64 windows-x64
 TORCH_VERSIONS ?= 2.6.0 2.16.0
 

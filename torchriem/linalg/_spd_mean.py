@@ -30,11 +30,12 @@ from torchriem.linalg._eigenpairs import (
     nearby_eigenpairs,
 )
 from torchriem.linalg._matrices import cholesky_frames, eye_like, frobenius, sym, trace, variances
+from torchriem.linalg._mean_start import LEAST_REFINED, after_stein_step, weighted_sum
 
 Operator = Callable[[Tensor], Tensor]
 _KERNEL_RULES = {"newton": 0, "gradient": 1, "unit": 2}
 # After a step shorter than this, the last eigenvectors are corrected and not found anew.
-_NEAR = 0.01
+_NEAR = 0.05
 
 
 class SPDMeans(NamedTuple):
@@ -50,6 +51,10 @@ class Plan(NamedTuple):
     steps: int
     tolerance: float = 0.0
     floor_reach: float = 0.0
+    refines_start: bool = False  # or else the default start is the arithmetic mean
+
+    def for_kernel(self) -> dict[str, float]:
+        return self._asdict() | {"rule": _KERNEL_RULES[self.rule]}
 
 
 def spd_means(
@@ -70,7 +75,9 @@ def _plain_means(
     points: Tensor, weights: Tensor, start: Tensor | None, plan: Plan, history: Tensor
 ) -> SPDMeans:
     """Each step reads its norms once, and decides on the host."""
-    root, whitener, lost = cholesky_frames(_average(points, weights) if start is None else start)
+    refines = plan.refines_start and points.shape[-1] >= LEAST_REFINED
+    guess = after_stein_step if refines else weighted_sum
+    root, whitener, lost = cholesky_frames(guess(points, weights) if start is None else start)
     eps, tolerance, count = torch.finfo(weights.dtype).eps, plan.tolerance, len(points)
     norms, best, misses = np.full((count, plan.steps + 1), -1.0), np.full(count, np.inf), 0
     active, near = np.ones(count, bool), None
@@ -103,7 +110,8 @@ def _plain_means(
         reach = norm[active].max()  # H is at least the identity, so no step is longer
         if plan.rule == "newton":  # a residual of the order of the squared norm keeps it quadratic
             forcing = np.maximum(0.005 * norm[active].clip(max=1), 0.2 * tolerance / norm[active])
-            step = solve(hessian(values, rows, weights), descent, max(forcing.min(), 10 * eps))
+            operator = hessian(values, rows, weights)
+            step = solve(operator, descent, max(forcing.min(), 10 * eps), is_step=True)
         else:  # Barzilai and Borwein's step
             bend = (1 - frobenius(step, descent) / frobenius(step, step)).view(-1, 1, 1)
             rate = (rate / bend.maximum(0.05 * rate)).nan_to_num(1)
@@ -193,8 +201,12 @@ def _plain_hessian(factors: Tensor, rows: Tensor) -> Operator:
     return apply
 
 
-def solve(operator: Operator, target: Tensor, tolerance: float) -> Tensor:
-    """H[V] = target by conjugate gradient. H is at least the identity, so it cannot break down."""
+def solve(operator: Operator, target: Tensor, tolerance: float, *, is_step: bool = False) -> Tensor:
+    """H[V] = target by conjugate gradient. H is at least the identity, so it cannot break down.
+
+    A Newton step is checked by the next one. So where one more iteration promises to be enough, it
+    takes that with the last length, and spares the product.
+    """
 
     def dot(u: Tensor, v: Tensor) -> Tensor:
         return (u.conj() * v).real.sum((-2, -1), keepdim=True).clamp_min_(tiny)
@@ -211,9 +223,10 @@ def solve(operator: Operator, target: Tensor, tolerance: float) -> Tensor:
         solution = solution.addcmul(length, direction)
         residual = residual.addcmul(length, image, value=-1)
         squared, before = dot(residual, residual), squared
-        if not (squared > goal).any():
-            break
-        direction = residual.addcmul(squared / before, direction)
+        ratio = squared / before
+        direction = residual.addcmul(ratio, direction)
+        if not ((squared * ratio.clamp_max(1) if is_step else squared) > goal).any():
+            return solution.addcmul(length, direction) if is_step else solution
     return solution
 
 
@@ -279,7 +292,7 @@ def unit_steps(
         return means.frames[:, 0], True
     total = total or _alone
     root, whitener, _ = cholesky_frames(
-        total(_average(points, weights)) if start is None else start
+        total(weighted_sum(points, weights)) if start is None else start
     )
     for _ in range(steps):
         root, whitener = moved(
@@ -290,10 +303,6 @@ def unit_steps(
 
 def _alone(part: Tensor) -> Tensor:
     return part
-
-
-def _average(points: Tensor, weights: Tensor) -> Tensor:
-    return torch.einsum("pk,pkij->pij", weights.to(points.dtype), points)
 
 
 def _one_problem(batch: Tensor) -> Tensor:
@@ -323,7 +332,6 @@ def _in_kernel(
     )
     failed = _kernel.call(
         "spd_means", points, points=points, weights=weights, start=start, history=history,
-        frames=means.frames, values=means.values, rows=means.rows, rule=_KERNEL_RULES[plan.rule],
-        tolerance=plan.tolerance, floor_reach=plan.floor_reach,
+        frames=means.frames, values=means.values, rows=means.rows, **plan.for_kernel(),
     )  # fmt: skip
     return means, failed

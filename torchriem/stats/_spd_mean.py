@@ -57,6 +57,7 @@ def full_steps(settings: Settings, dtype: torch.dtype) -> spd_mean.Plan:
         steps if settings.max_iter is None else min(steps, settings.max_iter),
         goal,
         FLOOR_REACH * goal if tol is None else 0.0,
+        refines_start=settings.max_iter is None,
     )
 
 

@@ -45,6 +45,11 @@ template <class T> class Dense {
       std::copy_n(&(*this)(i * kParts<E>, 0), columns, parts_of(to) + i * columns);
   }
 
+  void add_to(T* sum) const {
+    for (int i = 0; i < rows; ++i)
+      for (int j = 0; j < columns; ++j) *sum++ += (*this)(i, j);
+  }
+
   // this <- keep * this + factor * other
   Dense& mix(T keep, T factor, const Dense& other) {
     for (std::size_t e = 0; e < data.size(); ++e) data[e] = keep * data[e] + factor * other.data[e];
@@ -84,24 +89,6 @@ template <class T> class Dense {
   }
   Dense symmetric() const { return std::move(transposed().mix(0.5, 0.5, *this)); }
   Dense& mirror() { return mirror_lower(scalars(), rows), *this; }
-
-  // The lower factor of this = root root^T, and whitener = root^-T. False if there is none.
-  bool cholesky(Dense& root, Dense& whitener) const {
-    Dense upper = *this, inverse = identity(rows);
-    for (int i = 0; i < rows; ++i) {  // elimination, on whole rows of both
-      for (int k = 0; k < i; ++k) {
-        const T factor = upper(k, i);
-        for (int j = i / lanes; j < span; ++j) upper.row(i)[j] -= factor * upper.row(k)[j];
-        for (int j = 0; j <= k / lanes; ++j) inverse.row(i)[j] -= factor * inverse.row(k)[j];
-      }
-      if (!(upper(i, i) > 0)) return false;
-      const T scale = 1 / std::sqrt(upper(i, i));
-      std::fill_n(&upper(i, 0), i, T(0));
-      for (int j = 0; j < span; ++j) upper.row(i)[j] *= scale, inverse.row(i)[j] *= scale;
-    }
-    root = upper.transposed(), whitener = inverse.transposed();
-    return true;
-  }
 
   // exp(this) and exp(-this), from one Taylor series. False if they would be out of range.
   bool exponentials(Dense& grow, Dense& shrink) const {

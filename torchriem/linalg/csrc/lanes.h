@@ -26,6 +26,7 @@ constexpr int kVectorBytes = 32, kBlockColumns = 3;  // 16 registers hold a 4 x 
 constexpr int kVectorBytes = 16, kBlockColumns = 2;
 #endif
 
+#define OUT_OF_LINE __attribute__((noinline))
 // A short loop that is unrolled early enough for the arrays it indexes to stay in registers.
 #define UNROLLED(index, count) \
   _Pragma("GCC unroll 16") for (int index = 0; index < int{count}; ++index)

@@ -13,6 +13,16 @@ inline bool is_large(const Batch& batch) {
   return batch.n > std::min<Index>(100, 12 + 9 * (batch.count / batch.threads));
 }
 
+// Calls body(thread, item), which returns whether that matrix passed. Returns how many failed.
+template <class Body> Index for_items(const Batch& batch, Body body) {
+  return parallel_sum(batch.threads, [&](int thread) {
+    Index failures = 0;
+    const auto [begin, end] = share_of(batch.count, thread, batch.threads);
+    for (Index item = begin; item < end; ++item) failures += !body(thread, item);
+    return failures;
+  });
+}
+
 template <class T> class LargeSolver : Tridiagonal<Narrow<T>> {
   using L = Narrow<T>;
   using Base = Tridiagonal<L>;

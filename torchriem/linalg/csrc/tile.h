@@ -9,8 +9,6 @@
 #include "operation.h"
 #include "threads.h"
 
-#define OUT_OF_LINE __attribute__((noinline))
-
 // Z is a vector V, or a Complex of them; E is the same for one matrix.
 template <class Z> class Tile {
  public:
@@ -66,6 +64,12 @@ template <class Z> class Tile {
   }
   void store_eigenpairs(T* to_values, E* to_rows) {
     move_out(values, to_values, n), store(basis, to_rows);
+  }
+  // From an array with one number for each matrix.
+  V lanes_of(const T* from) const {
+    V own;
+    for (int k = 0; k < lanes; ++k) own[k] = from[start + std::min(k, filled - 1)];
+    return own;
   }
   // Writes a's lower triangle out as a symmetric matrix.
   void store_symmetric(E* to) { mirror_lower(a, n), store(a, to); }
@@ -138,7 +142,7 @@ template <class Z> class Tile {
     multiply(a, adjoint(basis), spare, n, n, n, Write::lower);
   }
   // The lower triangle of a becomes that of U^H direction U, and then of U a U^H.
-  OUT_OF_LINE void into_eigenbasis(View<Z> direction) {
+  template <class Entry> OUT_OF_LINE void into_eigenbasis(View<Entry> direction) {
     multiply(spare, direction, adjoint(basis), n, n, n, Write::all);
     multiply(a, basis, spare, n, n, n, Write::lower);
   }

@@ -2,7 +2,7 @@
 // On a small model these updates cost more in calls than in arithmetic.
 #pragma once
 
-#include "../dense.h"
+#include "../cholesky.h"
 #include "../operation.h"
 
 template <class T> struct AdamState {
@@ -72,7 +72,7 @@ template <class T, bool IsSpd> struct AdamCurved {
     Matrix root, whitener;
     if constexpr (IsSpd) {  // all at the identity, where exp and the transport share one factor
       Matrix grow, shrink;
-      if (!x.symmetric().cholesky(root, whitener)) return false;
+      if (!cholesky_frames(x.symmetric(), root, whitener)) return false;
       momentum = whitener.transposed_times(momentum * whitener).symmetric();
       const Matrix half = step(root.transposed_times(gradient * root).symmetric()).scaled(0.5);
       if (!(half.dot(half) < 1) || !half.exponentials(grow, shrink)) return false;
@@ -83,7 +83,7 @@ template <class T, bool IsSpd> struct AdamCurved {
       moved = step(tangent(x, gradient));
       if (!(moved.dot(moved) < 1)) return false;
       moved.mix(1, 1, x);
-      if (!moved.transposed_times(moved).cholesky(root, whitener)) return false;
+      if (!cholesky_frames(moved.transposed_times(moved), root, whitener)) return false;
       moved = moved * whitener, momentum = tangent(moved, momentum);
     }
     moved.store(state.point + offset), momentum.store(state.first + offset);

@@ -44,11 +44,12 @@ template <class T, class Body> Index for_shares(const Batch& batch, int m, Body 
 }
 
 // Each W serves a group of consecutive matrices. X W goes to `product`, if there is one.
+// The result is added to `base`, if there is one.
 template <class T> struct Congruence {
   Batch batch;
   Index group;
   int m;
-  const T *x, *w, *weights;
+  const T *x, *w, *base;
   T *out, *product;
 
   static Congruence parse(Arguments& in) {
@@ -73,7 +74,10 @@ template <class T> struct Congruence {
           for (int i = 0; i < n; ++i) std::memcpy(&rows.packed(i, 0), &own(i, 0), m * sizeof(T));
         multiply(rows.tall, matrix, rows.packed, n, rows.span, n, Write::all);
         multiply(rows.square, own.transposed(), rows.tall, m, rows.span, n, Write::all);
-        for (int e = 0; weights && e < m * rows.span; ++e) rows.square.data[e] *= weights[item];
+        for (int i = 0; base && i < m; ++i) {
+          T* const row = reinterpret_cast<T*>(&rows.square(i, 0));
+          for (int j = 0; j < m; ++j) row[j] += base[(item * m + i) * m + j];
+        }
         rows.unpad(out + item * m * m, rows.square, m);
         if (product) rows.unpad(product + item * n * m, rows.tall, n);
       }

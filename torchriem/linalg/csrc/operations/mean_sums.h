@@ -5,13 +5,6 @@
 #include "../large.h"
 #include "functions.h"
 
-// sum <- sum + U^T image, where the product is symmetric.
-template <class T> void add_product_to(T* sum, const Dense<T>& u, const Dense<T>& image) {
-  const Dense<T> product = u.symmetric_product(image);
-  for (int i = 0; i < product.rows; ++i)
-    for (int j = 0; j < product.rows; ++j) *sum++ += product(i, j);
-}
-
 // The sum of w log(T^H X T), and each T^H X T's eigenpairs.
 template <class E> struct WhitenedLogSum {
   using T = Real<E>;
@@ -60,7 +53,7 @@ template <class E> struct WhitenedLogSum {
       const bool is_definite = std::all_of(found.begin(), found.end(), [](T x) { return x > 0; });
       for (T& value : found) value = value > 0 ? weights[item] * std::log(value) : NAN;
       T* const sum = shares + (thread * batch.count + item) / size * area;
-      if (weights[item] != 0) add_product_to(sum, u, u.rows_scaled(found.data()));
+      if (weights[item] != 0) u.symmetric_product(u.rows_scaled(found.data())).add_to(sum);
       return is_definite;
     };
     return for_large_eigenpairs<T>(batch, whitened, add_log);
@@ -104,17 +97,14 @@ template <class E> struct HessianSum {
 
   Index run_large(T* shares) const {
     const Index n = batch.n, area = n * n;
-    return parallel_sum(batch.threads, [&](int thread) {
-      const auto [begin, end] = share_of(batch.count, thread, batch.threads);
-      for (Index item = begin; item < end; ++item) {
-        if (weights[item] == 0) continue;
-        const Dense<T> u(n, n, rows + item * area), columns = u.transposed();
-        Dense<T> inner =
-            columns.symmetric_product(Dense<T>(n, n, direction + item / size * area) * columns);
-        weigh(inner, values + item * n, weights[item]);
-        add_product_to(shares + (thread * batch.count + item) / size * area, u, inner * u);
-      }
-      return 0;
+    return for_items(batch, [&](int thread, Index item) {
+      if (weights[item] == 0) return true;
+      const Dense<T> u(n, n, rows + item * area), columns = u.transposed();
+      Dense<T> inner =
+          columns.symmetric_product(Dense<T>(n, n, direction + item / size * area) * columns);
+      weigh(inner, values + item * n, weights[item]);
+      u.symmetric_product(inner * u).add_to(shares + (thread * batch.count + item) / size * area);
+      return true;
     });
   }
 

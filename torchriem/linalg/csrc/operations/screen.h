@@ -1,49 +1,9 @@
 // Is each matrix symmetric, and positive definite with a floor off its diagonal? Twin: _screen.py.
 #pragma once
 
+#include "../cholesky.h"
 #include "../large.h"
 #include "../tile.h"
-
-// Whether the lower triangle of a is positive definite. It is overwritten, a column at a time.
-template <class Z> OUT_OF_LINE Bits<Real<Z>> has_cholesky_factor(View<Z> a, int n) {
-  using V = Real<Z>;
-  Bits<V> good = V{} == V{};
-  for (int j = 0; j < n; ++j) {
-    in_blocks<4>(
-        n,
-        [&](auto height, int top) {
-          Z sum[height] = {};
-          for (int k = 0; k < j; ++k)
-            for (int r = 0; r < height; ++r) add_product(sum[r], a(top + r, k), conj(a(j, k)));
-          for (int r = 0; r < height; ++r) a(top + r, j) = a(top + r, j) - sum[r];
-        },
-        j);
-    good &= real(a(j, j)) > V{};
-    const V inverse_root = Scalar<V>(1) / vsqrt(real(a(j, j)));
-    for (int i = j + 1; i < n; ++i) a(i, j) *= inverse_root;
-  }
-  return good;
-}
-
-// The same for the upper triangle of one large matrix, four rows at a time.
-template <class T> bool has_cholesky_factor(const Dense<T>& a) {
-  const Dense<T> known(4, a.rows);
-  for (int top = 0; top < a.rows; top += 4) {
-    const int height = std::min(4, a.rows - top), left = top / kLanes<Wide<T>>;
-    multiply(known.vectors().from(0, left), a.scalars().transposed().from(top, 0),
-             a.vectors().from(0, left), height, a.span - left, top, Write::all);
-    for (int i = top; i < top + height; ++i) {
-      Wide<T>* const row = a.row(i);
-      for (int j = left; j < a.span; ++j) row[j] -= known.row(i - top)[j];
-      for (int k = top; k < i; ++k)
-        for (int j = left; j < a.span; ++j) row[j] -= a(k, i) * a.row(k)[j];
-      if (!(a(i, i) > 0)) return false;
-      const T inverse_root = 1 / std::sqrt(a(i, i));
-      for (int j = left; j < a.span; ++j) row[j] *= inverse_root;
-    }
-  }
-  return true;
-}
 
 // Without `passed`, a thread stops at its first failure.
 template <class E> struct Screen {

@@ -2,8 +2,7 @@
 // Twins: _spd_mean.py, which explains the steps.
 #pragma once
 
-#include "../dense.h"
-#include "congruence.h"
+#include "mean_start.h"
 #include "mean_sums.h"
 
 // Threads share the problems where there are enough, and otherwise each problem's points.
@@ -24,7 +23,7 @@ template <class Body> Index for_problems(const Batch& batch, Index size, Body bo
 // Conjugate gradient. The Hessian is at least the identity, so it cannot break down.
 template <class E, class T>
 Dense<T> solve_hessian(const Batch& own, const T* values, const E* rows, const T* weights,
-                       Dense<T> residual, double relative_tolerance) {
+                       Dense<T> residual, double relative_tolerance, bool is_step) {
   const int n = own.n;
   std::vector<E> packed(2 * n * n);
   const HessianSum<E> hessian{own, own.count, &packed[0], values, rows, weights, &packed[n * n]};
@@ -41,20 +40,33 @@ Dense<T> solve_hessian(const Batch& own, const T* values, const E* rows, const T
     solution.mix(1, length, direction), residual.mix(1, -length, image);
     squared = residual.dot(residual);
     direction.mix(squared / before, 1, residual);
+    if (is_step && squared * std::min(1.0, squared / before) <= goal)
+      return solution.mix(1, length, direction);
   }
   return solution;
 }
+
+struct MeanPlan {
+  enum Rule { kNewton, kFlow, kUnitSteps };
+  int rule, steps;
+  double tolerance, floor_reach;
+  bool refines_start;
+
+  static MeanPlan parse(Arguments& in) {
+    return {int(in.number("rule")), int(std::clamp(in.number("steps"), 0.0, 1e9)),
+            in.number("tolerance"), in.number("floor_reach"), in.number("refines_start") != 0};
+  }
+};
 
 // A problem that is given up fails, and has NaN as its first gradient norm.
 template <class E> struct SpdMeans {
   using T = Real<E>;
   using Matrix = Dense<T>;
-  enum Rule { kNewton, kFlow, kUnitSteps };
+  static constexpr int kLeastRefined = 6;
   static constexpr double eps = std::numeric_limits<T>::epsilon();
   Batch batch;
   Index size;
-  int rule, steps;
-  double tolerance, floor_reach;
+  MeanPlan plan;
   const E* points;
   const T* weights;
   const E* start;
@@ -65,20 +77,17 @@ template <class E> struct SpdMeans {
   static SpdMeans parse(Arguments& in) {
     const Batch b = in.batch_like("points");
     const Index size = in.length("weights", -1), problems = b.count / size;
-    const Index steps = in.length("history", -1) - 1;
+    const MeanPlan plan = MeanPlan::parse(in);
     return {b,
             size,
-            int(in.number("rule")),
-            int(steps),
-            in.number("tolerance"),
-            in.number("floor_reach"),
+            plan,
             in.input<E>("points", {problems, size, b.n, b.n}),
             in.input<T>("weights", {problems, size}),
             in.has("start") ? in.input<E>("start", {problems, b.n, b.n}) : nullptr,
             in.output<T>("values", {b.count, b.n}),
             in.output<E>("rows", {b.count, b.n, b.n}),
             in.output<E>("frames", {problems, 3, b.n, b.n}),
-            in.output<T>("history", {problems, steps + 1})};
+            in.output<T>("history", {problems, plan.steps + 1})};
   }
 
   Index run() const {
@@ -93,7 +102,7 @@ template <class E> struct SpdMeans {
     SpdMeans one = *this;
     one.batch = own, one.points += first * n * n, one.weights += first;
     one.values += first * n, one.rows += first * n * n;
-    one.frames += problem * 3 * n * n, one.history += problem * (steps + 1);
+    one.frames += problem * 3 * n * n, one.history += problem * (plan.steps + 1);
     if (start) one.start += problem * n * n;
     return one;
   }
@@ -101,27 +110,30 @@ template <class E> struct SpdMeans {
   bool solve() const {
     const int n = batch.n, area = n * n;
     Matrix whitener, root, step, grow, shrink;  // the iterate is root root^T; whitener is root^-T
-    if (!first_guess().symmetric().cholesky(root, whitener)) return false;
+    if (!find_start(root, whitener)) return false;
     const WhitenedLogSum<E> logs{batch, size, points, frames + area, weights, values, rows, frames};
+    const bool is_newton = plan.rule == MeanPlan::kNewton, is_flow = plan.rule == MeanPlan::kFlow;
+    const bool converges = is_newton || is_flow;
     double best = INFINITY, rate = 1;
-    for (int k = 0, misses = 0; k < steps || rule != kUnitSteps; ++k) {
+    for (int k = 0, misses = 0; k < plan.steps || converges; ++k) {
       whitener.store(frames + area);
       if (logs.run()) return false;
       Matrix descent(n, n, logs.out);
-      if (k == 0 && !start && rule != kUnitSteps) match_determinant(descent, whitener, root);
+      if (k == 0 && !start && converges) match_determinant(descent, whitener, root);
       const double norm = history[k] = std::sqrt(descent.dot(descent) / kParts<E>);
-      if (rule != kUnitSteps) {
-        if (norm <= tolerance || (norm < floor_reach && norm <= rounding_floor(whitener))) break;
+      if (converges) {
+        if (norm <= plan.tolerance) break;
+        if (norm < plan.floor_reach && norm <= rounding_floor(whitener)) break;
         misses += !(norm < 0.9 * best);
-        if (k == steps || misses > (rule == kFlow)) return false;
+        if (k == plan.steps || misses > (is_flow)) return false;
         best = std::min(best, norm);
       }
-      if (rule == kFlow && k > 0)  // Barzilai and Borwein's step
+      if (is_flow && k > 0)  // Barzilai and Borwein's step
         rate /= std::max(1 - step.dot(descent) / step.dot(step), 0.05 * rate);
       const double forcing =
-          std::max({0.005 * std::min(1.0, norm), 0.2 * tolerance / norm, 10 * eps});
-      step = rule == kNewton ? solve_hessian(batch, values, rows, weights, descent, forcing)
-                             : descent;
+          std::max({0.005 * std::min(1.0, norm), 0.2 * plan.tolerance / norm, 10 * eps});
+      step = is_newton ? solve_hessian(batch, values, rows, weights, descent, forcing, true)
+                       : descent;
       if (!step.scaled(rate / 2).exponentials(grow, shrink)) return false;
       root = root * grow, whitener = whitener * shrink;
     }
@@ -130,17 +142,12 @@ template <class E> struct SpdMeans {
     return true;
   }
 
-  // The given start, or the arithmetic mean.
-  Matrix first_guess() const {
-    const int n = batch.n;
-    if (start) return Matrix(n, n, start);
-    std::vector<E> sum(n * n);
-    T* const parts = parts_of(sum.data());
-    for (Index i = 0; i < size; ++i) {
-      const T weight = weights[i], *const x = parts_of(points + i * n * n);
-      for (int e = 0; e < n * n * kParts<E>; ++e) parts[e] += weight * x[e];
-    }
-    return Matrix(n, n, sum.data());
+  bool find_start(Matrix& root, Matrix& whitener) const {
+    if (start) return cholesky_frames(Matrix(batch.n, batch.n, start).symmetric(), root, whitener);
+    const MeanStart<E> guess{batch, points, weights};
+    if (plan.refines_start && batch.n >= kLeastRefined &&
+        cholesky_frames(guess.after_stein_step(), root, whitener)) return true;
+    return cholesky_frames(guess.weighted_sum(weights), root, whitener);
   }
 
   void match_determinant(Matrix& descent, Matrix& whitener, Matrix& root) const {
@@ -195,6 +202,8 @@ template <class T> struct SpdMeanGradient {
             in.output<T>("out", {b.count, b.n, b.n})};
   }
 
+  static View<const T> entries_of(const Matrix& a) { return {&a(0, 0), a.scalars().row_stride}; }
+
   Index run() const {
     return for_problems(batch, size, [&](Index problem, const Batch& own) {
       const Index n = own.n, area = n * n, first = problem * size;
@@ -208,14 +217,20 @@ template <class T> struct SpdMeanGradient {
       for (int e = 0; e < area; ++e)
         unit = std::max(unit, std::abs(target(e / n, e % n))), poison += 0 * target(e / n, e % n);
 
-      std::vector<T> shared(area);
-      T* const result = out + first * area;
-      solve_hessian(own, own_values, own_rows, weights + first, target.scaled(1 / unit), tolerance)
-          .scaled(unit + poison)
-          .store(shared.data());
-      Derivative<T>{own, size, shared.data(), own_values, own_rows, nullptr, result, 0}.run();
-      whitener.transposed().store(shared.data());
-      Congruence<T>{own, size, own.n, result, shared.data(), weights + first, result, nullptr}.run();
+      const T* const own_weights = weights + first;
+      const Matrix solution =
+          solve_hessian(own, own_values, own_rows, own_weights, target.scaled(1 / unit), tolerance,
+                        false).scaled(unit + poison);
+      for_tiles<T>(own, [&](auto& tile) {
+        const auto weight = tile.lanes_of(own_weights);
+        tile.load_eigenpairs(own_values, own_rows), tile.into_eigenbasis(entries_of(solution));
+        weigh_by_log_differences<false>(tile);
+        for (int i = 0; i < n; ++i)
+          for (int j = 0; j <= i; ++j) tile.a(j, i) = tile.a(i, j) *= weight;
+        multiply(tile.shared.transposed(), entries_of(whitener), adjoint(tile.basis), n, n, n,
+                 Write::all);
+        congruence(tile.a, tile.shared, tile.spare, n), tile.store_symmetric(out + first * area);
+      });
       return true;
     });
   }

@@ -1,0 +1,48 @@
+"""The search's start and its cheap products, in the kernel and in plain torch."""
+
+import pytest
+import torch
+
+from tests.helpers import F64, assert_near, random_spd
+from torchriem import karcher_mean
+from torchriem.linalg import invsqrtm, logm, sqrtm
+from torchriem.stats import solve_karcher_mean
+
+
+def gradient_norm(points, weights, mean):
+    whitener = invsqrtm(mean)
+    return (weights.view(-1, 1, 1) * logm(whitener @ points @ whitener)).sum(0).norm()
+
+
+def sized(x):
+    return torch.linalg.slogdet(x)[1].div(x.shape[-1]).exp()[..., None, None]
+
+
+def stein_start(points, weights):
+    shares, identity = weights.view(-1, 1, 1), torch.eye(points.shape[-1])
+    units = points / sized(points)
+    total = (shares * units).sum(0)
+    root = sqrtm(total / sized(total))
+    half = identity - 2 * root @ (shares * (units + root @ root).inverse()).sum(0) @ root
+    factor = root @ (identity + half + half @ half / 2)
+    start = factor @ factor.mH
+    return start / sized(start) * (shares * sized(points).log()).sum().exp()
+
+
+@pytest.mark.parametrize("kind", [torch.float32, F64, torch.complex128])
+@pytest.mark.parametrize(("count", "n"), [(37, 6), (20, 13), (3, 43)])
+def test_the_start_is_one_step_on_steins_divergence(backend, threads, kind, count, n):
+    wide = torch.promote_types(kind, F64)
+    points = random_spd(count, n, dtype=wide) * torch.randn(count, 1, 1).exp()
+    weights = torch.rand(count, dtype=F64).softmax(0)
+    first = solve_karcher_mean(points.to(kind), weights=weights.to(kind.to_real())).history[0]
+    expected = gradient_norm(points, weights, stein_start(points, weights))
+    assert abs(first - expected) < (1e-3 if kind == torch.float32 else 1e-10)
+    from_average = solve_karcher_mean(points, weights=weights, max_iter=30).history[0]
+    assert first < from_average / 3
+
+
+@pytest.mark.parametrize("unit", [1e-36, 1e36])
+def test_the_start_in_extreme_units(backend, unit):
+    points = random_spd(12, 8, dtype=torch.float32, spread=0.3)
+    assert_near(karcher_mean(points * unit) / unit, karcher_mean(points), 1e-5)
