@@ -82,7 +82,9 @@ class Chain:
         x = self.value
         if w.ndim != 2 or not suits_congruence(x, w):
             return False
-        out, product = _congruence(x, w, w.requires_grad and torch.is_grad_enabled())
+        keeps_product = w.requires_grad and torch.is_grad_enabled()
+        product = x.new_empty((*x.shape[:-1], w.shape[1])) if keeps_product else None
+        out = kernel_congruence(x, w, product)
         return self._add(out, _congruence_backward, congruence, (w,), w, product)
 
     def floor(self, eps: float | None, relative: bool, takes_log: bool) -> bool:
@@ -130,27 +132,16 @@ class Chain:
         x, n = self.value, self.value.shape[-1]
         if not (_kernel.fills_lanes(x) and (bias is None or _kernel.accepts(x, bias))):
             return None
-        if not _is_above(x, asymmetry=ASYMMETRY):
-            return None
-        count = x.numel() // (n * n)
-        weights = x.new_full((1, count), 1 / count)
-        means = _spd_mean.in_kernel_or_none(x.detach().reshape(1, count, n, n), weights, plan)
-        if means is None:
-            return None
-        mean, frame = means.frames[0, 0], x.new_empty((n, n))
-        values, rows, roots = x.new_empty((2, n)), x.new_empty((2, n, n)), x.new_empty((2, n, n))
+        kept = x.new_empty((2 * x.numel() // (n * n) + 8, n + 1, n))
+        mean, out = x.new_empty((n, n)), x.new_empty(x.shape)
         if _kernel.call_eagerly(
-            "frame", mean, mean=mean, bias=eye_like(x) if bias is None else bias, values=values,
-            rows=rows, roots=roots, out=frame, **_doubts(x.dtype),
+            "batch_norm", x, x=x, bias=eye_like(x) if bias is None else bias, kept=kept, mean=mean,
+            out=out, margin=singular_margin(x), asymmetry=ASYMMETRY, **plan.for_kernel(),
+            **_doubts(x.dtype),
         ):  # fmt: skip
             return None
-        out, product = _congruence(x, frame, torch.is_grad_enabled())
-        if not _is_above(out, asymmetry=ASYMMETRY):
-            return None
         backward = functools.partial(_centre_backward, None if detach else plan.tolerance)
-        kept = () if detach else (weights, *means)
-        parameters = () if bias is None else (bias,)
-        self._add(out, backward, twin, parameters, frame, product, values, rows, roots, *kept)
+        self._add(out, backward, twin, () if bias is None else (bias,), kept)
         return mean
 
 
@@ -164,18 +155,14 @@ def _head_backward(gradient: Tensor, _: bool, x: Tensor, weight: Tensor) -> Grad
 
 
 def _centre_backward(
-    tolerance: float | None, gradient: Tensor, needs_input: bool, *saved: Tensor
+    tolerance: float | None, gradient: Tensor, needs_input: bool, kept: Tensor
 ) -> Gradients:
-    frame, product, values, rows, roots, *of_mean = saved
-    in_x, in_frame = _congruence_backward(gradient, needs_input, frame, product)
-    in_mean, in_bias = torch.empty_like(frame), torch.empty_like(frame)
+    in_x = kept.new_empty(gradient.shape) if needs_input else None
+    in_bias = kept.new_empty(gradient.shape[-2:])
     _kernel.call_eagerly(
-        "frame_gradient", frame, gradient=in_frame, values=values, rows=rows, roots=roots,
-        in_mean=in_mean, in_bias=in_bias,
+        "batch_norm_gradient", gradient,
+        gradient=gradient, kept=kept, tolerance=tolerance, in_x=in_x, in_bias=in_bias,
     )  # fmt: skip
-    if in_x is not None and tolerance is not None:
-        weights, means = of_mean[0], _spd_mean.SPDMeans(*of_mean[1:])
-        in_x += _spd_mean.mean_gradients(in_mean, means, weights, tolerance, False)[0].view_as(in_x)
     return in_x, in_bias
 
 
@@ -185,16 +172,11 @@ def _doubts(dtype: torch.dtype) -> dict[str, float]:
     return {"widest_ratio": widest_plain_ratio(dtype), "doubtful": _spectral.doubtful_ratio(dtype)}
 
 
-def _is_above(x: Tensor, floor: float = 0, of_trace: float = 0, asymmetry: float = 0) -> bool:
+def _is_above(x: Tensor, floor: float, of_trace: float) -> bool:
     return not _kernel.call_eagerly(
         "screen", x, x=x,
-        floor=floor, of_trace=of_trace, of_diagonal=singular_margin(x), asymmetry=asymmetry,
+        floor=floor, of_trace=of_trace, of_diagonal=singular_margin(x), asymmetry=0,
     )  # fmt: skip
-
-
-def _congruence(x: Tensor, w: Tensor, keeps_product: bool) -> tuple[Tensor, Tensor | None]:
-    product = x.new_empty((*x.shape[:-1], w.shape[1])) if keeps_product else None
-    return kernel_congruence(x, w, product), product
 
 
 def _congruence_backward(

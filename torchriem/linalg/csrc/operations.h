@@ -2,11 +2,11 @@
 #pragma once
 
 #include "operations/adam.h"
+#include "operations/batch_norm.h"
 #include "operations/congruence.h"
 #include "operations/distances.h"
 #include "operations/eigenpairs.h"
 #include "operations/floors.h"
-#include "operations/frames.h"
 #include "operations/functions.h"
 #include "operations/head.h"
 #include "operations/mean_sums.h"
