@@ -9,6 +9,7 @@ from torch.utils.checkpoint import checkpoint
 from tests.helpers import F64, assert_near, eps, random_spd, with_spectrum
 from torchriem import nn
 from torchriem.linalg.internal import Chain
+from torchriem.manifolds import SPD
 
 NETWORKS = {
     "plain": {},
@@ -176,3 +177,9 @@ def test_other_heads(backend, monkeypatch, head):
     model = network((6, 4))
     model.classifier = copy.deepcopy(head).double()
     assert_equals_general_path(model, random_spd(5, 6), monkeypatch, 1e-10)
+
+
+def test_the_running_mean_moves_along_the_geodesic(backend, dtype):
+    layer, (first, second) = nn.SPDBatchNorm(9, 0.3, dtype=dtype), random_spd(2, 9, dtype=dtype)
+    layer(first.expand(2, 9, 9)), layer(second.expand(2, 9, 9))
+    assert_near(layer.running_mean, SPD().geodesic(first, second, 0.3), 300 * eps(dtype))

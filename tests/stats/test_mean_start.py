@@ -5,7 +5,8 @@ import torch
 
 from tests.helpers import F64, assert_near, random_spd
 from torchriem import karcher_mean
-from torchriem.linalg import invsqrtm, logm, sqrtm
+from torchriem.linalg import expm, invsqrtm, logm, sqrtm
+from torchriem.manifolds import SPD
 from torchriem.stats import solve_karcher_mean
 
 
@@ -46,3 +47,17 @@ def test_the_start_is_one_step_on_steins_divergence(backend, threads, kind, coun
 def test_the_start_in_extreme_units(backend, unit):
     points = random_spd(12, 8, dtype=torch.float32, spread=0.3)
     assert_near(karcher_mean(points * unit) / unit, karcher_mean(points), 1e-5)
+
+
+@pytest.mark.parametrize("decades", [0, 40])
+def test_products_in_single_precision_cost_no_digit(backend, threads, decades):
+    """Two points' mean has a closed form. Sizes far apart are out of single precision's range."""
+    sizes = torch.tensor([10.0**decades, 10.0**-decades], dtype=F64).view(2, 1, 1)
+    logs = logm(random_spd(2, 12, spread=1.0)).requires_grad_()
+    direction, points = random_spd(12), expm(logs) * sizes
+    ours, exact = karcher_mean(points), SPD().geodesic(*(points / sizes), 0.5)
+    assert_near(ours, exact, 1e-10)
+    gradients = [
+        torch.autograd.grad(m, logs, direction, retain_graph=True)[0] for m in (ours, exact)
+    ]
+    assert_near(*gradients, 2e-10)

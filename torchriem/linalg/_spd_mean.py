@@ -301,6 +301,15 @@ def unit_steps(
     return sym(root @ root.mH), False
 
 
+def geodesic_or_none(start: Tensor, end: Tensor, fraction: float) -> Tensor | None:
+    """The point that far between two matrices, if the kernel finds it. Its twin is a unit step."""
+    if end.ndim != 2 or end.is_complex() or not _kernel.suits_solvers(end, start):
+        return None
+    out = end.new_empty(end.shape)
+    failed = _kernel.call("geodesic", end, start=start, end=end, fraction=fraction, out=out)
+    return None if failed else out
+
+
 def _alone(part: Tensor) -> Tensor:
     return part
 

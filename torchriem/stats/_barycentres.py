@@ -47,6 +47,10 @@ def barycentre_plan(steps: int | None, dtype: torch.dtype) -> spd_mean.Plan:
 
 def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
     """Along the geodesics, which is one unit step of the flow to `end` at that weight."""
+    if not isinstance(fraction, Tensor):
+        found = spd_mean.geodesic_or_none(start, end, fraction)
+        if found is not None:
+            return found
     n = end.shape[-1]
     points = end.reshape(-1, 1, n, n)
     if isinstance(fraction, Tensor):

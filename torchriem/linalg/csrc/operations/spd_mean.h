@@ -2,8 +2,8 @@
 // Twins: _spd_mean.py, which explains the steps.
 #pragma once
 
+#include "mean_hessian.h"
 #include "mean_start.h"
-#include "mean_sums.h"
 
 // Threads share the problems where there are enough, and otherwise each problem's points.
 // body(problem, its own batch) returns whether it succeeded.
@@ -18,32 +18,6 @@ template <class Body> Index for_problems(const Batch& batch, Index size, Body bo
       failures += !body(problem, Batch{many ? 1 : batch.threads, batch.n, size});
     return failures;
   });
-}
-
-// Conjugate gradient. The Hessian is at least the identity, so it cannot break down.
-template <class E, class T>
-Dense<T> solve_hessian(const Batch& own, const T* values, const E* rows, const T* weights,
-                       Dense<T> residual, double relative_tolerance, bool is_step) {
-  const int n = own.n;
-  std::vector<E> packed(2 * n * n);
-  const HessianSum<E> hessian{own, own.count, &packed[0], values, rows, weights, &packed[n * n]};
-  const double goal = relative_tolerance * relative_tolerance * residual.dot(residual);
-  // H[I] = I, and finding that out would take an iteration.
-  const Dense<T> identity = Dense<T>::identity(residual.rows);
-  Dense<T> solution = identity.scaled(residual.dot(identity) / residual.rows);
-  Dense<T> direction = residual.mix(1, -1, solution);
-  double squared = residual.dot(residual);
-  for (int k = 0; k < 1000 && squared > goal; ++k) {
-    direction.store(packed.data()), hessian.run();
-    const Dense<T> image(n, n, hessian.out);
-    const double length = squared / direction.dot(image), before = squared;
-    solution.mix(1, length, direction), residual.mix(1, -length, image);
-    squared = residual.dot(residual);
-    direction.mix(squared / before, 1, residual);
-    if (is_step && squared * std::min(1.0, squared / before) <= goal)
-      return solution.mix(1, length, direction);
-  }
-  return solution;
 }
 
 struct MeanPlan {
@@ -132,7 +106,7 @@ template <class E> struct SpdMeans {
         rate /= std::max(1 - step.dot(descent) / step.dot(step), 0.05 * rate);
       const double forcing =
           std::max({0.005 * std::min(1.0, norm), 0.2 * plan.tolerance / norm, 10 * eps});
-      step = is_newton ? solve_hessian(batch, values, rows, weights, descent, forcing, true)
+      step = is_newton ? Hessian<E>{batch, values, rows, weights}.solve(descent, forcing, true)
                        : descent;
       if (!step.scaled(rate / 2).exponentials(grow, shrink)) return false;
       root = root * grow, whitener = whitener * shrink;
@@ -180,6 +154,29 @@ template <class E> struct SpdMeans {
 };
 HERMITIAN_OPERATION(spd_means, SpdMeans);
 
+// A point on the geodesic between two matrices: one unit step to `end`, at that weight.
+template <class T> struct Geodesic {
+  int n;
+  T fraction;
+  const T *start, *end;
+  T* out;
+
+  static Geodesic parse(Arguments& in) {
+    const int n = int(in.length("end", -1));
+    return {n, T(in.number("fraction")), in.input<T>("start", {1, n, n}),
+            in.input<T>("end", {1, n, n}), in.output<T>("out", {1, n, n})};
+  }
+
+  Index run() const {
+    std::vector<T> values(n), rows(n * n), frames(3 * n * n), history(2);
+    const MeanPlan plan{MeanPlan::kUnitSteps, 1, 0, 0, false};
+    const SpdMeans<T> flow{{1, n, 1}, 1, plan, end, &fraction, start,
+                           values.data(), rows.data(), frames.data(), history.data()};
+    return flow.solve() ? (std::copy_n(frames.data(), n * n, out), 0) : 1;
+  }
+};
+OPERATION(geodesic, Geodesic);
+
 template <class T> struct SpdMeanGradient {
   using Matrix = Dense<T>;
   Batch batch;
@@ -218,9 +215,9 @@ template <class T> struct SpdMeanGradient {
         unit = std::max(unit, std::abs(target(e / n, e % n))), poison += 0 * target(e / n, e % n);
 
       const T* const own_weights = weights + first;
+      Hessian<T> hessian{own, own_values, own_rows, own_weights};
       const Matrix solution =
-          solve_hessian(own, own_values, own_rows, own_weights, target.scaled(1 / unit), tolerance,
-                        false).scaled(unit + poison);
+          hessian.solve(target.scaled(1 / unit), tolerance, false).scaled(unit + poison);
       for_tiles<T>(own, [&](auto& tile) {
         const auto weight = tile.lanes_of(own_weights);
         tile.load_eigenpairs(own_values, own_rows), tile.into_eigenbasis(entries_of(solution));
