@@ -147,9 +147,11 @@ def test_a_wavelet_answers_to_its_own_frequency():
     assert layer(tones).abs().mean((-2, -1)).argmax(1).tolist() == list(range(6))
 
 
-@pytest.mark.parametrize("taps", [1, 4, 7])
-def test_lagged_moments_give_the_covariance_behind_the_filters(taps):
-    x, layer = trials() + 1, nn.LearnedFilters(3, 2, taps, dtype=F64)
-    mixing = torch.randn(4, 6, dtype=F64)
+@pytest.mark.parametrize("taps", [1, 4, 7, 25])
+@pytest.mark.parametrize(("channels", "length"), [(1, 25), (3, 101), (22, 26), (50, 60)])
+def test_lagged_moments_give_the_covariance_behind_the_filters(taps, channels, length):
+    x = torch.randn(5, channels, length, dtype=F64) + 1
+    layer = nn.LearnedFilters(channels, 2, taps, dtype=F64)
+    mixing = torch.randn(4, 2 * channels, dtype=F64)
     result = filtered_covariance(lagged_moments(x, taps), layer.weight[0], mixing)
     assert_near(result, nn.Covariance()(mixing @ layer(x)), 1e-13)
