@@ -183,3 +183,34 @@ def test_the_running_mean_moves_along_the_geodesic(backend, dtype):
     layer, (first, second) = nn.SPDBatchNorm(9, 0.3, dtype=dtype), random_spd(2, 9, dtype=dtype)
     layer(first.expand(2, 9, 9)), layer(second.expand(2, 9, 9))
     assert_near(layer.running_mean, SPD().geodesic(first, second, 0.3), 300 * eps(dtype))
+
+
+def each_example(model, x, order):
+    """Gradients by vmap over views of the parameters, and by a loop."""
+
+    def loss(parameters, one):
+        return torch.func.functional_call(model, parameters, one).square().sum()
+
+    def gradients(value, inputs):
+        for _ in range(order):
+            found = torch.autograd.grad(value, inputs, create_graph=order > 1)
+            value = sum(part.square().sum() for part in found)
+        return found
+
+    own = {name: p.detach().requires_grad_() for name, p in model.named_parameters()}
+    views = {name: p.expand(len(x), *p.shape) for name, p in own.items()}
+    losses = torch.vmap(loss)(views, x.requires_grad_())
+    looped = [gradients(loss(own, one), [one, *own.values()]) for one in x]
+    found = gradients(losses.sum(), [x, *views.values()])
+    return losses, zip(found, map(torch.stack, zip(*looped, strict=True)), strict=True)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+@pytest.mark.parametrize("batch", [(1,), (19,), (19, 1), (4, 2)])
+@pytest.mark.parametrize("floor", [1e-4, 0.6])
+def test_each_example_gets_its_own_gradient(backend, dtype, threads, floor, batch, order):
+    model = network((7, 5, 3), dtype, eps=floor)
+    losses, pairs = each_example(model, random_spd(*batch, 7, dtype=dtype), order)
+    for pair in pairs:
+        assert_near(*pair, 2e-3 if dtype == torch.float32 else 1e-10)
+    assert ("_NodeBackward" in nodes_under(losses)) == (backend != "torch" and batch[0] == 19)

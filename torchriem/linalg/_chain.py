@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchriem._runtime import (
     backward_is_differentiated,
+    beneath_vmap,
     is_recording,
     is_transformed,
     never_compiled,
@@ -46,8 +47,8 @@ class _Step(NamedTuple):
 class Chain:
     """Each method applies a layer to `value`, or declines and leaves the chain as it was."""
 
-    def __init__(self, x: Tensor) -> None:
-        self.value = x
+    def __init__(self, x: Tensor, views: dict[int, Tensor] | None = None) -> None:
+        self.value, self._views = x, views
         self._inputs = [x]
         self._steps: list[_Step] = []
         self._saved: list[Tensor | None] = []
@@ -57,6 +58,35 @@ class Chain:
         if is_recording() or is_transformed() or type(x) is not Tensor:
             return False
         return x.ndim > 1 and x.shape[-1] == x.shape[-2] and _kernel.accepts(x)
+
+    @staticmethod
+    def of_examples(
+        x: Tensor, parameters: list[Tensor], extend: Callable[["Chain"], bool]
+    ) -> Tensor | None:
+        """The result of a chain beneath vmap, or None. Each example has one matrix, and its own
+        view of each parameter, so that it gets its own gradient. Batch norm cannot join it.
+        """
+
+        def run(x: Tensor, *views: Tensor) -> Tensor | None:
+            if not Chain.can_start(x) or x.ndim < 3 or x.shape[1:-2].numel() != 1:
+                return None
+            if any(view.stride(0) for view in views):
+                return None
+            chain = Chain(x, dict(zip(map(id, parameters), views, strict=True)))
+            return chain.result() if extend(chain) else None
+
+        return beneath_vmap(run, x, *parameters)
+
+    @property
+    def is_of_examples(self) -> bool:
+        return self._views is not None
+
+    def _shared(self, parameter: Tensor) -> tuple[Tensor, Tensor]:
+        """Its value, and what takes its gradient."""
+        if self._views is None:
+            return parameter, parameter
+        view = self._views[id(parameter)]
+        return view.detach()[0], view
 
     def result(self) -> Tensor:
         if self._steps and torch.is_grad_enabled():
@@ -74,18 +104,20 @@ class Chain:
         self.value = value
         if torch.is_grad_enabled():
             self._inputs += parameters
+            twin = torch.vmap(twin) if self.is_of_examples else twin
             self._steps.append(_Step(backward, twin, len(parameters), len(saved)))
             self._saved += saved
         return True
 
     def congruence(self, w: Tensor) -> bool:
-        x = self.value
+        x, (w, taker) = self.value, self._shared(w)
         if w.ndim != 2 or not suits_congruence(x, w):
             return False
-        keeps_product = w.requires_grad and torch.is_grad_enabled()
+        keeps_product = taker.requires_grad and torch.is_grad_enabled()
         product = x.new_empty((*x.shape[:-1], w.shape[1])) if keeps_product else None
         out = kernel_congruence(x, w, product)
-        return self._add(out, _congruence_backward, congruence, (w,), w, product)
+        backward = functools.partial(_congruence_backward, self.is_of_examples)
+        return self._add(out, backward, congruence, (taker,), w, product)
 
     def floor(self, eps: float | None, relative: bool, takes_log: bool) -> bool:
         """ReEig or, with `takes_log`, LogEig, which may have no floor."""
@@ -117,13 +149,15 @@ class Chain:
     def head(self, weight: Tensor, bias: Tensor, twin: Callable[..., Tensor]) -> bool:
         """Vectorize and a linear layer, which end the chain."""
         x, n = self.value, self.value.shape[-1]
+        (weight, bias), takers = zip(self._shared(weight), self._shared(bias), strict=True)
         if weight.shape[1] != n * (n + 1) // 2 or x.numel() * len(weight) > _LARGEST_HEAD:
             return False
         if not (weight.numel() and _kernel.accepts(x, weight, bias)):
             return False
         out = x.new_empty((*x.shape[:-2], len(weight)))
         _kernel.call_eagerly("head", x, x=x, weight=weight, bias=bias, out=out)
-        return self._add(out, _head_backward, twin, (weight, bias), x, weight)
+        backward = functools.partial(_head_backward, self.is_of_examples)
+        return self._add(out, backward, twin, takers, x, weight)
 
     def centre(
         self, bias: Tensor | None, plan: _spd_mean.Plan, detach: bool, twin: Callable[..., Tensor]
@@ -145,10 +179,13 @@ class Chain:
         return mean
 
 
-def _head_backward(gradient: Tensor, _: bool, x: Tensor, weight: Tensor) -> Gradients:
-    in_x, in_weight, in_bias = map(x.new_empty, (x.shape, weight.shape, weight.shape[:1]))
+def _head_backward(
+    of_each: bool, gradient: Tensor, _: bool, x: Tensor, weight: Tensor
+) -> Gradients:
+    shape = (len(x),) * of_each + weight.shape
+    in_x, in_weight, in_bias = map(x.new_empty, (x.shape, shape, shape[:-1]))
     _kernel.call_eagerly(
-        "head_gradient", x, gradient=gradient, x=x, weight=weight,
+        "head_gradient", x, gradient=gradient, x=x, weight=weight, of_each=of_each,
         in_x=in_x, in_weight=in_weight, in_bias=in_bias,
     )  # fmt: skip
     return in_x, in_weight, in_bias
@@ -180,9 +217,9 @@ def _is_above(x: Tensor, floor: float, of_trace: float) -> bool:
 
 
 def _congruence_backward(
-    gradient: Tensor, needs_input: bool, w: Tensor, product: Tensor | None
+    of_each: bool, gradient: Tensor, needs_input: bool, w: Tensor, product: Tensor | None
 ) -> Gradients:
-    in_w = None if product is None else kernel_gradient_in_w(product, gradient)
+    in_w = None if product is None else kernel_gradient_in_w(product, gradient, of_each)
     return kernel_congruence(gradient, w.mT) if needs_input else None, in_w
 
 

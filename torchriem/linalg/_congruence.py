@@ -32,10 +32,10 @@ def kernel_congruence(x: Tensor, w: Tensor, product: Tensor | None = None) -> Te
     return out
 
 
-def kernel_gradient_in_w(product: Tensor, gradient: Tensor) -> Tensor:
-    out = product.new_empty(product.shape[-2:])
+def kernel_gradient_in_w(product: Tensor, gradient: Tensor, of_each: bool = False) -> Tensor:
+    out = product.new_empty((len(product),) * of_each + product.shape[-2:])
     _kernel.call_eagerly(
-        "congruence_gradient", product, product=product, gradient=gradient, out=out
+        "congruence_gradient", product, product=product, gradient=gradient, out=out, of_each=of_each
     )
     return out
 

@@ -101,7 +101,7 @@ class BiMap(ManifoldModule, Chainable):
     def _join(self, chain: Chain) -> bool:
         x, weight = chain.value, self.weight
         joined = chain.congruence(weight)
-        if joined and self.training:
+        if joined and self.training and not chain.is_of_examples:
             self._look_over(x, weight)
         return joined
 

@@ -31,9 +31,9 @@ def _alone(layer: Chainable, x: Tensor) -> Tensor:
     return chain.result() if layer._join(chain) else layer._general(x)
 
 
-def can_chain(layers: nn.Module, x: Tensor) -> bool:
+def can_bypass(layers: nn.Module) -> bool:
     """Whether going past the call of `layers` loses nothing."""
-    if not Chain.can_start(x) or type(layers) is not nn.Sequential:
+    if type(layers) is not nn.Sequential:
         return False
     return len(layers) > 0 and not (has_global_hooks() or is_hooked(layers))
 

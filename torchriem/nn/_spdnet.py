@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchriem._runtime import never_compiled, without_autocast
+from torchriem._runtime import is_recording, is_transformed, never_compiled, without_autocast
 from torchriem._torch_private import is_hooked
 from torchriem.linalg.internal import Chain, at_least_float32
 from torchriem.nn._batch_norm import SPDBatchNorm
 from torchriem.nn._bimap import BiMap, DriftWatch
-from torchriem.nn._chained import can_chain, through, value_of
+from torchriem.nn._chained import can_bypass, through, value_of
 from torchriem.nn._eigenvalue_layers import LogEig, ReEig
 from torchriem.nn._module import require_positive
 from torchriem.nn._vectorize import Vectorize
@@ -89,21 +89,47 @@ class SPDNet(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = at_least_float32(x) if isinstance(x, Tensor) else x
-        if can_chain(self.features, x):
+        if Chain.can_start(x) and can_bypass(self.features):
             return _in_a_chain(x, self.features, self.classifier)
-        return _classify(self.features(x), self.classifier)
+        logits = _for_each_example(x, self.features, self.classifier) if is_transformed() else None
+        return _classify(self.features(x), self.classifier) if logits is None else logits
 
 
 @never_compiled
 def _in_a_chain(x: Tensor, features: nn.Sequential, classifier: Any) -> Tensor:
     *body, last = features
     output = through(body, x)
-    is_stock = type(last) is Vectorize and type(classifier) is nn.Linear
-    if is_stock and isinstance(output, Chain) and not (is_hooked(last) or is_hooked(classifier)):
-        weight, bias = classifier.weight, classifier.bias
-        if bias is not None and output.head(weight, bias, _head):
-            return output.result()
+    if (
+        isinstance(output, Chain)
+        and _is_stock_head(last, classifier)
+        and output.head(classifier.weight, classifier.bias, _head)
+    ):
+        return output.result()
     return _classify(last(value_of(output)), classifier)
+
+
+def _is_stock_head(last: nn.Module, classifier: nn.Module) -> bool:
+    if type(last) is not Vectorize or type(classifier) is not nn.Linear:
+        return False
+    return classifier.bias is not None and not (is_hooked(last) or is_hooked(classifier))
+
+
+def _for_each_example(x: Tensor, features: Any, classifier: Any) -> Tensor | None:
+    """The logits as one chain beneath vmap, as private training calls the network; or None."""
+    if is_recording() or not (isinstance(x, Tensor) and can_bypass(features)):
+        return None
+    *body, last = features
+    if any(type(layer) not in (BiMap, ReEig, LogEig) or is_hooked(layer) for layer in body):
+        return None
+    if not _is_stock_head(last, classifier):
+        return None
+    head = classifier.weight, classifier.bias
+
+    def extend(chain: Chain) -> bool:
+        return all(layer._join(chain) for layer in body) and chain.head(*head, _head)
+
+    weights = [layer.weight for layer in body if type(layer) is BiMap]
+    return Chain.of_examples(x, [*weights, *head], extend)
 
 
 @without_autocast

@@ -108,7 +108,7 @@ template <class T> struct BatchNormGradient {
   Index run() const {
     const int n = batch.n;
     std::vector<T> shared(n * n);
-    CongruenceGradient<T>{batch, n, kept.product, gradient, shared.data()}.run();
+    CongruenceGradient<T>{batch, n, false, kept.product, gradient, shared.data()}.run();
     const Dense<T> in_frame(n, n, shared.data());
     through_root(Dense<T>(n, n, kept.roots) * in_frame, 1).store(in_bias);
     if (!in_x) return 0;

@@ -86,34 +86,44 @@ template <class T> struct Congruence {
 };
 OPERATION(congruence, Congruence);
 
-// The sum of (X W)(G + G^T) over the batch.
+// (X W)(G + G^T), summed over the batch unless it is wanted `of_each` matrix.
 template <class T> struct CongruenceGradient {
   Batch batch;
   int m;
+  bool of_each;
   const T *product, *gradient;
   T* out;
 
   static CongruenceGradient parse(Arguments& in) {
     const Batch b = in.batch_like("product");
     const Index m = in.length("product", -1);
-    return {b, int(m), in.input<T>("product", {b.count, b.n, m}),
-            in.input<T>("gradient", {b.count, m, m}), in.output<T>("out", {1, b.n, m})};
+    const bool of_each = in.number("of_each") != 0;
+    return {b,
+            int(m),
+            of_each,
+            in.input<T>("product", {b.count, b.n, m}),
+            in.input<T>("gradient", {b.count, m, m}),
+            in.output<T>("out", {of_each ? b.count : 1, b.n, m})};
   }
 
   Index run() const {
+    if (of_each) return run_into(out);
+    return summed_over(batch.threads, out, batch.n * m, [&](T* parts) { return run_into(parts); });
+  }
+
+  Index run_into(T* parts) const {
     const Index n = batch.n;
-    return summed_over(batch.threads, out, n * m, [&](T* parts) {
-      return for_shares<T>(batch, m, [&](auto& rows, int thread, Index begin, Index end) {
-        const View<T> doubled{reinterpret_cast<T*>(rows.square.data),
-                              Index(rows.span * sizeof(*rows.square.data) / sizeof(T))};
-        for (Index item = begin; item < end; ++item) {
-          const View<const T> g{gradient + item * m * m, m}, own{product + item * n * m, m};
-          for (int i = 0; i < m; ++i)
-            for (int j = 0; j <= i; ++j) doubled(i, j) = doubled(j, i) = g(i, j) + g(j, i);
-          multiply(rows.tall, own, rows.square, n, rows.span, m, Write::add);
-        }
-        rows.unpad(parts + thread * n * m, rows.tall, n);
-      });
+    return for_shares<T>(batch, m, [&](auto& rows, int thread, Index begin, Index end) {
+      const View<T> doubled{reinterpret_cast<T*>(rows.square.data),
+                            Index(rows.span * sizeof(*rows.square.data) / sizeof(T))};
+      for (Index item = begin; item < end; ++item) {
+        const View<const T> g{gradient + item * m * m, m}, own{product + item * n * m, m};
+        for (int i = 0; i < m; ++i)
+          for (int j = 0; j <= i; ++j) doubled(i, j) = doubled(j, i) = g(i, j) + g(j, i);
+        multiply(rows.tall, own, rows.square, n, rows.span, m, of_each ? Write::all : Write::add);
+        if (of_each) rows.unpad(parts + item * n * m, rows.tall, n);
+      }
+      if (!of_each) rows.unpad(parts + thread * n * m, rows.tall, n);
     });
   }
 };

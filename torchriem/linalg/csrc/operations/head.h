@@ -55,29 +55,35 @@ template <class T> struct Head {
 };
 OPERATION(head, Head);
 
+// The gradients in the weight and the bias are sums over the batch, unless wanted `of_each` matrix.
 template <class T> struct HeadGradient {
   Batch batch;
   int outputs;
+  bool of_each;
   const T *gradient, *x, *weight;
   T *in_x, *in_weight, *in_bias;
 
   static HeadGradient parse(Arguments& in) {
     const Batch b = in.batch_like("x");
     const Index outputs = in.length("gradient", -1), features = b.n * (b.n + 1) / 2;
+    const bool of_each = in.number("of_each") != 0;
+    const Index copies = of_each ? b.count : 1;
     return {b,
             int(outputs),
+            of_each,
             in.input<T>("gradient", {b.count, outputs}),
             in.input<T>("x", {b.count, b.n, b.n}),
             in.input<T>("weight", {outputs, features}),
             in.output<T>("in_x", {b.count, b.n, b.n}),
-            in.output<T>("in_weight", {outputs, features}),
-            in.output<T>("in_bias", {outputs})};
+            in.output<T>("in_weight", {copies, outputs, features}),
+            in.output<T>("in_bias", {copies, outputs})};
   }
 
   Index run() const {
     const int n = batch.n, count = int(batch.count);
     const Dense<T> g(count, outputs, gradient);
     (g * unpacked(weight, outputs, n)).store(in_x);
+    if (of_each) return run_for_each();
     const Dense<T> whole = g.transposed_times(Dense<T>(count, n * n, x));
     for (int c = 0; c < outputs; ++c) {
       T* const own = in_weight + c * (n * (n + 1) / 2);
@@ -85,6 +91,21 @@ template <class T> struct HeadGradient {
       double sum = 0;
       for (int item = 0; item < count; ++item) sum += g(item, c);
       in_bias[c] = T(sum);
+    }
+    return 0;
+  }
+
+  Index run_for_each() const {
+    const int n = batch.n;
+    std::vector<T> features(n * (n + 1) / 2);
+    T* next = in_weight;
+    for (Index item = 0; item < batch.count; ++item) {
+      const T* const own = x + item * n * n;
+      for_upper_triangle<T>(n, [&](int e, int k, T factor) { features[k] = factor * own[e]; });
+      for (Index e = item * outputs; e < (item + 1) * outputs; ++e) {
+        const T factor = in_bias[e] = gradient[e];
+        for (const T feature : features) *next++ = factor * feature;
+      }
     }
     return 0;
   }
