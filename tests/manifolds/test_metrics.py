@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import torch
 
-from tests.helpers import F64, assert_near, random_spd
+from tests.helpers import F64, assert_near, random_spd, with_spectrum
 from tests.spaces import each_space
 from torchriem import karcher_mean
 from torchriem import manifolds as m
@@ -115,6 +115,13 @@ def test_cdist_of_equal_near_and_ill_conditioned_points(backend, space):
         assert ((table - expected).abs() <= 1e-6 * expected + 1e-13).all()
     small = x[6:9, :3, :3].clone().requires_grad_()
     assert torch.autograd.gradgradcheck(space.cdist, (small, x[9:11, :3, :3]), fast_mode=True)
+
+
+@pytest.mark.parametrize(("step", "jitter"), [(0, 1), (0, 1e-8), (2, 1e-7), (2, 1e-3)])
+def test_cdist_is_exact_to_rounding_however_eigenvalues_cluster(backend, step, jitter):
+    logs = step * (torch.arange(12) % 2) + jitter * torch.randn(40, 12, dtype=F64)
+    table = m.SPD().cdist(torch.eye(12, dtype=F64)[None], with_spectrum(logs.exp()))
+    assert (table[0] - logs.norm(dim=1)).abs().max() < 1e-14 * (1 + logs.norm(dim=1).max())
 
 
 @pytest.mark.parametrize("space", [m.SPD(), m.BuresWasserstein(), m.LogCholesky()], ids=repr)

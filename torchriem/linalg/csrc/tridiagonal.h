@@ -44,7 +44,11 @@ template <class V> class Tridiagonal {
       V first = splat<V>(n), last{}, block_end = splat<V>(n - 1);
       V d_first{}, d_second{}, e_first = splat<V>(1), d_last{}, d_end = d[n - 1];
       for (int i = n - 2; i >= low; --i) {
-        const auto coupled = vabs(e[i]) > eps * (vabs(d[i]) + vabs(d[i + 1])) + negligible;
+        auto coupled = vabs(e[i]) > eps * (vabs(d[i]) + vabs(d[i + 1])) + negligible;
+        // A sum of a smooth function of the values, which is all that is asked of them alone,
+        // moves only by the square of a coupling.
+        if (!WithVectors)
+          coupled &= e[i] * e[i] > eps * vmin(d[i], d[i + 1]) * vabs(d[i] - d[i + 1]);
         e[i] = coupled ? e[i] : V{};
         first = coupled ? splat<V>(i) : first;
         d_first = coupled ? d[i] : d_first;

@@ -46,8 +46,8 @@ template <class T> struct LogDistances {
     in_blocks<4>(n, [&](auto tall, int i) {
       constexpr int height = decltype(tall)::value;
       in_blocks<kBlockColumns>(i + height, [&](auto wide, int j) {
-        multiply_block<height, decltype(wide)::value>(c.from(i, j), inverse.from(i, j),
-                                                      tile.shared.from(j, j), i + height - j, false);
+        multiply_block<height, decltype(wide)::value>(
+            c.from(i, j), inverse.from(i, j), tile.shared.from(j, j), i + height - j, false);
       });
       for (int r = i; r < i + height; ++r)  // later blocks read a little past these rows' ends
         for (int j = i + height; j < std::min(n, i + height + kBlockColumns); ++j) c(r, j) = V{};
