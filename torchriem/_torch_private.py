@@ -174,3 +174,19 @@ def is_hooked(module: nn.Module) -> bool:
         return "forward" in own or "_compiled_call_impl" in own or any(map(own.__getitem__, _HOOKS))
     except KeyError:
         return True
+
+
+_STEP_WATCHERS = _find(
+    "torch.autograd:_profiler_enabled",
+    "torch.optim.optimizer:_global_optimizer_pre_hooks",
+    "torch.optim.optimizer:_global_optimizer_post_hooks",
+)
+_STEP_HOOKS = ("_optimizer_step_pre_hooks", "_optimizer_step_post_hooks")
+
+
+def is_step_watched(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a hook, the profiler or the compiler may take an interest in its next step."""
+    if _STEP_WATCHERS is None or torch.compiler.is_compiling():
+        return True
+    is_profiled, *hooks = _STEP_WATCHERS
+    return is_profiled() or any(hooks) or any(getattr(optimizer, own, True) for own in _STEP_HOOKS)

@@ -4,6 +4,10 @@ import functools
 import geoopt
 import pytest
 import torch
+from torch.optim.optimizer import (
+    register_optimizer_step_post_hook,
+    register_optimizer_step_pre_hook,
+)
 
 from tests.helpers import F64, assert_near, eps, random_spd
 from torchriem.linalg import _adam
@@ -123,3 +127,22 @@ def test_state_dict_resumes_exactly(build, options):
     losses = descend(x, optimizer, 150)
     assert losses == descend(twin, resumed, 150)
     assert losses[-1] == pytest.approx(-9, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [RiemannianAdam, RiemannianSGD])
+def test_step_hooks_and_the_profiler_see_a_step(kind):
+    point, seen = torch.nn.Parameter(torch.ones(2)), []
+    optimizer, point.grad = kind([point], lr=0.1), torch.ones(2)
+    for register in (
+        optimizer.register_step_pre_hook,
+        optimizer.register_step_post_hook,
+        register_optimizer_step_pre_hook,
+        register_optimizer_step_post_hook,
+    ):
+        with register(lambda own, *_: seen.append(own)):
+            optimizer.step()
+        optimizer.step()
+    assert seen == [optimizer] * 4
+    with torch.autograd.profiler.profile() as profile:
+        optimizer.step()
+    assert any(event.name.startswith("Optimizer.step#") for event in profile.function_events)

@@ -1,5 +1,6 @@
 """geoopt's optimizers, with steps that equal torch's on plain parameters."""
 
+import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import never_compiled, without_autocast
+from torchriem._torch_private import is_step_watched
 from torchriem.linalg.internal import AdamRates, adam_update, at_least_float32
 from torchriem.manifolds import SPD, Euclidean, Stiefel
 
@@ -80,6 +82,17 @@ class _Stepping(torch.optim.Optimizer):
         for group in self.param_groups:
             for point in group["params"]:
                 point.grad = None
+
+    @staticmethod
+    def profile_hook_step(func: Any) -> Any:
+        """Torch's wrapper of `step` costs as much, so it runs only if it has something to do."""
+        wrapped = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: torch.optim.Optimizer, *args: Any, **kwargs: Any) -> Any:
+            return (wrapped if is_step_watched(self) else func)(self, *args, **kwargs)
+
+        return step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None
