@@ -109,6 +109,22 @@ def test_matt_folds_its_layers_exactly():
     assert_near(network.spatial_norm.running_var, twin.spatial_norm.running_var, 1e-3)
 
 
+def test_tsmnet_trains_alike_when_a_hook_watches_its_batch_norm():
+    model, seen = models.TSMNet(4, 2).double(), []
+    watched = copy.deepcopy(model)
+    watched.norm.register_forward_hook(lambda *_: seen.append(1))
+    for domains in (torch.arange(8) % 2, torch.arange(8) % 3, torch.arange(8) % 3, 1):
+        x = torch.randn(8, 4, 90, dtype=torch.float64)
+        outcomes = []
+        for network in (model, watched):
+            logits = network(x, domains)
+            gradients = torch.autograd.grad(logits.square().sum(), list(network.parameters()))
+            outcomes.append([logits, *gradients, *network.buffers()])
+        for ours, theirs in zip(*outcomes, strict=True):
+            assert_near(ours, theirs, 1e-10)
+    assert len(seen) == 4
+
+
 def test_tsmnet_keeps_statistics_for_each_domain():
     x, domains = torch.tensor(rhythms(LABELS)), torch.arange(64) // 32
     network = models.TSMNet(3, 2, filters=2, taps=5).double()

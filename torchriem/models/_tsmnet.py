@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchriem import nn
 from torchriem._runtime import has_values, without_autocast
+from torchriem._torch_private import is_hooked
 from torchriem.models._network import SignalNetwork
-from torchriem.nn.internal import filtered_covariance, lagged_moments
+from torchriem.nn.internal import can_bypass, filtered_covariance, lagged_moments
 
 _NO_DOMAIN = -(2**62)
 # Beyond this, filtering is quicker than the lagged products of all pairs of channels.
@@ -106,7 +107,19 @@ class TSMNet(SignalNetwork):
             norm._buffers.update(tables)
 
     def _classify(self, summary: Tensor, domains: Tensor | int | None = None) -> Tensor:
-        return self.classifier(self.tangent(self._normalised(self._matrices(summary), domains)))
+        x = self._matrices(summary)
+        if self.training and has_values(x) and len(x) and self._has_stock_tail():
+            logs = self.norm._training_logs(x, _NO_DOMAIN if domains is None else domains)
+            return self.classifier(self.tangent[1](logs))
+        return self.classifier(self.tangent(self._normalised(x, domains)))
+
+    def _has_stock_tail(self) -> bool:
+        """Whether LogEig only undoes the batch norm's exponential, and nothing watches either."""
+        norm, tangent = self.norm, self.tangent
+        if not (can_bypass(tangent) and len(tangent) == 2 and type(tangent[0]) is nn.LogEig):
+            return False
+        is_plain = type(norm) is nn.MomentumSPDBatchNorm and norm.training and norm.bias is None
+        return is_plain and tangent[0].eps is None and not any(map(is_hooked, (norm, tangent[0])))
 
     @without_autocast
     def forward(self, x: Tensor, domains: Tensor | int | None = None) -> Tensor:

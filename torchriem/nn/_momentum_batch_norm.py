@@ -70,8 +70,15 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
     @without_autocast
     def _normalise_batch(self, x: Tensor, labels: Tensor) -> Tensor:
         refuse_recording("MomentumSPDBatchNorm in training mode")
-        if not (has_values(x) and len(x)):
-            return x
+        return self._rescale(*self._centred_logs(x, labels)) if has_values(x) and len(x) else x
+
+    @never_compiled
+    def _training_logs(self, x: Tensor, domains: Tensor | int) -> Tensor:
+        """The logarithms of a training call's output, without an exponential to undo."""
+        return self._standardised(*self._centred_logs(*self._flatten(x, domains)))
+
+    def _centred_logs(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """And each one's variance. This moves the statistics."""
         if is_in_backward():
             raise NotImplementedError(
                 "MomentumSPDBatchNorm's output depends on statistics that each call moves, so "
@@ -95,4 +102,4 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         variance = torch.where(is_known, usual.lerp(spread, rate), spread)
         tables._track(present, lone, mean, variance)
         self._track(present, lone & self._rows(present)[1], own, spread)
-        return self._rescale(logs, variance[cluster])
+        return logs, variance[cluster]

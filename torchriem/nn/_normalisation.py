@@ -169,11 +169,14 @@ class Normalisation(ManifoldModule):
         result = congruence(x, whitener)
         return made_definite(result) if has_values(result) else result
 
-    def _rescale(self, logs: Tensor, variance: Tensor) -> Tensor:
+    def _standardised(self, logs: Tensor, variance: Tensor) -> Tensor:
         factor = (variance.to(logs.real.dtype) + VARIANCE_EPS).rsqrt()
         if self.weight is not None:
             factor = factor * self.weight.to(factor.dtype)
-        return self._rebias(expm(factor[..., None, None] * logs))
+        return factor[..., None, None] * logs
+
+    def _rescale(self, logs: Tensor, variance: Tensor) -> Tensor:
+        return self._rebias(expm(self._standardised(logs, variance)))
 
 
 class BatchStatistics(Normalisation):

@@ -1,5 +1,6 @@
 """What other packages use of `nn` beyond its public names. It may change at any time."""
 
+from torchriem.nn._chained import can_bypass
 from torchriem.nn._embeddings import cosines
 from torchriem.nn._lagged import filtered_covariance, lagged_moments
 from torchriem.nn._module import require_positive
@@ -9,6 +10,7 @@ from torchriem.nn._signals import real_signals, without_offset
 __all__ = [
     "BatchStatistics",
     "Normalisation",
+    "can_bypass",
     "cosines",
     "filtered_covariance",
     "lagged_moments",
