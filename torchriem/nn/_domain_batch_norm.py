@@ -101,19 +101,26 @@ class DomainSPDBatchNorm(Normalisation):
         return (matches * rows).sum(-1), matches.any(-1)
 
     def _store(self, labels: Tensor, mean: Tensor, variance: Tensor | None, count: Tensor) -> None:
-        kept = ~torch.isin(self.domains, labels)
-        order = torch.cat([self.domains[kept], labels]).argsort()
+        replaces_all = torch.equal(labels, self.domains)
+        if not replaces_all:
+            kept = ~torch.isin(self.domains, labels)
+            order = torch.cat([self.domains[kept], labels]).argsort()
         with torch.inference_mode(False):  # a domain fitted during inference can still be trained
             for name, rows in zip(_TABLES, (labels, mean, variance, count), strict=True):
                 table = getattr(self, name)
                 if rows is not None:
-                    setattr(self, name, torch.cat([table[kept], rows.detach().to(table)])[order])
+                    rows = rows.detach().to(table, copy=True)
+                    self._buffers[name] = (
+                        rows if replaces_all else torch.cat([table[kept], rows])[order]
+                    )
 
     def _running(self, table: Tensor, labels: Tensor, default: Tensor) -> Tensor:
         """These domains' rows. A new domain starts from its first batch, whatever its units."""
-        rows, known = self._rows(labels)
         if not len(table):
             return default.detach()
+        if torch.equal(labels, self.domains):
+            return table.to(default.dtype, copy=True)
+        rows, known = self._rows(labels)
         return torch.where(_beside(known, default), table[rows].to(default.dtype), default.detach())
 
     def _track(self, labels: Tensor, lone: Tensor, mean: Tensor, variance: Tensor) -> None:
