@@ -165,11 +165,11 @@ def test_changes_in_place_are_caught_and_checkpointing_repeats_it(backend):
         loss.backward()
 
 
-def test_the_plain_path_decomposes_a_batch_once_for_a_converged_mean(dtype):
+def test_the_plain_path_decomposes_a_batch_once_or_twice_for_a_converged_mean(dtype):
     waits = pytest.importorskip("experiments.waits")
     layer, x = nn.SPDBatchNorm(8, dtype=dtype), random_spd(200, 8, dtype=dtype, spread=0.4)
     counts = waits.count(lambda: layer(x.requires_grad_()).square().sum().backward())
-    assert 200 <= counts["Matrices decomposed"] < 300
+    assert 200 <= counts["Matrices decomposed"] < (300 if dtype == torch.float32 else 500)
 
 
 @pytest.mark.parametrize("head", [torch.nn.Linear(10, 2, bias=False), torch.nn.Linear(10, 9000)])

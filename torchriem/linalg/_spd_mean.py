@@ -35,7 +35,7 @@ from torchriem.linalg._mean_start import LEAST_REFINED, after_stein_step, weight
 Operator = Callable[[Tensor], Tensor]
 _KERNEL_RULES = {"newton": 0, "gradient": 1, "unit": 2}
 # After a step shorter than this, the last eigenvectors are corrected and not found anew.
-_NEAR = 0.05
+_NEAR = {torch.float32: 0.05, torch.float64: 0.004}
 
 
 class SPDMeans(NamedTuple):
@@ -118,7 +118,7 @@ def _plain_means(
             step, reach = descent, 20 * reach
         grow, shrink = _exponentials(rate / 2 * step, reach / 2)
         root, whitener = root @ grow, whitener @ shrink
-        near = rows if reach < _NEAR else None
+        near = rows if reach < _NEAR[weights.dtype] else None
     history.copy_(torch.from_numpy(norms))
     return SPDMeans(torch.stack([sym(root @ root.mH), whitener, root], 1), values, rows)
 
