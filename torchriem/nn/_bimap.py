@@ -121,7 +121,7 @@ class BiMap(ManifoldModule, Chainable):
 
     def _look_over(self, x: Tensor, weight: Tensor) -> None:
         """Looks at calls 1, 2, 4, ... and then at intervals, so the cost fades to nothing."""
-        calls = self._calls = self._calls + 1
+        calls = vars(self)["_calls"] = self._calls + 1  # past Module's slow __setattr__
         if calls == 1:
             _warn_of_mixed_units(x)
         due = calls & (calls - 1) == 0 or calls % _DRIFT_CHECK_INTERVAL == 0

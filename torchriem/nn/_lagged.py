@@ -49,8 +49,8 @@ def _for_each(matrix: Tensor, batch: Tensor) -> Tensor:
 def filtered_covariance(moments: Tensor, filters: Tensor, mixing: Tensor) -> Tensor:
     """That of `mixing` (size, count * channels) times the outputs of `filters` (count, taps)."""
     (count, taps), (trials, _, channels) = filters.shape, moments.shape
-    width = count * channels
-    lagged, rest = moments.tensor_split([channels * taps], 1)
+    width, reach = count * channels, taps - 1
+    lagged, *rest = moments.split([channels * taps, reach, reach, taps], 1)
     later = pad(filters, (0, taps - 1)).unfold(1, taps, 1)  # [f, lag, l] is h_f[l + lag]
     pairs = (later @ filters.T).mT.reshape(count**2, taps)
     pairs = torch.cat([pairs[:, :1] / 2, pairs[:, 1:]], 1)  # lag 0 is its own transpose's twin
@@ -60,9 +60,8 @@ def filtered_covariance(moments: Tensor, filters: Tensor, mixing: Tensor) -> Ten
 
     # Row i is the filter as it starts taps - 1 - i points before the data that it meets.
     band = pad(filters, (taps - 1, taps - 1)).unfold(1, taps, 1).flip(1).transpose(0, 1)[..., :-1]
-    reach = taps - 1
-    over_tail, over_head = band[reach:-1].flatten(0, 1), band[:reach].flatten(0, 1)
-    overhang = torch.block_diag(over_tail, over_head, filters)
-    excess = _for_each(overhang, rest).view(trials, 2 * reach + 1, width) @ mixing.T
+    overhangs = band[reach:-1].flatten(0, 1), band[:reach].flatten(0, 1), filters
+    outputs = torch.cat([*map(_for_each, overhangs, rest)], 1)
+    excess = outputs.view(trials, 2 * reach + 1, width) @ mixing.T
     half = torch.baddbmm(half, excess.mT, excess, alpha=-0.5)
     return half + half.mT

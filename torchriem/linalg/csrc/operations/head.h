@@ -80,31 +80,23 @@ template <class T> struct HeadGradient {
   }
 
   Index run() const {
-    const int n = batch.n, count = int(batch.count);
-    const Dense<T> g(count, outputs, gradient);
-    (g * unpacked(weight, outputs, n)).store(in_x);
-    if (of_each) return run_for_each();
-    const Dense<T> whole = g.transposed_times(Dense<T>(count, n * n, x));
-    for (int c = 0; c < outputs; ++c) {
-      T* const own = in_weight + c * (n * (n + 1) / 2);
-      for_upper_triangle<T>(n, [&](int e, int k, T factor) { own[k] = factor * whole(c, e); });
-      double sum = 0;
-      for (int item = 0; item < count; ++item) sum += g(item, c);
-      in_bias[c] = T(sum);
-    }
-    return 0;
-  }
-
-  Index run_for_each() const {
-    const int n = batch.n;
-    std::vector<T> features(n * (n + 1) / 2);
-    T* next = in_weight;
+    const int n = batch.n, area = n * n;
+    const Dense<T> w = unpacked(weight, outputs, n), whole(outputs, area);
+    std::vector<double> sums(outputs);
+    T *next_weight = in_weight, *next_bias = in_bias;
     for (Index item = 0; item < batch.count; ++item) {
-      const T* const own = x + item * n * n;
-      for_upper_triangle<T>(n, [&](int e, int k, T factor) { features[k] = factor * own[e]; });
-      for (Index e = item * outputs; e < (item + 1) * outputs; ++e) {
-        const T factor = in_bias[e] = gradient[e];
-        for (const T feature : features) *next++ = factor * feature;
+      const T* const own = x + item * area;
+      T* const in_own = in_x + item * area;
+      std::fill_n(in_own, area, T(0));
+      for (int c = 0; c < outputs; ++c) {
+        const T factor = gradient[item * outputs + c], *const row = &w(c, 0);
+        T* const sum = &whole(c, 0);
+        for (int e = 0; e < area; ++e) in_own[e] += factor * row[e];
+        for (int e = 0; e < area; ++e) sum[e] += factor * own[e];
+        sums[c] += factor;
+        if (!of_each && item + 1 < batch.count) continue;
+        for_upper_triangle<T>(n, [&](int e, int, T scale) { *next_weight++ = scale * sum[e]; });
+        *next_bias++ = T(std::exchange(sums[c], 0)), std::fill_n(sum, area, T(0));
       }
     }
     return 0;
