@@ -1,8 +1,8 @@
 // ReEig, and LogEig after it, with each matrix's own floor. Twins: _floor.py.
 #pragma once
 
+#include "../cholesky.h"
 #include "functions.h"
-#include "screen.h"
 
 // The floor is the larger of `absolute` and a share of the trace. Both are -inf for none.
 template <class T> struct Floor {

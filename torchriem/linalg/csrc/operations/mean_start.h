@@ -83,7 +83,8 @@ template <class E> struct MeanStart {
             const Matrix inverse = Matrix::identity(n);
             Matrix x(n, n, points + item * n * n);
             if (!has_cholesky_factor(x.mix(factors[item], 1, centre), &inverse)) return false;
-            inverse.symmetric_product(inverse.scaled(weights[item])).add_to(shares + thread * n * n);
+            const Matrix share = inverse.symmetric_product(inverse.scaled(weights[item]));
+            share.add_to(shares + thread * n * n);
             return true;
           });
       return for_tiles<E>(batch, [&](auto& tile) {

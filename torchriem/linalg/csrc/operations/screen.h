@@ -5,7 +5,7 @@
 #include "../large.h"
 #include "../tile.h"
 
-// Without `passed`, a thread stops at its first failure.
+// Without `passed`, it stops early, and only tells whether any failed.
 template <class E> struct Screen {
   using T = Real<E>;
   Batch batch;
@@ -33,15 +33,13 @@ template <class E> struct Screen {
   }
 
   Index run_large() const {
-    return parallel_sum(batch.threads, [&](int thread) {
-      Index failures = 0;
-      const auto [begin, end] = share_of(batch.count, thread, batch.threads);
-      for (Index item = begin; item < end && (passed || !failures); ++item) {
-        const bool good = judge(Dense<T>(batch.n, batch.n, x + item * batch.n * batch.n));
-        failures += !good;
-        if (passed) passed[item] = good;
-      }
-      return failures;
+    std::atomic<bool> has_failed{false};
+    return for_items(batch, [&](int, Index item) {
+      if (has_failed && !passed) return false;
+      const bool good = judge(Dense<T>(batch.n, batch.n, x + item * batch.n * batch.n));
+      if (passed) passed[item] = good;
+      if (!good) has_failed = true;
+      return good;
     });
   }
 

@@ -36,7 +36,7 @@ struct MeanPlan {
 template <class E> struct SpdMeans {
   using T = Real<E>;
   using Matrix = Dense<T>;
-  static constexpr int kLeastRefined = 6;
+  static constexpr int kLeastRefined = 6;  // as in _mean_start.py
   static constexpr double eps = std::numeric_limits<T>::epsilon();
   Batch batch;
   Index size;
