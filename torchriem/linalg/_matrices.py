@@ -26,6 +26,16 @@ def trace(x: Tensor) -> Tensor:
     return variances(x).sum(-1)
 
 
+def mean_variance(x: Tensor) -> Tensor:
+    """As (..., 1, 1), and never zero. For matrices whose units are already removed."""
+    return variances(x).mean(-1)[..., None, None].clamp_min(1e-20)
+
+
+def lifted(x: Tensor, amount: float) -> Tensor:
+    """With this share of the mean variance added to each channel's."""
+    return x + amount * mean_variance(x) * eye_like(x)
+
+
 def frobenius(u: Tensor, v: Tensor) -> Tensor:
     return torch.linalg.vecdot(u.flatten(-2), v.flatten(-2)).real
 

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from torchriem._runtime import has_values, is_transformed, without_autocast
-from torchriem.linalg.internal import eye_like, variances
+from torchriem.linalg.internal import eye_like, mean_variance
 from torchriem.nn.internal import real_signals, require_positive, without_offset
 
 
 def shrunk(x: Tensor, amount: float | Tensor) -> Tensor:
     """Towards the multiple of I that has the same trace."""
-    level = variances(x).mean(-1)[..., None, None].clamp_min(1e-20)
-    return (1 - amount) * x + amount * level * eye_like(x)
+    return (1 - amount) * x + amount * mean_variance(x) * eye_like(x)
 
 
 class SignalNetwork(nn.Module):

@@ -5,7 +5,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchriem import nn
-from torchriem.linalg.internal import variances
+from torchriem.linalg.internal import mean_variance
 from torchriem.models._network import SignalNetwork
 
 
@@ -35,7 +35,7 @@ class PhaseSPDNet(SignalNetwork):
 
     def _summarise(self, x: Tensor) -> Tensor:
         x = self.covariance(self.delays(x))
-        return x / variances(x).mean(-1)[..., None, None].clamp_min(1e-20)
+        return x / mean_variance(x)
 
     def _classify(self, summary: Tensor) -> Tensor:
         return self.spdnet(summary)

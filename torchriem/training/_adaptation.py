@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchriem.training._blend._gram import Pairs
 from torchriem.training._blend._ridge import gains
 
 # The kernel is exp(-_WIDTH d), where d is 1 for a usual pair.
@@ -42,9 +43,8 @@ def _with_shares(logits: Tensor, shares: Tensor) -> Tensor:
 def _leave_one_out(features: Tensor, weights: Tensor) -> Tensor:
     """The matrix that gives each sample what kernel ridge regression on the others predicts."""
     features = features - features.mean(0)
-    products = (features @ features.T).double()
-    own = products.diagonal()
-    squares = (own.unsqueeze(1) + own - 2 * products) / (2 * own.mean()).clamp_min(1e-30)
+    pairs = Pairs(features, features)
+    squares = pairs.half_squares.double() / pairs.products.diagonal().mean().clamp_min(1e-30)
     inverse = torch.linalg.inv(1 + (-_WIDTH * squares).exp() + (_PENALTY / weights).diag())
     return (-inverse / inverse.diagonal().unsqueeze(1)).fill_diagonal_(0)
 

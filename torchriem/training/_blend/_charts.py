@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.linalg import invsqrtm, powm
-from torchriem.linalg.internal import congruence, divide_channels, eye_like, sym, variances
+from torchriem.linalg.internal import congruence, divide_channels, lifted, sym, variances
 from torchriem.nn import LogEig, Vectorize
 from torchriem.stats import karcher_mean
 
@@ -68,7 +68,7 @@ class Chart(nn.Module):
             x = divide_channels(x, own.sqrt())
         elif self.recipe.divisor == "trace":
             x = x / own.mean(-1)[..., None, None]
-        return x + self.recipe.shrinkage * variances(x).mean(-1)[..., None, None] * eye_like(x), own
+        return lifted(x, self.recipe.shrinkage), own
 
     def _features(self, x: Tensor) -> Tensor:
         # The plain tangent space is at the front end's own mean, where the samples arrive.

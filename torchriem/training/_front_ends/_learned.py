@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.linalg import invsqrtm
-from torchriem.linalg.internal import congruence
+from torchriem.linalg.internal import congruence, lifted
 from torchriem.nn import LearnedFilters, LogEig, Vectorize
 from torchriem.nn.internal import filtered_covariance, lagged_moments, without_offset
-from torchriem.training._front_ends._steps import Batch, lifted
+from torchriem.training._front_ends._steps import Batch
 from torchriem.training._tasks._task import Task
 
 _STEPS, _BATCH, _RATE, _DECAY = 250, 50, 2e-2, 1e-2

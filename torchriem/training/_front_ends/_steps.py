@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.linalg import eigh, invsqrtm
-from torchriem.linalg.internal import eye_like, variances
+from torchriem.linalg.internal import lifted, mean_variance
 from torchriem.nn.internal import cosines, real_signals, without_offset
 from torchriem.stats import covariance
 
@@ -19,15 +19,9 @@ class Batch(NamedTuple):
     targets: Tensor
 
 
-def lifted(x: Tensor, amount: float) -> Tensor:
-    """With this share of the mean variance added to each channel's."""
-    level = variances(x).mean(-1)[..., None, None].clamp_min(1e-20)
-    return x + amount * level * eye_like(x)
-
-
 def mean_shape(x: Tensor) -> Tensor:
     """The mean of covariances (N, ..., n, n) in which a loud one counts no more than the others."""
-    return (x / variances(x).mean(-1)[..., None, None].clamp_min(1e-20)).mean(0)
+    return (x / mean_variance(x)).mean(0)
 
 
 class Components(nn.Module):

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchriem.linalg import invsqrtm
-from torchriem.linalg.internal import divide_channels, variances
+from torchriem.linalg.internal import divide_channels, lifted, variances
 from torchriem.training._blend._charts import Chart
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._front_ends import FrontEnd, fit_front_end
-from torchriem.training._front_ends._steps import lifted, mean_shape
+from torchriem.training._front_ends._steps import mean_shape
 from torchriem.training._inputs import Examples, Inputs, members_of
 from torchriem.training._preprocessing import some_of
 from torchriem.training._tasks._task import Task
