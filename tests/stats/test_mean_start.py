@@ -1,9 +1,11 @@
 """The search's start and its cheap products, in the kernel and in plain torch."""
 
+import math
+
 import pytest
 import torch
 
-from tests.helpers import F64, assert_near, random_spd
+from tests.helpers import F64, assert_near, eps, random_spd, rotations
 from torchriem import karcher_mean
 from torchriem.linalg import expm, invsqrtm, logm, sqrtm
 from torchriem.manifolds import SPD
@@ -61,3 +63,22 @@ def test_products_in_single_precision_cost_no_digit(backend, threads, decades):
         torch.autograd.grad(m, logs, direction, retain_graph=True)[0] for m in (ours, exact)
     ]
     assert_near(*gradients, 2e-10)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_iter": 30}, {"method": "flow"}], ids=str)
+@pytest.mark.parametrize(
+    ("kind", "condition"),
+    [(torch.float32, 1e4), (torch.complex64, 1e4), (F64, 1e10), (torch.complex128, 1e10)],
+)
+def test_a_factor_that_all_points_share_costs_only_its_condition(backend, kind, condition, options):
+    """The mean of A X A^H is A mean(X) A^H."""
+    wide, n = torch.promote_types(kind, F64), 12
+    factor = rotations(n, dtype=wide) * torch.logspace(0, -math.log10(condition) / 2, n, dtype=F64)
+    inner, inverse = random_spd(9, n, dtype=wide, spread=0.4).requires_grad_(), factor.inverse()
+    points = factor @ inner @ factor.mH
+    found = solve_karcher_mean(((points + points.mH) / 2).to(kind), **options).point
+    found, expected = inverse @ found.to(wide) @ inverse.mH, karcher_mean(inner)
+    assert_near(found, expected, 3 * condition * eps(kind))
+    direction = random_spd(n, dtype=wide)
+    gradients = [torch.autograd.grad(mean, inner, direction)[0] for mean in (found, expected)]
+    assert_near(*gradients, 3 * condition * eps(kind))

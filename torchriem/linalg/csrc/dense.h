@@ -40,11 +40,18 @@ template <class T> class Dense {
   View<T> scalars() const { return {reinterpret_cast<T*>(data.data()), stride * lanes}; }
   View<V> vectors() const { return {data.data(), stride}; }
   V* row(int i) const { return &data[i * stride]; }
-  template <class E> void store(E* to) const {
-    for (int i = 0; i < rows / kParts<E>; ++i)
-      std::copy_n(&(*this)(i * kParts<E>, 0), columns, parts_of(to) + i * columns);
+  void store(T* to) const {
+    for (int i = 0; i < rows; ++i) std::copy_n(&(*this)(i, 0), columns, to + i * columns);
   }
-
+  // Rounding makes a block's two copies differ. Their average, unlike either one, commutes with
+  // products, so an ill-conditioned matrix and its inverse stay each other's.
+  void store(Complex<T>* to) const {
+    const View<T> a = scalars();
+    const T half = 0.5;
+    for (int i = 0; i < rows; i += 2)
+      for (int j = 0; j < columns; j += 2)
+        *to++ = {half * a(i, j) + half * a(i + 1, j + 1), half * a(i, j + 1) - half * a(i + 1, j)};
+  }
   void add_to(T* sum) const {
     for (int i = 0; i < rows; ++i)
       for (int j = 0; j < columns; ++j) *sum++ += (*this)(i, j);
