@@ -229,3 +229,13 @@ def test_batch_coupled_layers_are_refused(layer):
         privacy.per_example_gradients(
             torch.nn.Sequential(nn.BiMap(3, 2), layer), mixed_loss, random_spd(2, 3)
         )
+
+
+def test_a_layer_that_is_used_twice_keeps_its_weight():
+    layer, twin = nn.BiMap(3, 3, dtype=F64), nn.BiMap(3, 3, dtype=F64)
+    weight = twin.weight = layer.weight
+    model, x = torch.nn.Sequential(layer, layer, twin), random_spd(4, 3)
+    each = privacy.per_example_gradients(model, lambda model, x: model(x)[0, 0, 1], x)
+    assert layer.weight is weight and twin.weight is weight
+    (expected,) = torch.autograd.grad(model(x)[2, 0, 1], weight)
+    assert_near(each["0.weight"][2], weight.manifold.egrad2rgrad(weight, expected), 1e-12)

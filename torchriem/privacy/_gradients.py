@@ -76,14 +76,21 @@ class ExampleGradients(ModelPoint):
     def __init__(self, model: nn.Module, loss: Loss) -> None:
         require_private_model(model)
         super().__init__(model)
-        bound, names = _BoundLoss(model, loss), [f"model.{name}" for name in self.parameters]
+        bound = _BoundLoss(model, loss)
+        index_of = {id(p): index for index, p in enumerate(self.parameters.values())}
 
         def one_loss(parameters: list[Tensor], *example: Tensor) -> Tensor:
-            # On copies of the buffers, so that no pass changes what a later one computes.
-            state = {name: buffer.clone() for name, buffer in bound.named_buffers()}
-            return functional_call(
-                bound, state | dict(zip(names, parameters, strict=True)), example
-            )
+            # Each module is named once. Under two names, torch would not give its weights back.
+            state: Tensors = {}
+            copies: dict[int, Tensor] = {}
+            for prefix, module in bound.named_modules():
+                for name, p in module.named_parameters(prefix, False, remove_duplicate=False):
+                    if id(p) in index_of:
+                        state[name] = parameters[index_of[id(p)]]
+                # On copies of the buffers, so that no pass changes what a later one computes.
+                for name, buffer in module.named_buffers(prefix, False, remove_duplicate=False):
+                    state[name] = copies.setdefault(id(buffer), buffer.clone())
+            return functional_call(bound, state, example, tie_weights=False)
 
         self._model, self._one_loss = model, one_loss
         self._randomness = "error"  # until the model turns out to draw random numbers
