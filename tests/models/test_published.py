@@ -123,6 +123,9 @@ def test_tsmnet_trains_alike_when_a_hook_watches_its_batch_norm():
         for ours, theirs in zip(*outcomes, strict=True):
             assert_near(ours, theirs, 1e-10)
     assert len(seen) == 4
+    model.norm.weight.data.fill_(torch.nan)
+    with pytest.raises(ValueError, match="is not finite"):
+        model(x)
 
 
 def test_tsmnet_keeps_statistics_for_each_domain():

@@ -8,12 +8,20 @@ from torch import Tensor
 from torchriem._runtime import (
     has_values,
     never_compiled,
+    peek,
     refuse_recording,
     without_autocast,
 )
 from torchriem._torch_private import is_in_backward
 from torchriem.linalg import powm
-from torchriem.linalg.internal import congruence, frobenius, inverse_root, sym, whitened_log
+from torchriem.linalg.internal import (
+    congruence,
+    frobenius,
+    inverse_root,
+    require_finite,
+    sym,
+    whitened_log,
+)
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 
 _FALLING_EPOCHS, _LEAST_MOMENTUM = 40, 0.2
@@ -75,7 +83,10 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
     @never_compiled
     def _training_logs(self, x: Tensor, domains: Tensor | int) -> Tensor:
         """The logarithms of a training call's output, without an exponential to undo."""
-        return self._standardised(*self._centred_logs(*self._flatten(x, domains)))
+        logs = self._standardised(*self._centred_logs(*self._flatten(x, domains)))
+        with peek(logs) as values:
+            require_finite(values, "MomentumSPDBatchNorm", noun="output")
+        return logs
 
     def _centred_logs(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """And each one's variance. This moves the statistics."""
