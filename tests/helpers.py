@@ -48,4 +48,4 @@ def assert_near(actual, expected, tolerance):
     assert error <= tolerance, f"relative error {error:.2e} exceeds {tolerance:.2e}"
 
 
-needs_graphs = pytest.mark.skipif(torch.__version__ < "2.13", reason="torch's compiler is too old")
+needs_graphs = pytest.mark.skipif(torch.__version__ < "2.10", reason="torch's compiler is too old")

@@ -116,8 +116,8 @@ def is_in_backward() -> bool:
 
 def _watched_test() -> Callable[[], bool]:
     callback = _find("torch._C._dynamo.eval_frame:get_eval_frame_callback")
-    # In 2.6 and 2.7 it drops a reference, which ends in a crash. 2.13 is known to be sound.
-    if callback is None or torch.__version__ < "2.13":
+    # In 2.6 and 2.7 it drops a reference, which ends in a crash.
+    if callback is None or torch.__version__ < "2.8":
         return lambda: "torch._dynamo" in sys.modules
     return lambda: callback() is not None
 
