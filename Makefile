@@ -63,12 +63,13 @@ lint: $(VENV)/all-installed
 	$(BIN)/mypy
 
 # Works on a copy, so that the instrumented kernels do not replace the usual ones.
+# At -O3 they would take too long to build.
 SANITIZERS := -fsanitize=address,undefined -fno-sanitize-recover=all
 sanitize: $(VENV)/all-installed
 	rm -rf build/sanitize && mkdir -p build/sanitize
 	cp -r torchriem toolchain tests setup.py setup.cfg pyproject.toml README.md LICENSE build/sanitize
 	cd build/sanitize && rm -f torchriem/linalg/*.so && \
-	CXXFLAGS="$(SANITIZERS)" CFLAGS="$(SANITIZERS)" $(abspath $(BIN))/python setup.py --quiet build_ext --inplace && \
+	TORCHRIEM_CXXFLAGS="-O1 $(SANITIZERS)" LDFLAGS="$(SANITIZERS)" $(abspath $(BIN))/python setup.py --quiet build_ext --inplace && \
 	test -e torchriem/linalg/_kernel_baseline.abi3.so && \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	ASAN_OPTIONS=detect_leaks=0 OMP_NUM_THREADS=1 $(abspath $(BIN))/python -m pytest --quiet --numprocesses 2 \

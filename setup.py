@@ -33,6 +33,8 @@ def has_compiler() -> bool:
         return False
 
 
+# After our own flags, where CXXFLAGS come before them.
+EXTRA_FLAGS = shlex.split(os.environ.get("TORCHRIEM_CXXFLAGS", ""))
 ASKED = os.environ.get("TORCHRIEM_TARGET")
 if ASKED and ASKED not in targets.TARGETS:
     sys.exit(f"TORCHRIEM_TARGET must be one of {', '.join(targets.TARGETS)}, not {ASKED}")
@@ -71,7 +73,12 @@ def kernel(name: str, flags: list[str]) -> Extension:
         f"torchriem.linalg._kernel_{name}",
         sources=["torchriem/linalg/csrc/module.cpp"],
         depends=sorted(glob("torchriem/linalg/csrc/**/*.h", recursive=True)),
-        extra_compile_args=[*targets.FLAGS, *flags, f"-DMODULE_INIT=PyInit__kernel_{name}"],
+        extra_compile_args=[
+            *targets.FLAGS,
+            *flags,
+            *EXTRA_FLAGS,
+            f"-DMODULE_INIT=PyInit__kernel_{name}",
+        ],
         extra_link_args=["-pthread"],
         libraries=["dl"] if platform.system() == "Linux" else [],
         py_limited_api=True,
