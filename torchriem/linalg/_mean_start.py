@@ -2,8 +2,8 @@
 
 Rescaling a point only rescales the mean, so each is taken at determinant 1, as is their average M.
 One step of the flow follows, with 2 (A - I) (A + I)^-1, the gradient of Stein's divergence, for
-log A. That needs only the inverse of each X + M. It costs a fifth of a Newton step, and leaves
-about a tenth of the arithmetic mean's error, which mostly spares one.
+log A. That needs only the inverse of each X + M. It costs a quarter of a Newton step, and leaves
+about a tenth of the arithmetic mean's error, which often spares one.
 
 Points are (P, N, n, n) and weights (P, N), for P problems.
 """
