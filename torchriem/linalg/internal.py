@@ -38,6 +38,7 @@ from torchriem.linalg._matrices import (
     trace,
     variances,
 )
+from torchriem.linalg._mean_start import log_size
 from torchriem.linalg._orthogonal import (
     complement,
     hat,
@@ -99,6 +100,7 @@ __all__ = [
     "loewner",
     "log_distances",
     "log_distances_gradient",
+    "log_size",
     "made_definite",
     "matrix_exp",
     "mean_variance",

@@ -18,6 +18,7 @@ from torchriem.linalg.internal import (
     frobenius,
     is_well_resolved,
     loewner,
+    log_size,
     require_spd,
     singular_mask,
     sym,
@@ -272,11 +273,8 @@ class SPD(PositiveDefinite):
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         """The arithmetic mean, scaled to the determinant that the Karcher mean must have."""
 
-        def log_size(x: Tensor) -> Tensor:
-            root = torch.linalg.cholesky_ex(sym(x))[0]
-            return 2 * root.diagonal(dim1=-2, dim2=-1).real.log().mean(-1)
+        def size_of(x: Tensor) -> Tensor:
+            return log_size(torch.linalg.cholesky_ex(sym(x))[0])
 
         mean = sym(cloud.average(cloud.points))
-        return mean * self._per_point(
-            (cloud.average(log_size(cloud.points)) - log_size(mean)).exp()
-        )
+        return mean * self._per_point((cloud.average(size_of(cloud.points)) - size_of(mean)).exp())
