@@ -55,8 +55,16 @@ def outputs_of(ranks):
 
 
 def gloo_threads():
-    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
-    return [name for name in names if "gloo" in name]
+    """Those that stay: Linux can list a thread for a moment after it was joined."""
+    for _ in range(100):
+        names = []
+        for path in Path("/proc/self/task").glob("*/comm"):
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                names.append(path.read_text())
+        if not (left := [name for name in names if "gloo" in name]):
+            break
+        time.sleep(0.02)
+    return left
 
 
 def check_sharded_means(rank):
