@@ -185,6 +185,17 @@ def test_the_running_mean_moves_along_the_geodesic(backend, dtype):
     assert_near(layer.running_mean, SPD().geodesic(first, second, 0.3), 300 * eps(dtype))
 
 
+def test_a_detached_mean_keeps_no_eigenvectors_of_the_batch():
+    def entries_kept(detach_mean):
+        sizes, layer = [], nn.SPDBatchNorm(9, detach_mean=detach_mean, dtype=F64)
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()), id):
+            layer(x)
+        return sum(sizes)
+
+    x = random_spd(200, 9).requires_grad_()
+    assert entries_kept(True) <= entries_kept(False) - x.numel()
+
+
 def each_example(model, x, order):
     """Gradients by vmap over views of the parameters, and by a loop."""
 

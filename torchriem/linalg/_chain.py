@@ -166,16 +166,18 @@ class Chain:
         x, n = self.value, self.value.shape[-1]
         if not (_kernel.fills_lanes(x) and (bias is None or _kernel.accepts(x, bias))):
             return None
-        kept = x.new_empty((2 * x.numel() // (n * n) + 8, n + 1, n))
+        kept, whitened = x.new_empty((8, n + 1, n)), x.new_empty((*x.shape[:-2], n + 2, n))
+        product = x.new_empty(x.shape) if torch.is_grad_enabled() else None
         mean, out = x.new_empty((n, n)), x.new_empty(x.shape)
         if _kernel.call_eagerly(
-            "batch_norm", x, x=x, bias=eye_like(x) if bias is None else bias, kept=kept, mean=mean,
-            out=out, margin=singular_margin(x), asymmetry=ASYMMETRY, **plan.for_kernel(),
-            **_doubts(x.dtype),
+            "batch_norm", x, x=x, bias=eye_like(x) if bias is None else bias, kept=kept,
+            whitened=whitened, product=product, mean=mean, out=out, margin=singular_margin(x),
+            asymmetry=ASYMMETRY, **plan.for_kernel(), **_doubts(x.dtype),
         ):  # fmt: skip
             return None
-        backward = functools.partial(_centre_backward, None if detach else plan.tolerance)
-        self._add(out, backward, twin, () if bias is None else (bias,), kept)
+        backward = functools.partial(_centre_backward, plan.tolerance)
+        saved = kept, product, None if detach else whitened
+        self._add(out, backward, twin, () if bias is None else (bias,), *saved)
         return mean
 
 
@@ -192,13 +194,18 @@ def _head_backward(
 
 
 def _centre_backward(
-    tolerance: float | None, gradient: Tensor, needs_input: bool, kept: Tensor
+    tolerance: float,
+    gradient: Tensor,
+    needs_input: bool,
+    kept: Tensor,
+    product: Tensor,
+    whitened: Tensor | None,
 ) -> Gradients:
     in_x = kept.new_empty(gradient.shape) if needs_input else None
     in_bias = kept.new_empty(gradient.shape[-2:])
     _kernel.call_eagerly(
-        "batch_norm_gradient", gradient,
-        gradient=gradient, kept=kept, tolerance=tolerance, in_x=in_x, in_bias=in_bias,
+        "batch_norm_gradient", gradient, gradient=gradient, kept=kept, product=product,
+        whitened=whitened, tolerance=tolerance, in_x=in_x, in_bias=in_bias,
     )  # fmt: skip
     return in_x, in_bias
 
