@@ -115,6 +115,15 @@ def check_twenty_steps(rank, options):
     torch.testing.assert_close(synced.state_dict(), whole.state_dict(), atol=1e-9, rtol=0)
 
 
+def check_a_step_that_rounding_spoils_on_one_rank(rank):
+    x, options = random_spd(8, 5), {"steps": 1, "detach_mean": True, "dtype": F64}
+    units = torch.logspace(-3, 3, 5, dtype=F64)
+    x[:4] *= units * units[:, None]
+    whole, synced = nn.SPDBatchNorm(5, **options), nn.SyncSPDBatchNorm(5, **options)
+    whole(x), synced(x.chunk(2)[rank])
+    torch.testing.assert_close(synced.running_mean, whole.running_mean, rtol=1e-6, atol=0)
+
+
 def check_failures(rank):
     layer, x = nn.SyncSPDBatchNorm(3, dtype=F64), random_spd(4, 3)
     with pytest.raises(ValueError, match="matrix 0 .*is not finite" if rank else "another rank"):
@@ -213,6 +222,7 @@ if __name__ == "__main__":
         {"steps": 1, "detach_mean": True},
     ):
         check_twenty_steps(own_rank, settings)
+    check_a_step_that_rounding_spoils_on_one_rank(own_rank)
     check_failures(own_rank)
     gc.collect()
     dist.destroy_process_group()

@@ -1,3 +1,4 @@
+import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,7 +9,7 @@ from torch.func import functional_call
 from tests.helpers import F64, assert_near, random_spd
 from torchriem import karcher_mean
 from torchriem.manifolds import SPD
-from torchriem.nn import DomainSPDBatchNorm, SPDBatchNorm
+from torchriem.nn import DomainSPDBatchNorm, MomentumSPDBatchNorm, SPDBatchNorm
 
 
 def with_bias(layer):
@@ -152,3 +153,67 @@ def test_each_band_is_normalised_as_by_its_own_layer(kind, options):
         assert_near(*(torch.autograd.grad(y.sin().sum(), x)[0] for y in results), 1e-8)
     with pytest.raises(ValueError, match="2 bands"):
         layer(x[:, :, 0], *domains)
+
+
+def exact_function(x, function):
+    values, vectors = mpmath.eigsy((x + x.T) / 2)
+    return vectors * mpmath.diag([function(value) for value in values]) * vectors.T
+
+
+@mpmath.workdps(80)
+def exact_step(points, weight, start=None):
+    """The flow's unit step, to 80 digits, from `start` or from the arithmetic mean."""
+    points = [mpmath.matrix(point.tolist()) for point in points]
+    start = sum(points) / len(points) if start is None else mpmath.matrix(start.tolist())
+    root = exact_function(start, mpmath.sqrt)
+    step = sum(exact_function(root**-1 * point * root**-1, mpmath.log) for point in points)
+    found = root * exact_function(weight * step, mpmath.exp) * root
+    return torch.tensor([[float(entry) for entry in row] for row in found.tolist()], dtype=F64)
+
+
+def assert_near_in_each_unit(found, expected, tolerance):
+    sizes = expected.diagonal().sqrt()
+    assert ((found - expected) / sizes / sizes[:, None]).abs().max() < tolerance
+
+
+def in_other_units(x, decades):
+    units = torch.logspace(-decades / 2, decades / 2, x.shape[-1], dtype=x.dtype)
+    return x * (units * units[:, None])
+
+
+@pytest.mark.parametrize("decades", [2, 4, 6, 12])
+@pytest.mark.parametrize("momentum", [0.5, None])
+def test_the_running_mean_follows_a_jump_in_the_channels_units(backend, dtype, decades, momentum):
+    layer, (first, second) = SPDBatchNorm(5, momentum, dtype=dtype), random_spd(2, 5, dtype=dtype)
+    second = in_other_units(second, decades)
+    layer(first.expand(2, 5, 5)), layer(second.expand(2, 5, 5))
+    expected = exact_step([second], 0.5, first)
+    assert_near_in_each_unit(layer.running_mean, expected, 1e-6 if dtype == F64 else 1e-3)
+
+
+@pytest.mark.parametrize("decades", [2, 4, 6, 12])
+def test_so_does_the_mean_that_normalises_tsmnets_batches(backend, dtype, decades):
+    layer = MomentumSPDBatchNorm(5, training_momentum=0.5, dtype=dtype)
+    first, second = random_spd(2, 5, dtype=dtype)
+    second = in_other_units(second, decades)
+    layer(first.expand(2, 5, 5), 0), layer(second.expand(2, 5, 5), 0)
+    found, expected = layer.while_training.running_mean[0], exact_step([second], 0.5, first)
+    assert_near_in_each_unit(found, expected, 1e-6 if dtype == F64 else 1e-3)
+
+
+@pytest.mark.parametrize("decades", [2, 4, 6, 8])
+def test_a_detached_step_on_samples_in_unlike_units(backend, dtype, decades):
+    layer = SPDBatchNorm(5, steps=1, detach_mean=True, dtype=dtype)
+    x = random_spd(16, 5, dtype=dtype)
+    x[::2] = in_other_units(x[::2], decades)
+    layer(x)
+    expected = exact_step(x, 1 / 16)
+    assert_near_in_each_unit(layer.running_mean, expected, 1e-7 if dtype == F64 else 1e-3)
+
+
+@pytest.mark.parametrize(("entry", "cause"), [(-1, "positive definite"), (torch.nan, "finite")])
+def test_a_spoilt_running_mean_is_named(backend, dtype, entry, cause):
+    layer = SPDBatchNorm(4, dtype=dtype)
+    layer.running_mean[0, 0] = entry
+    with pytest.raises(ValueError, match=f"running mean.* is not {cause}"):
+        layer(random_spd(20, 4, dtype=dtype))

@@ -285,19 +285,20 @@ def unit_steps(
 ) -> tuple[Tensor, bool]:
     """The classical flow, V = G, for this many steps, and False if a problem may have failed.
 
-    One that has gives NaN.
+    One that has gives NaN, as does one in which rounding takes half of a step's digits.
     """
     plan = Plan("unit", steps)
     if total is None and (means := in_kernel_or_none(points, weights, plan, start)):
         return means.frames[:, 0], True
     total = total or _alone
-    root, whitener, _ = cholesky_frames(
-        total(weighted_sum(points, weights)) if start is None else start
-    )
+    start = total(weighted_sum(points, weights)) if start is None else start
+    root, whitener, lost = cholesky_frames(start)
     for _ in range(steps):
-        root, whitener = moved(
-            root, whitener, total(whitened_log_sum(points, whitener, weights)[0])
-        )
+        descent, values, _ = whitened_log_sum(points, whitener, weights)
+        noise = rounding_variance(points, weights, whitener, values)
+        is_spoilt = lost | (noise > torch.finfo(noise.dtype).eps)
+        descent = descent.masked_fill(is_spoilt.view(-1, 1, 1), torch.nan)  # on every rank, by sum
+        root, whitener = moved(root, whitener, total(descent))
     return sym(root @ root.mH), False
 
 

@@ -13,18 +13,13 @@ from torchriem._runtime import (
     without_autocast,
 )
 from torchriem._torch_private import is_in_backward
-from torchriem.linalg import powm
-from torchriem.linalg.internal import (
-    congruence,
-    frobenius,
-    inverse_root,
-    require_finite,
-    sym,
-    whitened_log,
-)
+from torchriem.linalg.internal import frobenius, inverse_root, require_finite, whitened_log
+from torchriem.manifolds import SPD
+from torchriem.manifolds.internal import trusting
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 
 _FALLING_EPOCHS, _LEAST_MOMENTUM = 40, 0.2
+_geodesic = trusting(SPD().geodesic)
 
 
 class MomentumSPDBatchNorm(DomainSPDBatchNorm):
@@ -102,9 +97,8 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         old = tables._running(tables.running_mean, present, own)
         # A lone trial is its own mean, and would leave nothing to classify.
         lone = is_known & (sizes == 1)
-        own, whitener = torch.where(lone.view(-1, 1, 1), old, own), inverse_root(old)
-        mean = sym(congruence(powm(congruence(own, whitener), rate), whitener @ old))
-        mean = torch.where(is_known.view(-1, 1, 1), mean, own)
+        own = torch.where(lone.view(-1, 1, 1), old, own)
+        mean = torch.where(is_known.view(-1, 1, 1), _geodesic(old, own, rate), own)
         logs = whitened_log(x, inverse_root(mean)[cluster])
         squares = frobenius(logs, logs)
         spread = squares.new_zeros(len(present)).index_add(0, cluster, squares) / sizes

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchriem._distributed import total_over
 from torchriem._runtime import has_values
 from torchriem.linalg import expm
-from torchriem.linalg.internal import inverse_root, spd_mean, whitened_log, widened
+from torchriem.linalg.internal import inverse_root, require_spd, spd_mean, whitened_log, widened
 from torchriem.manifolds import SPD
 from torchriem.manifolds.internal import Cloud
 from torchriem.stats._mean_autograd import mean_of_cloud, solve
@@ -30,7 +30,7 @@ def barycentres(
     """The means of checked points. With `steps`, the method stops after that many."""
     cloud = replace(cloud, points=cloud.points.detach()) if detach else cloud
     if steps is not None and method == "flow":
-        return _detached_flow(cloud, None, steps) if detach else _unrolled_flow(cloud, steps)
+        return _detached_flow(cloud, steps) if detach else _unrolled_flow(cloud, steps)
     settings = Settings(_SPACE, "newton", max_iter=steps)
     if steps is not None and has_values(cloud.points):
         return solve(cloud, None, settings).mean.to(cloud.points.dtype)
@@ -57,22 +57,28 @@ def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
         weights = (end.real.new_ones(end.shape[:-2]) * fraction).view(-1, 1)
     else:
         weights = end.new_full((len(points), 1), fraction, dtype=end.dtype.to_real())
-    return _detached_flow(Cloud(points, weights), start.reshape(-1, n, n), 1).view(end.shape)
+    found = _unit_steps_or_none(Cloud(points, weights), start.reshape(-1, n, n), 1)
+    if found is not None:
+        return found.view(end.shape)
+    require_spd(widened(start), "batch norm", "running mean")
+    return _SPACE.geodesic(widened(start), widened(end), fraction).to(end)
 
 
-def _detached_flow(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor:
+def _unit_steps_or_none(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor | None:
+    """None where whitening takes a valid matrix past what its precision resolves."""
     total = total_over(cloud.group)
     mean, succeeded = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total)
-    if (
-        succeeded
-        or cloud.weights.dtype != torch.float32
-        or not has_values(mean)
-        or not math.isnan(mean.real.sum())
-    ):
+    return mean if succeeded or not has_values(mean) or not math.isnan(mean.real.sum()) else None
+
+
+def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
+    mean = _unit_steps_or_none(cloud, None, steps)
+    if mean is not None:
         return mean
-    # Whitening can take a valid float32 matrix past what float32 resolves.
+    if cloud.weights.dtype != torch.float32:
+        return _unrolled_flow(cloud, steps)
     wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
-    return _detached_flow(wide, None if start is None else widened(start), steps).to(mean)
+    return _detached_flow(wide, steps).to(cloud.points)
 
 
 def _unrolled_flow(cloud: Cloud, steps: int) -> Tensor:

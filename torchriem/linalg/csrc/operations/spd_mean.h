@@ -101,6 +101,8 @@ template <class E> struct SpdMeans {
         misses += !(norm < 0.9 * best);
         if (k == plan.steps || misses > (is_flow)) return false;
         best = std::min(best, norm);
+      } else if (!(rounding_floor(whitener) <= std::sqrt(eps))) {
+        return false;  // no later step would show that rounding has spoilt this one
       }
       if (is_flow && k > 0)  // Barzilai and Borwein's step
         rate /= std::max(1 - step.dot(descent) / step.dot(step), 0.05 * rate);
