@@ -146,3 +146,5 @@ def test_step_hooks_and_the_profiler_see_a_step(kind):
     with torch.autograd.profiler.profile() as profile:
         optimizer.step()
     assert any(event.name.startswith("Optimizer.step#") for event in profile.function_events)
+    optimizer.step(lambda: optimizer.register_step_post_hook(lambda *_: seen.append("late")))
+    assert seen[-1] == "late"

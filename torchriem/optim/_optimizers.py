@@ -90,7 +90,8 @@ class _Stepping(torch.optim.Optimizer):
 
         @functools.wraps(func)
         def step(self: torch.optim.Optimizer, *args: Any, **kwargs: Any) -> Any:
-            return (wrapped if is_step_watched(self) else func)(self, *args, **kwargs)
+            is_watched = args or kwargs or is_step_watched(self)  # a closure may add a hook
+            return (wrapped if is_watched else func)(self, *args, **kwargs)
 
         return step
 
