@@ -25,10 +25,9 @@ def backward_memory(n: int, count: int, steps: int) -> list[str]:
     def peak(mean: Callable[[torch.Tensor], torch.Tensor]) -> str:
         return f"{peak_mebibytes(lambda: torch.autograd.grad(mean(points).sum(), points)):.0f}"
 
-    history = torchriem.stats.solve_karcher_mean(points, method="flow", tol=1e-12).history
-    ours = functools.partial(
-        torchriem.karcher_mean, method="flow", tol=1.01 * history[steps].item()
-    )
+    flow = {"method": "flow", "init": points.detach().mean(0)}  # where the unrolled one starts
+    history = torchriem.stats.solve_karcher_mean(points, tol=1e-12, **flow).history
+    ours = functools.partial(torchriem.karcher_mean, tol=1.01 * history[steps].item(), **flow)
     return [str(steps), peak(ours), peak(functools.partial(workloads.unrolled_flow, steps=steps))]
 
 
