@@ -211,9 +211,37 @@ def test_a_detached_step_on_samples_in_unlike_units(backend, dtype, decades):
     assert_near_in_each_unit(layer.running_mean, expected, 1e-7 if dtype == F64 else 1e-3)
 
 
-@pytest.mark.parametrize(("entry", "cause"), [(-1, "positive definite"), (torch.nan, "finite")])
-def test_a_spoilt_running_mean_is_named(backend, dtype, entry, cause):
-    layer = SPDBatchNorm(4, dtype=dtype)
-    layer.running_mean[0, 0] = entry
-    with pytest.raises(ValueError, match=f"running mean.* is not {cause}"):
-        layer(random_spd(20, 4, dtype=dtype))
+@pytest.mark.parametrize("entry", [-1, 0, torch.nan, torch.inf])
+def test_a_spoilt_running_mean_starts_again(backend, dtype, entry):
+    layer = SPDBatchNorm(4, bands=2, dtype=dtype)
+    first, second = random_spd(2, 2, 4, dtype=dtype)
+    layer(first.expand(2, 2, 4, 4))
+    layer.running_mean[1, 0, 0] = entry
+    with pytest.warns(UserWarning, match="running mean 1 is not positive definite"):
+        layer(second.expand(2, 2, 4, 4))
+    assert_near(layer.running_mean[0], SPD().geodesic(first[0], second[0], 0.1), 1e-4)
+    assert_near(layer.running_mean[1], second[1], 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:batch norm.*starts again")
+@pytest.mark.parametrize("kind", [SPDBatchNorm, DomainSPDBatchNorm])
+@pytest.mark.parametrize(("jitter", "unit"), [(1e-9, 1), (1, 1e-50), (1, 1e50)])
+def test_a_mean_that_float32_cannot_hold_trains_and_is_refused_in_eval_mode(kind, jitter, unit):
+    signals, domains = torch.randn(4, 16, 8, 50, dtype=F64), [0] * (kind is DomainSPDBatchNorm)
+    signals -= signals.mean(-2, keepdim=True)
+    batches = unit * (signals @ signals.mT / 50 + jitter * torch.eye(8, dtype=F64))
+    narrow, wide = kind(8), kind(8, dtype=F64)
+    for x in batches:
+        assert_near(narrow(x, *domains), wide(x, *domains), 1e-6)  # epsilon times the condition
+    assert wide.eval()(x, *domains).logdet().mean().abs() < 0.5
+    with pytest.raises(ValueError, match="float32.*train it with dtype=torch.float64"):
+        narrow.eval()(x, *domains)
+
+
+@pytest.mark.parametrize("decades", [0, 6])
+def test_a_detached_step_under_vmap(dtype, decades):
+    layer = SPDBatchNorm(5, steps=1, detach_mean=True, dtype=dtype)
+    x = random_spd(3, 8, 5, dtype=dtype)
+    x[1, ::2] = in_other_units(x[1, ::2], decades)
+    for found, batch in zip(torch.vmap(layer)(x), x, strict=True):
+        assert_near(found, layer(batch), 1e-7 if dtype == F64 else 1e-3)

@@ -64,7 +64,7 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         if self.training:
             return self._normalise_batch(x)
         self._require_points(x)
-        whitener = inverse_root(self.running_mean.to(x.dtype))
+        whitener = inverse_root(self._running_mean_for(x))
         if self.running_var is None:
             return self._rebias(x, whitener)
         return self._rescale(whitened_log(x, whitener), self.running_var)

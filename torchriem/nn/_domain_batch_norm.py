@@ -171,7 +171,7 @@ class DomainSPDBatchNorm(Normalisation):
             refuse_recording("DomainSPDBatchNorm with no domain")
             return self._rebias(flat).view(x.shape)
         # A captured graph cannot raise, so there an unknown domain gives NaN.
-        whiteners = inverse_root(self.running_mean.to(flat.dtype))[rows]
+        whiteners = inverse_root(self._running_mean_for(flat))[rows]
         whiteners = torch.where(_beside(known, whiteners), whiteners, torch.nan)
         if self.running_var is None:
             return self._rebias(flat, whiteners).view(x.shape)

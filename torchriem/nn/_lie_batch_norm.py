@@ -73,7 +73,7 @@ class LieBatchNorm(BatchStatistics):
             return self._normalise_batch(x)
         self._require_points(x)
         assert self.running_var is not None
-        mean = self.running_mean.to(x.dtype)
+        mean = self._running_mean_for(x)
         return self._rebuilt(self._centred(self._deformed(x), mean), mean, self.running_var)
 
     @never_compiled

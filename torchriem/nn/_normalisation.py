@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchriem._distributed import checked_total
 from torchriem._errors import require_choice
-from torchriem._runtime import has_values, is_transformed, plain_values, without_autocast
+from torchriem._runtime import has_values, is_transformed, peek, plain_values, without_autocast
 from torchriem.linalg import expm, sqrtm
 from torchriem.linalg.internal import (
     at_least_float32,
@@ -16,6 +16,7 @@ from torchriem.linalg.internal import (
     eye_like,
     made_definite,
     require_spd,
+    singular_mask,
     square_matrices,
 )
 from torchriem.manifolds import SPD, Manifold
@@ -138,6 +139,18 @@ class Normalisation(ManifoldModule):
         if x.is_complex() and not self.running_mean.is_complex():
             raise ValueError(f"Hermitian input needs a {type(self).__name__} with a complex dtype")
         return x.to(working_dtype(x, self.running_mean))
+
+    def _running_mean_for(self, x: Tensor) -> Tensor:
+        """In x's precision. A wider one would take what rounding left for a valid point."""
+        stored = self.running_mean
+        if torch.finfo(stored.dtype).bits < torch.finfo(x.dtype).bits and has_values(stored):
+            with peek(stored) as values:
+                if singular_mask(values) is not None:
+                    raise ValueError(
+                        f"this {type(self).__name__} keeps its running mean in {stored.dtype}, "
+                        f"where it is singular or out of range; train it with dtype={x.dtype}"
+                    )
+        return stored.to(x.dtype)
 
     def _barycentres(self, cloud: Cloud) -> Tensor:
         return barycentres(cloud, type(self).__name__, self.method, self.steps, self.detach_mean)

@@ -1,18 +1,19 @@
 """The SPD means that batch norm asks for: exact, cut short, and running."""
 
 import functools
-import math
+import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchriem._distributed import total_over
-from torchriem._runtime import has_values
+from torchriem._errors import name_sample
+from torchriem._runtime import anywhere, has_values
 from torchriem.linalg import expm
-from torchriem.linalg.internal import inverse_root, require_spd, spd_mean, whitened_log, widened
+from torchriem.linalg.internal import inverse_root, singular_mask, spd_mean, whitened_log, widened
 from torchriem.manifolds import SPD
-from torchriem.manifolds.internal import Cloud
+from torchriem.manifolds.internal import Cloud, trusting
 from torchriem.stats._mean_autograd import mean_of_cloud, solve
 from torchriem.stats._mean_solver import Settings
 from torchriem.stats._spd_mean import full_steps
@@ -46,7 +47,7 @@ def barycentre_plan(steps: int | None, dtype: torch.dtype) -> spd_mean.Plan:
 
 
 def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
-    """Along the geodesics, which is one unit step of the flow to `end` at that weight."""
+    """A running mean's move along the geodesic: one unit step of the flow, at that weight."""
     if not isinstance(fraction, Tensor):
         found = spd_mean.geodesic_or_none(start, end, fraction)
         if found is not None:
@@ -60,15 +61,22 @@ def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
     found = _unit_steps_or_none(Cloud(points, weights), start.reshape(-1, n, n), 1)
     if found is not None:
         return found.view(end.shape)
-    require_spd(widened(start), "batch norm", "running mean")
-    return _SPACE.geodesic(widened(start), widened(end), fraction).to(end)
+    origin, goal = widened(start), widened(end)
+    if (lost := singular_mask(origin)) is not None:
+        warnings.warn(
+            f"batch norm: {name_sample(lost, 'running mean')} is not positive definite, and starts "
+            "again from this batch. If the data are float64, the layer may need that dtype too",
+            stacklevel=2,
+        )
+        origin = torch.where(lost[..., None, None], goal, origin)
+    return trusting(_SPACE.geodesic)(origin, goal, fraction).to(end)
 
 
 def _unit_steps_or_none(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor | None:
     """None where whitening takes a valid matrix past what its precision resolves."""
     total = total_over(cloud.group)
     mean, succeeded = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total)
-    return mean if succeeded or not has_values(mean) or not math.isnan(mean.real.sum()) else None
+    return mean if succeeded or not has_values(mean) or not anywhere(mean.isnan()) else None
 
 
 def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
