@@ -22,6 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchriem._runtime import anywhere, has_values
 from torchriem.linalg import _kernel
 from torchriem.linalg._eigenpairs import (
     any_eigenpairs,
@@ -282,14 +283,15 @@ def mean_gradients(
 
 def unit_steps(
     points: Tensor, weights: Tensor, start: Tensor | None, steps: int, total: Operator | None = None
-) -> tuple[Tensor, bool]:
-    """The classical flow, V = G, for this many steps, and False if a problem may have failed.
+) -> Tensor | None:
+    """The classical flow, V = G, for this many steps.
 
-    One that has gives NaN, as does one in which rounding takes half of a step's digits.
+    None if a problem fails, as one does in which rounding takes half of a step's digits.
     """
-    plan = Plan("unit", steps)
-    if total is None and (means := in_kernel_or_none(points, weights, plan, start)):
-        return means.frames[:, 0], True
+    if total is None and _suits_kernel(points, weights, start):
+        history = weights.new_empty((len(points), steps + 1))
+        means, failed = _in_kernel(points, weights, start, Plan("unit", steps), history)
+        return None if failed else means.frames[:, 0]
     total = total or _alone
     start = total(weighted_sum(points, weights)) if start is None else start
     root, whitener, lost = cholesky_frames(start)
@@ -299,7 +301,7 @@ def unit_steps(
         is_spoilt = lost | (noise > torch.finfo(noise.dtype).eps)
         descent = descent.masked_fill(is_spoilt.view(-1, 1, 1), torch.nan)  # on every rank, by sum
         root, whitener = moved(root, whitener, total(descent))
-    return sym(root @ root.mH), False
+    return None if has_values(root) and anywhere(root.isnan()) else sym(root @ root.mH)
 
 
 def geodesic_or_none(start: Tensor, end: Tensor, fraction: float) -> Tensor | None:
@@ -321,17 +323,6 @@ def _one_problem(batch: Tensor) -> Tensor:
 
 def _suits_kernel(points: Tensor, weights: Tensor, start: Tensor | None) -> bool:
     return _kernel.suits_solvers(_one_problem(points), weights, *([] if start is None else [start]))
-
-
-def in_kernel_or_none(
-    points: Tensor, weights: Tensor, plan: Plan, start: Tensor | None = None
-) -> SPDMeans | None:
-    """The means, if the kernel finds every one."""
-    if not _suits_kernel(points, weights, start):
-        return None
-    history = weights.new_empty((len(points), plan.steps + 1))
-    means, failed = _in_kernel(points, weights, start, plan, history)
-    return None if failed else means
 
 
 def _in_kernel(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchriem._distributed import total_over
 from torchriem._errors import name_sample
-from torchriem._runtime import anywhere, has_values
+from torchriem._runtime import has_values
 from torchriem.linalg import expm
 from torchriem.linalg.internal import inverse_root, singular_mask, spd_mean, whitened_log, widened
 from torchriem.manifolds import SPD
@@ -58,7 +58,7 @@ def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
         weights = (end.real.new_ones(end.shape[:-2]) * fraction).view(-1, 1)
     else:
         weights = end.new_full((len(points), 1), fraction, dtype=end.dtype.to_real())
-    found = _unit_steps_or_none(Cloud(points, weights), start.reshape(-1, n, n), 1)
+    found = spd_mean.unit_steps(points, weights, start.reshape(-1, n, n), 1)
     if found is not None:
         return found.view(end.shape)
     origin, goal = widened(start), widened(end)
@@ -72,17 +72,11 @@ def towards(start: Tensor, end: Tensor, fraction: float | Tensor) -> Tensor:
     return trusting(_SPACE.geodesic)(origin, goal, fraction).to(end)
 
 
-def _unit_steps_or_none(cloud: Cloud, start: Tensor | None, steps: int) -> Tensor | None:
-    """None where whitening takes a valid matrix past what its precision resolves."""
-    total = total_over(cloud.group)
-    mean, succeeded = spd_mean.unit_steps(cloud.points, cloud.weights, start, steps, total)
-    return mean if succeeded or not has_values(mean) or not anywhere(mean.isnan()) else None
-
-
 def _detached_flow(cloud: Cloud, steps: int) -> Tensor:
-    mean = _unit_steps_or_none(cloud, None, steps)
+    mean = spd_mean.unit_steps(cloud.points, cloud.weights, None, steps, total_over(cloud.group))
     if mean is not None:
         return mean
+    # Whitening can take a valid matrix past what its precision resolves.
     if cloud.weights.dtype != torch.float32:
         return _unrolled_flow(cloud, steps)
     wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
