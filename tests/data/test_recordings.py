@@ -250,3 +250,12 @@ def test_which_name_is_the_subject(tmp_path, names, groups):
     assert load(tmp_path, **CUT).groups[:: len(KEPT)].tolist() == groups.split()
     with pytest.raises(ValueError, match="'nonsense'"):
         load(tmp_path, groups="nonsense", **CUT)
+
+
+def test_windows_of_one_run_of_a_label_share_a_repetition(tmp_path):
+    labels = np.repeat([1, 2, 1], [300, 200, 100])
+    for name in ("a", "b"):
+        signals = np.random.default_rng(0).normal(size=(600, 3))
+        np.savez(tmp_path / f"{name}.npz", emg=signals, label=labels)
+    expected = [0, 0, 0, 1, 1, 2, 3, 3, 3, 4, 4, 5]
+    assert load(tmp_path, segment=100)._repetitions.tolist() == expected

@@ -73,6 +73,8 @@ class Dataset:
     _source: str = field(default="", repr=False)  # the file and the variable
     # (N, 3): the number of each trial's recording, and where in it the trial starts and stops.
     _spans: np.ndarray | None = field(default=None, repr=False)
+    # Windows that were cut from one run of one label share a number.
+    _repetitions: np.ndarray | None = field(default=None, repr=False)
     _positions: dict[str, list[float]] = field(default_factory=dict, repr=False)  # on the head
     _numbering_is_guessed = False  # the labels count from 0 or 1 against their format's habit
 

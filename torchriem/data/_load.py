@@ -8,27 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from torchriem.data._array_files import ARRAY_READERS
+from torchriem.data._arrays._variable_sets import ROLES
 from torchriem.data._dataset import Dataset
-from torchriem.data._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
-from torchriem.data._folders import (
+from torchriem.data._earth._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
+from torchriem.data._folders._subjects import groups_of
+from torchriem.data._folders._tree import (
     Listing,
     holds_one_sample,
     list_folder,
     place_in_tree,
     read_folder,
 )
-from torchriem.data._joining import joined
-from torchriem.data._labels import as_numbers, from_text, lookalikes
+from torchriem.data._labels._side_files import (
+    OPTIONAL_ROLES,
+    add_side_files,
+    files_beside,
+    shared_out,
+)
+from torchriem.data._labels._values import as_numbers, from_text, lookalikes
 from torchriem.data._limits import DataError
-from torchriem.data._mne_files import is_mne_file
 from torchriem.data._options import EarthOptions, LoadOptions
-from torchriem.data._recordings import EventsNeededError, NoTrialsError
-from torchriem.data._side_files import OPTIONAL_ROLES, add_side_files, files_beside, shared_out
+from torchriem.data._readers._table import kind_of
+from torchriem.data._recordings._cutting import EventsNeededError, NoTrialsError
+from torchriem.data._samples._joining import joined
 from torchriem.data._single_file import read_file
-from torchriem.data._subjects import groups_of
 from torchriem.data._summary import counted
-from torchriem.data._variable_sets import ROLES
 
 
 def _read_subjects(
@@ -100,7 +104,7 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
     if not listing.samples:
         raise DataError(f"{root} holds no .npy, .npz, .mat or .csv files, and no .h5 or EEG files")
     first, *more = listing.samples
-    if not more and len(first.parts) == 1 and first.suffix.lower() in ARRAY_READERS:
+    if not more and len(first.parts) == 1 and kind_of(first) == "arrays":
         return read(root / first, options, roles)
     if holds_one_sample(root / first, options):
         dataset = read_folder(root, listing, options, "y" not in roles)
@@ -118,7 +122,9 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
 def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
     beside = files_beside(path)
     own, for_tables = (
-        shared_out(options, beside) if options.cuts or is_mne_file(path) else (options, options)
+        shared_out(options, beside)
+        if options.cuts or kind_of(path) == "recording"
+        else (options, options)
     )
     dataset = read_file(path, own, roles, is_whole=for_tables.y is not None)
     names, dataset.names = dataset.names, None

@@ -7,17 +7,16 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._array_files import variables_of
+from torchriem.data._arrays._variable_sets import read_variables
 from torchriem.data._dataset import Dataset
-from torchriem.data._joining import joined
-from torchriem.data._labels import SPLITS
+from torchriem.data._labels._values import SPLITS
 from torchriem.data._limits import DataError
-from torchriem.data._mne_files import is_mne_file, read_mne_file
 from torchriem.data._options import LoadOptions
-from torchriem.data._recordings import NoTrialsError, Recording, cut
+from torchriem.data._readers._table import contents_of
+from torchriem.data._readers._variables import Variable
+from torchriem.data._recordings._cutting import NoTrialsError, Recording, cut
+from torchriem.data._samples._joining import joined
 from torchriem.data._summary import listed
-from torchriem.data._variable_sets import read_variables
-from torchriem.data._variables import Variable
 
 # As in X_train, train.x, Xtrain, dataTest and trainLabels.
 _PART = re.compile(
@@ -93,16 +92,13 @@ def read_file(
     path: Path, options: LoadOptions, roles: Sequence[str], is_whole: bool = False
 ) -> Dataset:
     """`is_whole` is that of `cut`."""
-    variables = [] if is_mne_file(path) else variables_of(path, options)
-    if options.x is None and (parts := _parts(variables)):
-        return _with_split(path, parts, options, roles)
-    if runs := _runs(variables):
-        return _of_runs(path, runs, options, roles)
-    result = (
-        read_variables(path, variables, options, roles)
-        if variables or not is_mne_file(path)
-        else read_mne_file(path, options)
-    )
+    result = contents_of(path, options)
+    if isinstance(result, list):
+        if options.x is None and (parts := _parts(result)):
+            return _with_split(path, parts, options, roles)
+        if runs := _runs(result):
+            return _of_runs(path, runs, options, roles)
+        result = read_variables(path, result, options, roles)
     return (
         cut(result, options, "y" not in roles, is_whole)
         if isinstance(result, Recording)

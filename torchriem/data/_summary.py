@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchriem.data._trials import lengths
+from torchriem.data._samples._trials import lengths
 
 
 def listed(items: Iterable[object], most: int = 24) -> str:

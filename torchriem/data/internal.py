@@ -1,19 +1,19 @@
 """What other packages use of `data` beyond its public names. It may change at any time."""
 
 from torchriem.data import _limits as limits
-from torchriem.data import _trials as trials
-from torchriem.data._channels import channel_key, seems_time_first, stimulus_channels
 from torchriem.data._digits import digit_descriptors
-from torchriem.data._images import LAND_COVER
-from torchriem.data._labels import as_weights
-from torchriem.data._layout import dataset_of
+from torchriem.data._earth._images import LAND_COVER
+from torchriem.data._labels._values import as_weights
 from torchriem.data._limits import MAX_CONFIG_BYTES, MAX_MATRIX_SIZE, chunks
 from torchriem.data._load import read
-from torchriem.data._mne_files import epochs_dataset, is_epochs
 from torchriem.data._options import CutOptions, EarthOptions, LoadOptions, SignalOptions
-from torchriem.data._recordings import EventsNeededError
-from torchriem.data._signals import samples_array, samples_tensor
-from torchriem.data._text import read_text
+from torchriem.data._readers._mne import epochs_dataset, is_epochs
+from torchriem.data._readers._text import read_text
+from torchriem.data._recordings._cutting import EventsNeededError
+from torchriem.data._samples import _trials as trials
+from torchriem.data._samples._channels import channel_key, seems_time_first, stimulus_channels
+from torchriem.data._samples._layout import dataset_of
+from torchriem.data._samples._signals import samples_array, samples_tensor
 
 __all__ = [
     "LAND_COVER",

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchriem.data._dataset import Dataset
-from torchriem.data._layout import dataset_of, holds_signals
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
+from torchriem.data._samples._layout import dataset_of, holds_signals
+from torchriem.data._samples._trials import is_ragged, ragged_trials, stacked
 from torchriem.data._summary import listed
-from torchriem.data._trials import is_ragged, ragged_trials, stacked
 
 MARKER_NAME = re.compile(
     r"(markers?|marks?|trig(ger)?s?|(re)?stim(ulus|uli)?|sti|events?|status|annotations?)"

@@ -4,16 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchriem.data._array_files import Annotations
-from torchriem.data._channels import MARKER_NAME, plain_name
-from torchriem.data._continuous import Columns, table_recording
-from torchriem.data._labels import role_of
+from torchriem.data._arrays._columns import Columns, table_recording
+from torchriem.data._arrays._roles import Annotations
+from torchriem.data._arrays._vectorised import matrices_of
+from torchriem.data._labels._values import role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._recordings import Recording, stated_rate
-from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._variables import Variable
-from torchriem.data._vectorised import matrices_of
+from torchriem.data._readers._table import kind_of
+from torchriem.data._readers._variables import Variable
+from torchriem.data._recordings._cutting import Recording, stated_rate
+from torchriem.data._samples._channels import MARKER_NAME, plain_name
 
 
 def text_sample(
@@ -39,7 +39,7 @@ def _recording(
     beside: Annotations, table: np.ndarray, options: LoadOptions, source: str
 ) -> Recording | None:
     """What a 2-D array is, if it is to be cut or has markers."""
-    names, is_text = beside.channels(), beside.path.suffix.lower() in TEXT_SUFFIXES
+    names, is_text = beside.channels(), kind_of(beside.path) == "table"
     is_wide = table.shape[0] < table.shape[1] and not beside.data.columns
     table, names = (table.T, beside.data.row_names or names) if is_wide else (table, names)
     names = names if names and len(names) == table.shape[1] else None

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchriem.data._channels import MARKER_NAME, plain_name, step_like
-from torchriem.data._labels import as_numbers, from_text, names_in, role_of
+from torchriem.data._labels._values import as_numbers, from_text, names_in, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._recordings import Events, Recording
+from torchriem.data._readers._text import MISSING, number
+from torchriem.data._recordings._cutting import Events, Recording
+from torchriem.data._samples._channels import MARKER_NAME, plain_name, step_like
 from torchriem.data._summary import listed
-from torchriem.data._text import MISSING, number
 
 _TIME = re.compile(
     r".*timestamps?.*|(elapsed|unix|lsl|system)?times?(s|sec|seconds|ms|us|ns|\d+hz)?|seconds?|zeit\w?\w?"

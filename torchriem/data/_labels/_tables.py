@@ -8,12 +8,20 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels import as_split, from_text, in_role, names_in, role_of
+from torchriem.data._folders._subjects import subject_in, subject_key
+from torchriem.data._labels._values import as_split, from_text, in_role, names_in, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._spreadsheets import sheets
-from torchriem.data._subjects import subject_in, subject_key
-from torchriem.data._text import MISSING, WHITESPACE, Row, is_number, number, read_text, tables
+from torchriem.data._readers._spreadsheets import sheets
+from torchriem.data._readers._text import (
+    MISSING,
+    WHITESPACE,
+    Row,
+    is_number,
+    number,
+    read_text,
+    tables,
+)
 
 _MAX_TITLE_ROWS = 10
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._text import number
+from torchriem.data._readers._text import number
 
 NAMES = {
     "y": ("y", "label", "labels", "target", "targets", "class", "classes", "category", "condition"),

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchriem.data._continuous import is_label_name
+from torchriem.data._arrays._columns import is_label_name
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._text import MISSING, Row, is_number, number, read_text, tables
+from torchriem.data._readers._text import MISSING, Row, is_number, number, read_text, tables
+from torchriem.data._readers._variables import Variable
 
 _MOST_TITLES = 12
 _WORD = re.compile(r"[^\W\deE]|\d:\d")
@@ -180,3 +181,13 @@ def read_table(path: Path, options: LoadOptions) -> Table:
             except DataError as error:
                 errors.append(error)
     raise errors[0] if errors else DataError(f"{path} holds no table of numbers")
+
+
+def text_variables(path: Path, options: LoadOptions) -> list[Variable]:
+    table = read_table(path, options)
+    data = Variable.of(path, path.stem, table.numbers)
+    data.columns, data.row_names = table.header, table.row_names
+    return [
+        data,
+        *(Variable.of(path, name, values) for name, values in table.texts.items() if name),
+    ]

@@ -12,7 +12,13 @@ from torch import Tensor
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import SignalOptions, hint
-from torchriem.data._trials import is_ragged, like_trials, ragged_trials, stacked, trial_shape
+from torchriem.data._samples._trials import (
+    is_ragged,
+    like_trials,
+    ragged_trials,
+    stacked,
+    trial_shape,
+)
 from torchriem.linalg.internal import as_tensor, at_least_float32
 from torchriem.stats import covariance
 

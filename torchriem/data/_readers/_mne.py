@@ -11,29 +11,30 @@ from typing import Any
 import numpy as np
 
 from torchriem._errors import import_extra
-from torchriem.data._channels import MARKER_NAME, notes_on_unusual, places_of, plain_name
-from torchriem.data._continuous import marker_events
+from torchriem.data._arrays._columns import marker_events
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels import from_text
-from torchriem.data._layout import dataset_of
+from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._recordings import Events, NoTrialsError, Recording, stated_rate, wanted_labels
+from torchriem.data._readers._text import MISSING, number, read_text, tables
+from torchriem.data._readers._variables import reading
+from torchriem.data._recordings._cutting import (
+    Events,
+    NoTrialsError,
+    Recording,
+    stated_rate,
+    wanted_labels,
+)
+from torchriem.data._samples._channels import MARKER_NAME, notes_on_unusual, places_of, plain_name
+from torchriem.data._samples._layout import dataset_of
 from torchriem.data._summary import counted, listed
-from torchriem.data._text import MISSING, number, read_text, tables
-from torchriem.data._variables import reading
 
-MNE_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".vhdr", ".set")
 _BRAIN_TYPES = {"eeg", "csd", "ecog", "seeg", "dbs", "mag", "grad", "hbo", "hbr"}
 _OTHER_SENSOR = re.compile(r"(eog|ecg|ekg|[hv]eog)", re.I)
 _PRELOADED_BYTES = 1 << 30
 _HARMLESS = re.compile(
     "naming conventions|Physical range is not defined|measurement date|Online software filter"
 )
-
-
-def is_mne_file(path: Path) -> bool:
-    return path.name.lower().endswith(MNE_SUFFIXES)
 
 
 def is_epochs(x: object) -> bool:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._channels import binds, notes_on_unusual, places_of
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels import from_text
-from torchriem.data._layout import dataset_of
+from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions, hint
+from torchriem.data._samples._channels import binds, notes_on_unusual, places_of
+from torchriem.data._samples._layout import dataset_of
 from torchriem.data._summary import counted, listed
 
 
@@ -178,6 +178,8 @@ def cut(
         (is_bad, "overlap a bad span or a pause"),
     ):
         notes += [f"dropped {mask.sum()} trial(s) that {why}"] * bool(mask.any())
+    goes_on = (trials.starts[1:] == trials.stops[:-1]) & (trials.names[1:] == trials.names[:-1])
+    repetitions = np.cumsum([0, *~goes_on])[: len(is_bad)][is_inside & ~is_bad]
     trials = trials[is_inside & ~is_bad]
     if not len(trials.names):
         raise NoTrialsError(f"{recording.describe()}. No trial is left: {'; '.join(notes[-2:])}")
@@ -208,6 +210,7 @@ def cut(
     dataset.sfreq, dataset.notes, dataset._positions = recording.sfreq, notes, recording.positions
     dataset.names, dataset._source = names, source
     dataset._spans = np.column_stack([0 * trials.starts, trials.starts, trials.stops])
+    dataset._repetitions = repetitions if options.segment and recording.targets is None else None
     return dataset
 
 

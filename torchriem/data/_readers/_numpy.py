@@ -10,7 +10,7 @@ from numpy.lib import format as npy
 
 from torchriem.data import _limits
 from torchriem.data._limits import DataError
-from torchriem.data._variables import Variable, reading
+from torchriem.data._readers._variables import Variable, reading
 
 
 def _from_header(

@@ -5,17 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._array_files import variables_of
+from torchriem.data._arrays._variable_sets import ROLES
 from torchriem.data._dataset import Dataset
-from torchriem.data._folders import (
+from torchriem.data._folders._tree import (
     is_label_file,
 )
-from torchriem.data._label_tables import has_column, read_label_table
-from torchriem.data._labels import in_role, role_of
+from torchriem.data._labels._tables import has_column, read_label_table
+from torchriem.data._labels._values import in_role, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
-from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._variable_sets import ROLES
+from torchriem.data._readers._table import kind_of, variables_of
 
 OPTIONAL_ROLES = ("split", "sample_weight")  # read only where an option names them
 
@@ -26,7 +25,7 @@ def files_beside(path: Path) -> list[Path]:
     for file in sorted(path.parent.iterdir()):
         if (
             file != path
-            and file.suffix.lower() in (*TEXT_SUFFIXES, ".npy", ".xlsx")
+            and (kind_of(file) == "table" or file.suffix.lower() in (".npy", ".xlsx"))
             and file.name[0] not in ".~"
         ):
             prefix = file.stem.lower().rpartition("_")[0]

@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._array_files import Annotations, data_variable
-from torchriem.data._channels import dataset_with_channels
+from torchriem.data._arrays._roles import Annotations, data_variable
+from torchriem.data._arrays._two_axes import as_matrices_or_recording, text_sample
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels import from_text, in_role, names_in
-from torchriem.data._layout import check_header, samples_first
+from torchriem.data._labels._values import from_text, in_role, names_in
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
-from torchriem.data._recordings import Recording, stated_rate
+from torchriem.data._readers._table import kind_of
+from torchriem.data._readers._variables import Variable
+from torchriem.data._recordings._cutting import Recording, stated_rate
+from torchriem.data._samples._channels import dataset_with_channels
+from torchriem.data._samples._layout import check_header, samples_first
+from torchriem.data._samples._trials import is_ragged
 from torchriem.data._summary import listed
-from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._trials import is_ragged
-from torchriem.data._two_axes import as_matrices_or_recording, text_sample
-from torchriem.data._variables import Variable
 
 ROLES = ("y", "groups")
 
@@ -36,7 +36,7 @@ def _in_file(
 def read_variables(
     path: Path, variables: list[Variable], options: LoadOptions, roles: Sequence[str]
 ) -> Dataset | Recording:
-    data, is_text = data_variable(path, variables, options), path.suffix.lower() in TEXT_SUFFIXES
+    data, is_text = data_variable(path, variables, options), kind_of(path) == "table"
     source = str(path) if len(variables) == 1 or is_text else f"{path}: {data.name}"
     shape = data.long_axes if len(data.shape) > 3 else data.shape
     if data.is_cell and shape[2:] == (1,) and options.cuts:
@@ -104,5 +104,5 @@ def read_variables(
 
 
 def _values(variable: Variable) -> np.ndarray:
-    is_text = variable.path.suffix.lower() in TEXT_SUFFIXES and not variable.is_numeric
+    is_text = kind_of(variable.path) == "table" and not variable.is_numeric
     return from_text(variable.read().tolist()) if is_text else variable.read()

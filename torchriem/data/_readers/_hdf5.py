@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from torchriem._errors import import_extra
-from torchriem.data._variables import CHANNEL_NAMES, CLASS_NAMES, RATE_NAMES, Variable, reading
+from torchriem.data._readers._variables import (
+    CHANNEL_NAMES,
+    CLASS_NAMES,
+    RATE_NAMES,
+    Variable,
+    reading,
+)
 
 _MAX_NESTING = 4
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from torchriem.data._hdf5_files import datasets, is_own_dataset, opened, reader_of
 from torchriem.data._limits import DataError, check_bytes
-from torchriem.data._trials import ragged_trials
-from torchriem.data._variables import Variable, reading
+from torchriem.data._readers._hdf5 import datasets, is_own_dataset, opened, reader_of
+from torchriem.data._readers._variables import Variable, reading
+from torchriem.data._samples._trials import ragged_trials
 
 _ITEM_SIZES = {"single": 4, "char": 4, "logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2}
 _START_BYTES = 1 << 14  # which hold a variable's name and shape
@@ -133,3 +133,32 @@ def matlab_variables(path: Path) -> list[Variable]:
         if b"\x89HDF" in (header[:4], header[512:516]) or header.startswith(b"MATLAB 7.3"):
             return list(_hdf5_variables(path))
         return list(_classic_variables(path, header))
+
+
+_FIELDTRIP_DATA = ("trial", "trialinfo", "label", "fsample")
+
+
+def as_fieldtrip(variables: list[Variable]) -> list[Variable]:
+    """In FieldTrip's structs, `label` names the channels and `trialinfo` holds the conditions."""
+    named = {variable.name: variable for variable in variables}
+    for prefix in (v.name.removesuffix("trial") for v in list(variables) if v.key == "trial"):
+        label, time, info = (named.get(prefix + key) for key in ("label", "time", "trialinfo"))
+        if label is None or label.is_numeric or not (time or prefix + "fsample" in named):
+            continue
+        own = [named[prefix + key] for key in ("trial", "fsample") if prefix + key in named]
+        own.append(replace(label, name=f"{prefix}label.channels"))
+        if time and time.is_numeric and len(own) == 2:
+            times = time.read()[:, 0] if time.is_cell else time.read().ravel()
+            own.append(Variable.of(time.path, "fsample", np.round(1 / np.diff(times).mean(), 6)))
+        for k, column in enumerate([] if info is None else info.read().T):
+            is_alone = info is not None and info.shape[1] == 1
+            own.append(
+                Variable.of(label.path, f"{prefix}trialinfo{'' if is_alone else k + 1}", column)
+            )
+        inside = {
+            v.name
+            for v in variables
+            if v.name.startswith(prefix) and (prefix or v.key in _FIELDTRIP_DATA or v is time)
+        }
+        variables = own + [v for v in variables if v.name not in inside]
+    return variables

@@ -1,84 +1,24 @@
 """A whole data set in one file: finds its variables by shape and by name."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._continuous import is_label_name
+from torchriem.data._arrays._columns import is_label_name
 from torchriem.data._dataset import Dataset
-from torchriem.data._hdf5_files import hdf5_variables
-from torchriem.data._labels import as_labels, role_of
+from torchriem.data._labels._values import as_labels, role_of
 from torchriem.data._limits import DataError
-from torchriem.data._matlab_files import matlab_variables
-from torchriem.data._numpy_files import npy_variables, npz_variables
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._recordings import Events
-from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._text_matrices import read_table
-from torchriem.data._variables import CHANNEL_NAMES, CLASS_NAMES, RATE_NAMES, Variable
+from torchriem.data._readers._table import kind_of
+from torchriem.data._readers._variables import CHANNEL_NAMES, CLASS_NAMES, RATE_NAMES, Variable
+from torchriem.data._recordings._cutting import Events
 
-ARRAY_READERS = {".npy": npy_variables, ".npz": npz_variables, ".mat": matlab_variables}
-ARRAY_READERS |= dict.fromkeys((".h5", ".hdf5", ".hdf"), hdf5_variables)
 DATA_NAMES = (
     *("x", "data", "y1", "c", "cov", "covs", "covmats", "covariance", "covariances", "spd"),
     *("matrices", "signal", "signals", "eeg", "emg", "epochs", "trials", "samples", "features"),
 )
 _POSITION_NAMES = ("pos", "position", "positions", "latency", "onset", "onsets", "trial", "sample")
-_FIELDTRIP_DATA = ("trial", "trialinfo", "label", "fsample")
-
-
-def _text_variables(path: Path, options: LoadOptions) -> list[Variable]:
-    table = read_table(path, options)
-    data = Variable.of(path, path.stem, table.numbers)
-    data.columns, data.row_names = table.header, table.row_names
-    return [
-        data,
-        *(Variable.of(path, name, values) for name, values in table.texts.items() if name),
-    ]
-
-
-def _as_fieldtrip(variables: list[Variable]) -> list[Variable]:
-    """In FieldTrip's structs, `label` names the channels and `trialinfo` holds the conditions."""
-    named = {variable.name: variable for variable in variables}
-    for prefix in (v.name.removesuffix("trial") for v in list(variables) if v.key == "trial"):
-        label, time, info = (named.get(prefix + key) for key in ("label", "time", "trialinfo"))
-        if label is None or label.is_numeric or not (time or prefix + "fsample" in named):
-            continue
-        own = [named[prefix + key] for key in ("trial", "fsample") if prefix + key in named]
-        own.append(replace(label, name=f"{prefix}label.channels"))
-        if time and time.is_numeric and len(own) == 2:
-            times = time.read()[:, 0] if time.is_cell else time.read().ravel()
-            own.append(Variable.of(time.path, "fsample", np.round(1 / np.diff(times).mean(), 6)))
-        for k, column in enumerate([] if info is None else info.read().T):
-            is_alone = info is not None and info.shape[1] == 1
-            own.append(
-                Variable.of(label.path, f"{prefix}trialinfo{'' if is_alone else k + 1}", column)
-            )
-        inside = {
-            v.name
-            for v in variables
-            if v.name.startswith(prefix) and (prefix or v.key in _FIELDTRIP_DATA or v is time)
-        }
-        variables = own + [v for v in variables if v.name not in inside]
-    return variables
-
-
-def variables_of(path: Path, options: LoadOptions) -> list[Variable]:
-    suffix = path.suffix.lower()
-    if not path.stat().st_size:
-        raise DataError(f"{path} is empty")
-    if suffix in TEXT_SUFFIXES:
-        return _text_variables(path, options)
-    if suffix not in ARRAY_READERS:
-        remedy = "; for BrainVision, name the .vhdr" * (suffix in (".eeg", ".vmrk"))
-        raise DataError(
-            f"{path}: data must be .npz, .npy, .mat or .csv, .h5, an EEG file (.edf, .bdf, .gdf, "
-            f".fif, .vhdr, .set), or a folder of such files{remedy}"
-        )
-    variables = ARRAY_READERS[suffix](path)
-    return _as_fieldtrip(variables) if suffix == ".mat" else variables
 
 
 def _listed(variables: list[Variable]) -> str:
@@ -103,7 +43,7 @@ def _named(path: Path, variables: list[Variable], name: str) -> Variable:
 
 
 def data_variable(path: Path, variables: list[Variable], options: LoadOptions) -> Variable:
-    if path.suffix.lower() in TEXT_SUFFIXES:
+    if kind_of(path) == "table":
         return variables[0]
     if options.x is not None:
         return _named(path, variables, options.x)

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from torchriem.data._limits import MAX_TEXT_BYTES, DataError, check_bytes
 from torchriem.data._options import hint
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 WHITESPACE = " "
 # What spreadsheets and data frames write in place of a value.
 MISSING = re.compile(r"|#?N/A|n/a|NaN|nan|NULL|-?inf|#[A-Z/0]+[!?]")

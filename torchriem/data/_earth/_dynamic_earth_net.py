@@ -20,11 +20,11 @@ from torch import Tensor
 from torchriem._errors import import_extra
 from torchriem.data import _limits
 from torchriem.data._dataset import Dataset
-from torchriem.data._images import LAND_COVER, cube_covariances, window_centres
+from torchriem.data._earth._images import LAND_COVER, cube_covariances, window_centres
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import EarthOptions
-from torchriem.data._text import read_text
-from torchriem.data._variables import reading
+from torchriem.data._readers._text import read_text
+from torchriem.data._readers._variables import reading
 
 _DATE = re.compile(r"(\d{4})[-_](\d\d)[-_](\d\d)\.tiff?$", re.I)
 _GDAL_CACHE_BYTES = 128 << 20

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 
-from torchriem.data._channels import channel_key, with_channels
 from torchriem.data._dataset import Dataset
 from torchriem.data._limits import DataError, check_bytes
 from torchriem.data._options import LoadOptions, hint
+from torchriem.data._samples._channels import channel_key, with_channels
+from torchriem.data._samples._trials import ragged_trials, trial_shape
 from torchriem.data._summary import listed
-from torchriem.data._trials import ragged_trials, trial_shape
 
 _DROPPED = re.compile(r"dropped (\d+) (.*)")
 _MOST_RUNS = 1 << 12  # recordings in one file
@@ -108,5 +108,9 @@ def joined(parts: Mapping[str, Dataset], options: LoadOptions, source: object) -
         if own._spans is not None
     ]
     dataset._spans = np.concatenate(spans) if len(spans) == len(sets) else None
+    runs = [own._repetitions for own in sets if own._repetitions is not None]
+    if len(runs) == len(sets):
+        firsts = np.cumsum([0, *(own.max() + 1 for own in runs[:-1])])
+        dataset._repetitions = np.concatenate([a + b for a, b in zip(firsts, runs, strict=True)])
     dataset._numbering_is_guessed = any(own._numbering_is_guessed for own in sets)
     return dataset

@@ -8,8 +8,8 @@ import numpy as np
 from torchriem.data._dataset import Dataset, check_covariances
 from torchriem.data._limits import DataError, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._signals import samples_tensor, signal_covariances
-from torchriem.data._trials import is_ragged
+from torchriem.data._samples._signals import samples_tensor, signal_covariances
+from torchriem.data._samples._trials import is_ragged
 from torchriem.linalg.internal import ASYMMETRY, at_least_float32
 
 

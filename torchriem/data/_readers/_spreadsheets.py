@@ -6,8 +6,8 @@ from pathlib import Path
 
 from torchriem._errors import import_extra
 from torchriem.data._limits import MAX_TEXT_BYTES, DataError, check_bytes
-from torchriem.data._text import Row, filled
-from torchriem.data._variables import reading
+from torchriem.data._readers._text import Row, filled
+from torchriem.data._readers._variables import reading
 
 _MOST_CELLS = 1 << 24
 

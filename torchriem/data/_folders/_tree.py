@@ -8,20 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchriem.data._array_files import ARRAY_READERS, Annotations, data_variable, variables_of
-from torchriem.data._channels import dataset_with_channels
-from torchriem.data._continuous import Columns, is_label_name
+from torchriem.data._arrays._columns import Columns, is_label_name
+from torchriem.data._arrays._roles import Annotations, data_variable
+from torchriem.data._arrays._two_axes import text_sample
+from torchriem.data._arrays._vectorised import matrices_of
 from torchriem.data._dataset import Dataset
-from torchriem.data._joining import joined
-from torchriem.data._labels import SPLITS, from_text, role_of
+from torchriem.data._folders._subjects import names_no_class, subjects_of
+from torchriem.data._labels._values import SPLITS, from_text, role_of
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
-from torchriem.data._mne_files import is_mne_file
 from torchriem.data._options import LoadOptions
+from torchriem.data._readers._table import kind_of, variables_of
+from torchriem.data._samples._channels import dataset_with_channels
+from torchriem.data._samples._joining import joined
 from torchriem.data._single_file import has_parts
-from torchriem.data._subjects import names_no_class, subjects_of
-from torchriem.data._text import TEXT_SUFFIXES
-from torchriem.data._two_axes import text_sample
-from torchriem.data._vectorised import matrices_of
 
 _MOST_SIGNAL_BYTES = 2 << 30
 _MOST_LABEL_FILES = 3
@@ -42,6 +41,10 @@ def _natural_order(path: Path) -> list[tuple[int, str]]:
     return [(int(part) if part.isdecimal() else -1, part) for part in (*parts, path.as_posix())]
 
 
+def _sort_of(file: Path) -> tuple[int, bool, str]:
+    return len(file.parts), kind_of(file) == "arrays", file.suffix.lower()
+
+
 class Listing(NamedTuple):
     """A folder's readable files, as relative paths."""
 
@@ -58,25 +61,25 @@ def list_folder(root: Path, options: LoadOptions) -> Listing:
         subfolders[:] = [s for s in subfolders if not (is_bids and s in _BIDS_EXTRAS)]
         files += [place / n for n in names if not (_STRAY.match(n) or _SIDECAR.fullmatch(n))]
     sheets = [file for file in files if file.suffix.lower() == ".xlsx" and is_label_file(file)]
-    recordings = list(filter(is_mne_file, files))
-    files = [file for file in files if file.suffix.lower() in (*ARRAY_READERS, *TEXT_SUFFIXES)]
+    recordings = [file for file in files if kind_of(file) == "recording"]
+    files = [file for file in files if kind_of(file) in ("arrays", "table")]
     label_files = sorted(file for file in files if len(file.parts) == 1 and is_label_file(file))
     if len(label_files) > _MOST_LABEL_FILES:  # they are samples, of a class such as "target"
         label_files = [file for file in label_files if "_" not in file.stem]
     inner = [f for f in files if len(f.parts) > 1 and role_of(f.stem) in ("y", "groups")]
     files = sorted(set(files) - {*label_files, *inner}, key=_natural_order)
     label_files = label_files or sorted(file for file in sheets if len(file.parts) == 1)
-    if recordings and (options.cuts or not any(f.suffix.lower() in ARRAY_READERS for f in files)):
+    if recordings and (options.cuts or not any(kind_of(f) == "arrays" for f in files)):
         return Listing(sorted(recordings, key=_natural_order), label_files, [])
-    kinds = Counter((len(file.parts), file.suffix.lower()) for file in files)
-    usual = max(kinds, key=lambda kind: (kinds[kind], kind[1] in ARRAY_READERS, kind), default=None)
-    samples = [file for file in files if (len(file.parts), file.suffix.lower()) == usual]
+    kinds = Counter(_sort_of(file) for file in files)
+    usual = max(kinds, key=lambda kind: (kinds[kind], kind[1], kind), default=None)
+    samples = [file for file in files if _sort_of(file) == usual]
     return Listing(samples, label_files, sorted(set(files) - set(samples)))
 
 
 def holds_one_sample(path: Path, options: LoadOptions) -> bool:
     """Or else a subject's many. A stack of matrices with no labels is one sample's filter bank."""
-    if is_mne_file(path):
+    if kind_of(path) == "recording":
         return False
     variables = variables_of(path, options)
     if has_parts(variables):
@@ -106,7 +109,7 @@ def _read_sample(path: Path, options: LoadOptions) -> tuple[np.ndarray, list[str
         raise DataError(f"{path} holds {variable}, but each file of a folder must hold one sample")
     if len(axes) > 1:
         check_matrix_size(path, min(axes[-2:]))
-    if len(axes) == 2 and path.suffix.lower() in TEXT_SUFFIXES:
+    if len(axes) == 2 and kind_of(path) == "table":
         return text_sample(variable, options)
     beside = Annotations(path, variables, variable, options)
     return (

@@ -1,0 +1,1 @@
+"""What a file's variables and columns are: samples, labels, clocks or markers."""

@@ -1,0 +1,1 @@
+"""DynamicEarthNet's satellite images."""

@@ -1,0 +1,1 @@
+"""Folders of files, and what their paths say."""

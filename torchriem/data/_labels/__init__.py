@@ -1,0 +1,1 @@
+"""Labels, groups and splits, and the tables that hold them."""

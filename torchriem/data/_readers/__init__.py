@@ -1,0 +1,1 @@
+"""One reader for each format, and the table that picks it."""

@@ -1,0 +1,1 @@
+"""Continuous recordings, and how they become trials."""

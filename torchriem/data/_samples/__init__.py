@@ -1,0 +1,1 @@
+"""Arrays of covariances or signals: their axes, their channels, and joining them."""
