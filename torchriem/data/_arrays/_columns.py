@@ -8,8 +8,8 @@ import numpy as np
 from torchriem.data._labels._values import as_numbers, from_text, names_in, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._readers._text import MISSING, number
 from torchriem.data._recordings._cutting import Events, Recording
+from torchriem.data._recordings._markers import as_texts, marker_events
 from torchriem.data._samples._channels import MARKER_NAME, plain_name, step_like
 from torchriem.data._summary import listed
 
@@ -38,29 +38,6 @@ _UNITS = {
 def is_label_name(name: str) -> bool:
     key = plain_name(name)
     return bool(MARKER_NAME.fullmatch(key) or _LABEL.fullmatch(key) or role_of(name) == "y")
-
-
-def _texts(values: np.ndarray) -> np.ndarray:
-    """Each value as an event's name, where 1.0 is "1" and what is missing is ""."""
-    distinct, codes = np.unique(values, return_inverse=True)
-
-    def text(value: object) -> str:
-        read = number(value, "," if "," in value else ".") if isinstance(value, str) else value
-        if MISSING.fullmatch(str(value)):
-            return ""
-        return f"{read + 0:.15g}" if isinstance(read, int | float) else str(value)
-
-    return np.array([text(value) for value in distinct.tolist()], str)[codes]
-
-
-def marker_events(values: np.ndarray, breaks: np.ndarray | None = None) -> Events:
-    """Each run of one value. `breaks` marks the points at which a new run starts in any case."""
-    changes = values[1:] != values[:-1]
-    if values.dtype.kind == "f":
-        changes &= ~(np.isnan(values[1:]) & np.isnan(values[:-1]))
-    starts = np.flatnonzero(np.append(True, changes if breaks is None else changes | breaks))
-    events = Events(starts, np.append(starts[1:], len(values)), _texts(values[starts]))
-    return events[events.names != ""]
 
 
 def _counts_up(values: np.ndarray) -> bool:
@@ -226,7 +203,7 @@ def table_recording(
     notes += [f"the time column has {seams.sum()} pause(s)"] * bool(seams.any())
     groups = None
     if group is not None:
-        distinct, codes = np.unique(_texts(columns.groups[group]), return_inverse=True)
+        distinct, codes = np.unique(as_texts(columns.groups[group]), return_inverse=True)
         groups, seams = from_text(distinct.tolist())[codes], seams | (codes[1:] != codes[:-1])
     breaks = seams.copy()
     for values in (*columns.groups.values(), *columns.others.values()):

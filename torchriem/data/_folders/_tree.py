@@ -13,6 +13,7 @@ from torchriem.data._arrays._roles import Annotations, data_variable
 from torchriem.data._arrays._two_axes import text_sample
 from torchriem.data._arrays._vectorised import matrices_of
 from torchriem.data._dataset import Dataset
+from torchriem.data._folders._recordings import recordings_among
 from torchriem.data._folders._subjects import names_no_class, subjects_of
 from torchriem.data._labels._values import SPLITS, from_text, role_of
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
@@ -61,7 +62,7 @@ def list_folder(root: Path, options: LoadOptions) -> Listing:
         subfolders[:] = [s for s in subfolders if not (is_bids and s in _BIDS_EXTRAS)]
         files += [place / n for n in names if not (_STRAY.match(n) or _SIDECAR.fullmatch(n))]
     sheets = [file for file in files if file.suffix.lower() == ".xlsx" and is_label_file(file)]
-    recordings = [file for file in files if kind_of(file) == "recording"]
+    recordings = recordings_among(root, files)
     files = [file for file in files if kind_of(file) in ("arrays", "table")]
     label_files = sorted(file for file in files if len(file.parts) == 1 and is_label_file(file))
     if len(label_files) > _MOST_LABEL_FILES:  # they are samples, of a class such as "target"

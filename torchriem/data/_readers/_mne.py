@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from torchriem._errors import import_extra
-from torchriem.data._arrays._columns import marker_events
 from torchriem.data._dataset import Dataset
 from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
@@ -25,6 +24,7 @@ from torchriem.data._recordings._cutting import (
     stated_rate,
     wanted_labels,
 )
+from torchriem.data._recordings._markers import marker_events
 from torchriem.data._samples._channels import MARKER_NAME, notes_on_unusual, places_of, plain_name
 from torchriem.data._samples._layout import dataset_of
 from torchriem.data._summary import counted, listed

@@ -11,7 +11,7 @@ from torchriem.data._readers._hdf5 import hdf5_variables
 from torchriem.data._readers._matlab import as_fieldtrip, matlab_variables
 from torchriem.data._readers._mne import read_mne_file
 from torchriem.data._readers._numpy import npy_variables, npz_variables
-from torchriem.data._readers._text_matrices import text_variables
+from torchriem.data._readers._text_matrices import TEXT_ENDINGS, text_variables
 from torchriem.data._readers._variables import Variable
 from torchriem.data._recordings._cutting import Recording
 
@@ -30,7 +30,7 @@ READERS = (
     Reader("arrays", (".npy",), lambda path, _: npy_variables(path)),
     Reader("arrays", (".mat",), lambda path, _: as_fieldtrip(matlab_variables(path))),
     Reader("arrays", (".h5", ".hdf5", ".hdf"), lambda path, _: hdf5_variables(path)),
-    Reader("table", (".csv", ".tsv", ".txt"), text_variables),
+    Reader("table", TEXT_ENDINGS, text_variables),
     Reader(
         "recording", (".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".vhdr", ".set"), read_mne_file
     ),

@@ -183,6 +183,9 @@ def read_table(path: Path, options: LoadOptions) -> Table:
     raise errors[0] if errors else DataError(f"{path} holds no table of numbers")
 
 
+TEXT_ENDINGS = (".csv", ".tsv", ".txt")
+
+
 def text_variables(path: Path, options: LoadOptions) -> list[Variable]:
     table = read_table(path, options)
     data = Variable.of(path, path.stem, table.numbers)
