@@ -22,6 +22,7 @@ from torchriem.privacy.internal import (
     calibrate,
     count_examples,
     require_private_model,
+    require_public_state,
     svrg_releases,
 )
 
@@ -70,6 +71,9 @@ class Client:
         self._model, self._data, self._loss = model, outside_inference(data), loss
         self._shared = SharedState(model, plan)
         self._lr, self._steps = plan._own("lr", index), plan._own("local_steps", index)
+        if plan.privacy is not None:
+            require_private_model(model)
+            require_public_state(model, loss, self._data)
         self.local_buffers = self._shared.read(self._shared.local_names)
         if plan.privacy is None:
             if ledger is not None:
@@ -77,7 +81,6 @@ class Client:
                     "a client with a privacy ledger takes part only in the algorithm 'prifed'"
                 )
             return
-        require_private_model(model)
         privacy, size = plan.privacy, plan.sizes[index]
         self.ledger = ledger or Ledger(privacy.epsilon or math.inf, privacy.delta)
         self._rate = min(1.0, (plan.batch_size or size) / size)

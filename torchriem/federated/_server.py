@@ -16,6 +16,7 @@ from torchriem.federated._plan import BUDGET_SPENT, Plan, Reply, Request
 from torchriem.federated._shared_state import SharedState
 from torchriem.optim.internal import Proximal, Tensors
 from torchriem.privacy import BudgetExhaustedError
+from torchriem.privacy.internal import fix_units
 
 Replies = dict[int, Reply]
 
@@ -56,6 +57,8 @@ class Server:
 
     def __init__(self, model: nn.Module, plan: Plan, *, proximal: Proximal | None = None) -> None:
         self._proximal = plan._proximal(proximal)
+        if plan.privacy is not None:
+            fix_units(model)
         self.model, self.plan, self._shared = model, plan, SharedState(model, plan)
         self.history: list[dict[str, Any]] = []
         self._drawn: Tensors | None = None

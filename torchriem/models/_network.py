@@ -25,6 +25,7 @@ class SignalNetwork(nn.Module):
     recipe: ClassVar[dict[str, float]]
     _has_summary = False
     units: Tensor  # 0 until it is known
+    _measured: Tensor | None = None  # the units, if a batch gave them
 
     def __init__(self, channels: int, num_classes: int) -> None:
         super().__init__()
@@ -35,6 +36,20 @@ class SignalNetwork(nn.Module):
     def reset_parameters(self) -> None:
         self.units.zero_()
 
+    def set_units(self, units: float | Tensor) -> None:
+        """State each channel's typical amplitude, or one for all, so that no batch sets them."""
+        values = torch.as_tensor(units, dtype=self.units.dtype).detach().reshape(-1, 1)
+        if len(values) not in (1, self.channels) or not ((values > 0) & values.isfinite()).all():
+            raise ValueError(f"units must be one positive number, or {self.channels} of them")
+        self.units.copy_(values)
+        self._measured = None
+
+    def _has_measured_units(self) -> bool:
+        if self._measured is None:
+            return False
+        same = torch.isclose(self.units, self._measured.to(self.units), 1e-6, 0)
+        return bool((same & (self.units > 0)).any())
+
     def _in_units(self, x: Tensor) -> Tensor:
         name = type(self).__name__
         x = real_signals(x, name, self.channels).to(self.units.dtype)
@@ -42,11 +57,13 @@ class SignalNetwork(nn.Module):
             raise ValueError(f"{name} takes trials (N, channels, time), not {tuple(x.shape)}")
         x = without_offset(x)
         # Under vmap, as for private gradients, a batch must leave no trace in the network.
-        if self.training and len(x) and has_values(x) and not is_transformed():
+        may_measure = self.training and len(x) and has_values(x) and not is_transformed()
+        if may_measure and not (self.units > 0).all():
             with torch.no_grad():
                 self.units.copy_(
                     torch.where(self.units > 0, self.units, x.abs().mean((0, 2))[:, None])
                 )
+            self._measured = self.units.clone()
         return x / torch.where(self.units > 0, self.units, 1)
 
     def _summarise(self, x: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchriem.privacy._accounting import Release, calibrate, check_release
 from torchriem.privacy._entropy import Entropy
 from torchriem.privacy._gradients import ExampleGradients, Loss, count_examples
 from torchriem.privacy._ledger import Ledger
+from torchriem.privacy._model_state import require_public_state
 
 # Per-example gradients are held for at most this many entries at a time.
 _ENTRIES_AT_A_TIME = 1 << 24
@@ -76,6 +77,7 @@ class DPRSGD:
         self._point = ExampleGradients(model, loss)
         # Clipping bounds an example's influence only at a point of the manifold.
         self._point.project_strays()
+        require_public_state(model, loss, data)
         self._most = max(
             1, _ENTRIES_AT_A_TIME // sum(p.numel() for p in self._point.parameters.values())
         )

@@ -2,6 +2,7 @@
 
 from torchriem.privacy._accounting import Release, calibrate
 from torchriem.privacy._gradients import Loss, count_examples, require_private_model
+from torchriem.privacy._model_state import fix_units, require_public_state
 from torchriem.privacy._optimizers import svrg_releases
 from torchriem.privacy._rows import row_keys
 
@@ -10,7 +11,9 @@ __all__ = [
     "Release",
     "calibrate",
     "count_examples",
+    "fix_units",
     "require_private_model",
+    "require_public_state",
     "row_keys",
     "svrg_releases",
 ]
