@@ -91,3 +91,28 @@ def test_dynamic_earth_net_by_area(command, earth, tmp_path):
     )
     metrics = json.loads((tmp_path / "metrics.json").read_text())
     assert metrics["clients"] == ["1000_2000_13", "1001_2000_13"] and metrics["test_mean_iou"] > 0.6
+
+
+@pytest.mark.parametrize("is_private", [False, True])
+def test_no_folder_is_in_what_may_be_shared(command, tmp_path, is_private):
+    pytest.importorskip("dp_accounting")
+    for name in ("clinic/data", "clinic/tables", "clinic/code"):
+        (tmp_path / name).mkdir(parents=True)
+    write_npz(tmp_path / "clinic/data/d.npz", count=12)
+    (tmp_path / "clinic/tables/t.csv").write_text("label\n" + "a\nb\n" * 6)
+    (tmp_path / "clinic/code/net.py").write_text(
+        "from torchriem import nn\ndef build(shape, outputs): return nn.SPDNet((4, 2), outputs)"
+    )
+    sections = {
+        "data": {"path": "clinic/data/d.npz", "labels": "clinic/tables/t.csv"},
+        "model": "clinic/code/net.py:build",
+        "public": {"scale": 1, "classes": ["a", "b"]},
+        "federation": {"rounds": 1, "algorithm": "prifed" if is_private else "fedavg"},
+        "privacy": {"noise_multiplier": 0} if is_private else None,
+    }
+    run = tmp_path / "run"
+    command("federate", config_file(tmp_path, **sections), "--out", run)
+    command("federate", "--out", run, "--resume", "--rounds", 2)
+    assert torch.load(run / "model.pt")["config"]["model"]["name"] == "net.py:build"
+    shared = [*run.glob("*.pt"), *run.rglob("*.json")]
+    assert len(shared) > 2 and not any(b"clinic" in file.read_bytes() for file in shared)

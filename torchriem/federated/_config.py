@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import sys
+from pathlib import PurePath
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -41,6 +43,7 @@ class PublicConfig(Schema):
     classes: list[str] | None = None
     scale: PositiveFloat | list[PositiveFloat] | list[list[PositiveFloat]] | None = None
     shape: list[PositiveInt] | None = None
+    windows: bool = False
     target_mean: list[float] | None = None
     target_scale: list[PositiveFloat] | None = None
     target_names: list[str] | None = None
@@ -94,6 +97,13 @@ class FederatedConfig(SplitRunConfig):
     def lacking(self, *keys: str) -> list[str]:
         """Those of these keys under `public`, and of the task's, that are not stated."""
         return [key for key in (*keys, *self._task_keys()) if getattr(self.public, key) is None]
+
+    def without_folders(self) -> Self:
+        """For what leaves the machine: each file by its name alone."""
+        file, colon, function = self.model.name.rpartition(":")
+        paths = {"data.path": self.data.path, "data.labels": self.data.labels}
+        names = {key: path and PurePath(path).name for key, path in paths.items()}
+        return self.with_values(names | {"model.name": PurePath(file).name + colon + function})
 
     def sample_shape(self) -> tuple[int, ...] | None:
         dims = self.model.dims
@@ -154,32 +164,29 @@ class FederatedConfig(SplitRunConfig):
         return Model._new(architecture, config, self.public_task(), preprocessing, shape, dtype)
 
 
-def _require_fixed_numbering(dataset: Dataset) -> None:
-    if dataset._numbering_is_guessed:
-        raise ValueError(
-            "whether the labels count from 0 or 1 was guessed from their values, so that one row "
-            "could rename all others; store the labels as text for a private run"
-        )
-
-
-def client_tensors(model: Model, dataset: Dataset, indices: np.ndarray) -> tuple[Tensor, Tensor]:
+def client_tensors(
+    model: Model, dataset: Dataset, indices: np.ndarray, source: object
+) -> tuple[Tensor, Tensor]:
     task, x, dtype = model._task, dataset.X[indices], model._dtype
     signals = None if dataset.signals is None else dataset.signals[indices]
     given = signals if model._config.model.input == "signals" else x
     if given is None or tuple(given.shape[1:]) != model._shape:
         shape = tuple((x if given is None else given).shape[1:])
-        raise ValueError(f"the model takes samples {model._shape}, but the data's are {shape}")
+        raise ValueError(f"{source}: the model takes samples {model._shape}, and these are {shape}")
     truth = task.truth(dataset, indices)
     if unknown := truth[~task.can_predict(truth)].tolist():
-        raise ValueError(f"the label {min(unknown)!r} is not among public.classes")
+        raise ValueError(f"{source}: the label {min(unknown)!r} is not among public.classes")
     if x.is_complex() and not dtype.is_complex:
-        raise ValueError("the data is complex; set federation.dtype to complex64 or complex128")
+        raise ValueError(f"{source} is complex; set federation.dtype to complex64 or complex128")
     if getattr(model._config, "privacy", None) is not None:
-        _require_fixed_numbering(dataset)
         # What counts as singular follows the precision, which one file of a folder can change.
         wide = torch.finfo(dtype).bits == 64 and not isinstance(model._preprocessing.scale, Tensor)
         kind = torch.float64 if wide else torch.float32
         x = x.to(kind.to_complex() if x.is_complex() else kind)
+        # With no shrinkage at all, one singular row decides whether the nearly singular are lifted.
+        least = max(model._preprocessing.shrinkage, sys.float_info.min)
+        steps = dataclasses.replace(model._preprocessing, shrinkage=least)
+        model = dataclasses.replace(model, _preprocessing=steps)
     one_group = np.zeros(len(x)) if model._config.preprocessing.adapt else None
     inputs = model._inputs(Dataset(x, signals=signals), np.arange(len(x)), one_group)
     return inputs.whole(), task.targets(truth)

@@ -9,6 +9,7 @@ import numpy as np
 from torchriem._version import __version__
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, client_tensors
+from torchriem.federated._private_data import private_data
 from torchriem.privacy import Ledger
 from torchriem.training.internal import load_data
 
@@ -94,9 +95,11 @@ def node_client(config: FederatedConfig, node: dict[str, Any]) -> Client:
         else None
     )
     own = config.with_values({"data.labels": node.get("labels"), "data.split": None})
-    dataset = load_data(own, Path(node["data"]), ["y"])
+    dataset = (load_data if config.privacy is None else private_data)(
+        own, Path(node["data"]), ["y"]
+    )
     model = config.initial_model()
-    data = client_tensors(model, dataset, np.arange(len(dataset)))
+    data = client_tensors(model, dataset, np.arange(len(dataset)), node["data"])
     return Client(
         model.network,
         data,

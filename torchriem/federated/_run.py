@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,6 +28,7 @@ from torchriem.data import Dataset
 from torchriem.data.internal import trials
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, PublicConfig, client_tensors
+from torchriem.federated._private_data import private_data
 from torchriem.federated._private_split import private_split, with_test_groups
 from torchriem.federated._server import Server
 from torchriem.federated._simulate import make_clients, require_ledgers, run_rounds, spending
@@ -62,16 +64,20 @@ class RunFolder:
         data: int = 0,
         clients: Sequence[Client] = (),
     ) -> None:
-        self.out, self.model, self.clients = out, model, list(clients)
+        self.out, self.clients = out, list(clients)
         self.server, self.is_private = Server(model.network, config.plan()), bool(config.privacy)
         self.data = None if self.is_private else data
         self.test_scores: list[dict[str, Any]] = []
-        if self.is_private:  # sizes that were counted must not travel with the model
-            model._config = config.with_values({"public.clients": None})
+        shared = config.without_folders()
+        # Under privacy, sizes that were counted must not travel with the model.
+        stored = shared.with_values({"public.clients": None} if self.is_private else {})
+        self.model = dataclasses.replace(model, _config=stored)
         self.names = list(config.public.clients or ())
         if checkpoint is not None:
             self._require_same_clients(checkpoint)
-        open_run(out, config, checkpoint, self.data)
+            earlier = FederatedConfig.parse(checkpoint["config"], out / files.CHECKPOINT)
+            checkpoint["config"]["model"]["name"] = earlier.without_folders().model.name
+        open_run(out, shared, checkpoint, self.data, config)
         if checkpoint is None:
             self.save_checkpoint()
             return
@@ -122,7 +128,9 @@ def _resolved(
 ) -> FederatedConfig:
     given = config.public
     if given.clients is not None and given.clients.keys() != members.keys():
-        raise ValueError(f"public.clients must name the training groups {', '.join(members)}")
+        raise ValueError(
+            f"{config.data.path}: public.clients must name the training groups {', '.join(members)}"
+        )
     is_shared, architecture = (
         config.preprocessing.units == "shared",
         architecture_of(config.model.name),
@@ -146,12 +154,18 @@ def _resolved(
     kind, shape = resolve_input(
         architecture, config, dataset, config.public_task().outputs, getattr(torch, dtype)
     )
+    if config.privacy is not None and given.shape not in (None, list(shape)):
+        raise ValueError(f"{config.data.path} has samples {shape}, not public.shape {given.shape}")
     model = architecture.resolve(config.model, shape)
     return config.with_values({"model": model, "model.input": kind, "public.shape": list(shape)})
 
 
 def _notes_on_data(model: Model, dataset: Dataset, train: np.ndarray) -> list[str]:
-    steps, notes = model._preprocessing, list(dataset.notes)
+    steps, notes, data = model._preprocessing, list(dataset.notes), model._config.data
+    paths = [Path(path) for path in (data.path, data.labels) if path]
+    folders = [f"{path.parent}{os.sep}" for path in paths if path.parent.name]
+    for folder in sorted(folders, key=len, reverse=True):
+        notes = [note.replace(folder, "") for note in notes]
     if singular := steps.count_singular(dataset.X, train):
         notes.append(f"{singular} training covariances are singular; applying shrinkage to them")
     if steps.whitener is None:
@@ -181,7 +195,7 @@ def run_federation(
 ) -> dict[str, Any]:
     checkpoint = earlier_checkpoint(out, resume)
     config = as_started(config, checkpoint)
-    dataset = load_data(config)
+    dataset = load_data(config) if config.privacy is None else private_data(config)
     if progress:
         say_what_was_read(dataclasses.replace(dataset, notes=[]))
     if dataset.groups is None:
@@ -217,7 +231,8 @@ def run_federation(
     assert config.public.clients is not None
     model, notes = config.initial_model(), _notes_on_settings(config)
     model._channels = None if config.privacy else dataset.channels
-    data = [client_tensors(model, dataset, members[name]) for name in config.public.clients]
+    rows = [members[name] for name in config.public.clients]
+    data = [client_tensors(model, dataset, own, config.data.path) for own in rows]
     clients = make_clients(model.network, data, config.loss(model), config.plan(), out / "ledgers")
     folder = RunFolder(config, out, checkpoint, model, fingerprint(dataset), clients)
     for note in reversed(_notes_on_data(model, dataset, split.train)):
