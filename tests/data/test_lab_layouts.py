@@ -151,8 +151,7 @@ def test_doubtful_arrays_are_refused_with_their_option(tmp_path):
     leaky = np.concatenate([X, np.zeros((24, 1, 80))], 1)
     leaky[:, 5, 0] = Y + 1
     np.savez(path, X=leaky, y=Y)
-    with pytest.raises(ValueError, match=r"channel 6 of 6 .* stimulus .*--channels"):
-        load(path)
+    assert load(path).notes == ["left out the stimulus channel(s) 6"]
     assert np.array_equal(load(path, channels="1,2,3,4,5").signals, X)
     np.savez(path, X=leaky, y=Y, ch_names=list("ABCDEF"))
     assert np.array_equal(load(path).signals, X)

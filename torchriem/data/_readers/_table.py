@@ -1,18 +1,24 @@
 """Every format that `load` reads, by the ending of its name."""
 
+import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Literal, NamedTuple
+
+import numpy as np
 
 from torchriem.data._dataset import Dataset
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
+from torchriem.data._readers._edf import open_edf
 from torchriem.data._readers._hdf5 import hdf5_variables
 from torchriem.data._readers._matlab import as_fieldtrip, matlab_variables
-from torchriem.data._readers._mne import read_mne_file
+from torchriem.data._readers._mne import open_brainvision, open_eeglab, open_fif, read_with
 from torchriem.data._readers._numpy import npy_variables, npz_variables
 from torchriem.data._readers._text_matrices import TEXT_ENDINGS, text_variables
 from torchriem.data._readers._variables import Variable
+from torchriem.data._readers._xdf import read_xdf
 from torchriem.data._recordings._cutting import Recording
 
 Kind = Literal["arrays", "table", "recording"]
@@ -23,22 +29,55 @@ class Reader(NamedTuple):
     kind: Kind
     endings: tuple[str, ...]
     read: Callable[[Path, LoadOptions], Contents]
+    is_it: Callable[[Path], bool] = lambda path: not path.is_dir()  # an ending may have two uses
+
+
+def _mne(function: str, **settings: object) -> Callable[[Path, LoadOptions], Contents]:
+    return partial(read_with, lambda mne, path, _: getattr(mne.io, function)(path, **settings))
+
+
+def _starts(pattern: bytes) -> Callable[[Path], bool]:
+    return lambda path: (
+        path.is_file() and bool(re.match(pattern, bytes(np.fromfile(path, "B", 16))))
+    )
+
+
+def _beside(suffix: str) -> Callable[[Path], bool]:
+    return lambda path: path.with_suffix(suffix).exists()
 
 
 READERS = (
+    Reader("recording", (".edf", ".bdf"), partial(read_with, open_edf)),
+    Reader("recording", (".fif", ".fif.gz"), partial(read_with, open_fif)),
+    Reader("recording", (".set",), partial(read_with, open_eeglab)),
+    Reader("recording", (".xdf", ".xdfz", ".xdf.gz"), read_xdf),
+    Reader("recording", (".vhdr", ".ahdr"), partial(read_with, open_brainvision)),
+    Reader("recording", (".gdf", ".cdt", ".lay", ".nedf", ".nxe", ".ns3"), _mne("read_raw")),
+    Reader("recording", (".snirf", ".sqd", ".con"), _mne("read_raw")),
+    Reader("recording", (".ds", ".mff", ".mefd"), _mne("read_raw"), Path.is_dir),
+    Reader("recording", (".cnt",), _mne("read_raw_ant"), _starts(b"RIFF|RF64")),
+    Reader("recording", (".cnt",), _mne("read_raw_cnt")),
+    Reader("recording", (".eeg",), _mne("read_raw_nihon"), _starts(b"EEG-|QI-403|DAE-")),
+    Reader("recording", (".dat",), _mne("read_raw_bci2k", preload=True), _starts(b"BCI2|HeaderL")),
+    Reader("recording", (".dat",), _mne("read_raw_curry"), _beside(".dap")),
+    Reader("recording", (".data",), _mne("read_raw_nicolet", ch_type="eeg"), _beside(".head")),
+    Reader("recording", (".raw",), _mne("read_raw_egi"), _starts(b"\0\0\0[\2\4\6]")),
+    Reader("recording", ("_meg.bin",), _mne("read_raw_fil")),
+    Reader("recording", (".bin",), _mne("read_raw_artemis123"), _beside(".txt")),
+    Reader("recording", (".hdr",), _mne("read_raw_nirx"), _beside(".wl1")),
+    Reader("recording", (".txt",), _mne("read_raw_boxy"), _starts(b"BOXY")),
+    Reader("recording", (".asc",), _mne("read_raw_eyelink"), _starts(rb"\*\* ")),
     Reader("arrays", (".npz",), lambda path, _: npz_variables(path)),
     Reader("arrays", (".npy",), lambda path, _: npy_variables(path)),
     Reader("arrays", (".mat",), lambda path, _: as_fieldtrip(matlab_variables(path))),
     Reader("arrays", (".h5", ".hdf5", ".hdf"), lambda path, _: hdf5_variables(path)),
     Reader("table", TEXT_ENDINGS, text_variables),
-    Reader(
-        "recording", (".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".vhdr", ".set"), read_mne_file
-    ),
 )
 
 
 def _reader_of(path: Path) -> Reader | None:
-    return next((each for each in READERS if path.name.lower().endswith(each.endings)), None)
+    name = path.name.lower()
+    return next((r for r in READERS if name.endswith(r.endings) and r.is_it(path)), None)
 
 
 def kind_of(path: Path) -> Kind | None:
@@ -47,13 +86,13 @@ def kind_of(path: Path) -> Kind | None:
 
 
 def contents_of(path: Path, options: LoadOptions) -> Contents:
-    if not path.stat().st_size:
+    if path.is_file() and not path.stat().st_size:
         raise DataError(f"{path} is empty")
     if (reader := _reader_of(path)) is None:
         remedy = "; for BrainVision, name the .vhdr" * (path.suffix.lower() in (".eeg", ".vmrk"))
         raise DataError(
             f"{path}: data must be .npz, .npy, .mat or .csv, .h5, an EEG file (.edf, .bdf, .gdf, "
-            f".fif, .vhdr, .set), or a folder of such files{remedy}"
+            f".fif, .vhdr, .set, .xdf or another that MNE reads), or a folder of such files{remedy}"
         )
     return reader.read(path, options)
 

@@ -11,7 +11,7 @@ from torchriem.data._dataset import Dataset
 from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._samples._channels import binds, notes_on_unusual, places_of
+from torchriem.data._samples._channels import asked_places
 from torchriem.data._samples._layout import dataset_of
 from torchriem.data._summary import counted, listed
 
@@ -74,24 +74,31 @@ class Recording:
         )
 
 
-def _event_keys(name: str) -> list[str]:
-    """From the strictest. BrainVision's "Stimulus/S  1" also answers to "S1" and to "1"."""
+def _tags(name: str) -> list[set[str]]:
+    """First as MNE compares them. BrainVision's "Stimulus/S  1" is then also "S1", and "1"."""
     squeezed = re.sub(r"\s+", "", name.casefold())
-    last = squeezed.rpartition("/")[2]
+    short = re.sub(r"^(stimulus|response)/(?=[sr]\d)", "", squeezed)
     number = re.fullmatch(r"(?:stimulus/s)?0*(-?\d+)(?:\.0*)?", squeezed)
-    return [name, squeezed, last, number[1] if number else last]
+    return [set(name.split("/")), set(short.split("/")), {number[1] if number else squeezed}]
 
 
-def wanted_labels(names: np.ndarray, wanted: list[str]) -> np.ndarray:
-    """For each event, the wanted name that it answers to, or ""."""
-    keys, labels = {name: _event_keys(name) for name in np.unique(names).tolist()}, dict[str, str]()
+def wanted_labels(names: np.ndarray, wanted: list[str], notes: list[str]) -> np.ndarray:
+    """For each event, the wanted name whose tags it has, or ""."""
+    tags, labels = {name: _tags(name) for name in np.unique(names).tolist()}, dict[str, str]()
     for item in wanted:
-        levels = ([n for n in keys if keys[n][k] == key] for k, key in enumerate(_event_keys(item)))
-        tagged = [name for name in keys if item in name.split("/")]  # as MNE selects
-        for name in next((found for found in levels if found), tagged):
+        levels = ([n for n in tags if own <= tags[n][k]] for k, own in enumerate(_tags(item)))
+        found = [n for n in next(filter(None, levels), []) if n == item or n not in wanted]
+        notes += [f"{item} takes the events {listed(found, 12)}"] * (len(found) > 1)
+        for name in found:
             if labels.setdefault(name, item) != item:
                 raise DataError(f"the events {labels[name]} and {item} both name {name!r}")
     return np.array([labels.get(name, "") for name in names.tolist()], str)
+
+
+def _are_stray(events: Events, size: int, length: int) -> bool:
+    """Marks, such as "Recording start", and no runs of labels."""
+    durations = events.stops - events.starts
+    return bool((durations < size).all() and 2 * durations.sum() < length)
 
 
 def _windows(recording: Recording, events: Events, size: int, notes: list[str]) -> Events:
@@ -125,13 +132,13 @@ def _around(recording: Recording, events: Events, options: LoadOptions, notes: l
         raise DataError(
             f"{recording.source}: from tmin to tmax, which are in seconds, is under two time points"
         )
-    return Events(events.starts + first, events.starts + last, events.names)
+    return Events.joined(Events(events.starts + first, events.starts + last, events.names))
 
 
 def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: list[str]) -> Events:
     events = recording.events
     if options.events:
-        labels = wanted_labels(events.names, options.events)
+        labels = wanted_labels(events.names, options.events, notes)
         if (labels == "").all():
             raise NoTrialsError(
                 f"{recording.describe()}, and none is {' or '.join(options.events)}"
@@ -144,7 +151,9 @@ def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: l
             f"{recording.describe()}. Cut trials at some with {hint('events')}, with tmin and "
             f"tmax; or cut windows with {hint('segment')}"
         )
-    elif is_whole or not len(events.names):
+    elif is_whole or _are_stray(events, options.segment, recording.length):
+        if len(events.names) and not is_whole:
+            notes.append("the windows ignore the events, which are all shorter than one")
         events = Events(np.array([0]), np.array([recording.length]), np.array([""]))
     if options.segment:
         return _windows(recording, events, options.segment, notes)
@@ -155,15 +164,11 @@ def cut(
     recording: Recording, options: LoadOptions, is_for_a_model: bool, is_whole: bool
 ) -> Dataset:
     """If `is_whole`, the label comes from elsewhere, and `segment` ignores the events."""
-    notes, source, places = list(recording.notes), recording.source, recording.usual
-    wanted = options.channels
-    if wanted and binds(wanted, recording.names, is_for_a_model):
-        places = places_of(wanted, recording.names, recording.count, source)
-        notes += notes_on_unusual(
-            [wanted[k] for k, p in enumerate(places) if p not in recording.usual]
-        )
-    else:
-        notes += recording.dropped
+    notes, source, names = list(recording.notes), recording.source, recording.names
+    if (places := asked_places(options, names, recording.count, source, is_for_a_model)) is None:
+        places, notes = recording.usual, notes + recording.dropped
+    elif odd := [names[k] if names else k + 1 for k in places if k not in recording.usual]:
+        notes.append(f"{listed(odd)} would be left out as bad or as no signal, but are asked for")
     if not places:
         raise DataError(
             f"{source} has no signal that is not marked bad; name some with {hint('channels')}"
@@ -188,27 +193,21 @@ def cut(
         f"{source}: the array of trials",
         8 * len(places) * int((trials.stops - trials.starts).sum()),
     )
-    signals = np.stack(
-        [recording.read(places, a, b) for a, b in zip(trials.starts, trials.stops, strict=True)]
-    )
-    values = {"kind": "signals", "channels_last": False, "sfreq": recording.sfreq}
-    names = [
-        f"at {start / recording.sfreq:.3f} s" if recording.sfreq else f"at {start}"
-        for start in trials.starts
-    ]
-    dataset = dataset_of(signals, options.with_values(values), source, names)
+    spans, rate = list(zip(trials.starts, trials.stops, strict=True)), recording.sfreq
+    signals = np.stack([recording.read(places, *span) for span in spans])
+    values = {"kind": "signals", "channels_last": False, "sfreq": rate}
+    times = [f"at {start / rate:.3f} s" if rate else f"at {start}" for start in trials.starts]
+    dataset = dataset_of(signals, options.with_values(values), source, times)
     dataset.y = from_text(trials.names.tolist()) if trials.names[0] else None
     if recording.targets is not None:
-        means = [
-            recording.targets[a:b].mean(0) for a, b in zip(trials.starts, trials.stops, strict=True)
-        ]
-        dataset.y = np.array(means)[:, 0] if len(means[0]) == 1 else np.array(means)
+        means = np.array([recording.targets[start:stop].mean(0) for start, stop in spans])
+        dataset.y = means[:, 0] if means.shape[1] == 1 else means
         notes.append("a trial's target is its mean over the trial")
     if recording.groups is not None:
         dataset.groups = recording.groups[(trials.starts + trials.stops) // 2]
-    dataset.channels = recording.names and [recording.names[k] for k in places]
-    dataset.sfreq, dataset.notes, dataset._positions = recording.sfreq, notes, recording.positions
-    dataset.names, dataset._source = names, source
+    dataset.channels = names and [names[k] for k in places]
+    dataset.sfreq, dataset.notes, dataset._positions = rate, notes, recording.positions
+    dataset.names, dataset._source = times, source
     dataset._spans = np.column_stack([0 * trials.starts, trials.starts, trials.stops])
     dataset._repetitions = repetitions if options.segment and recording.targets is None else None
     return dataset

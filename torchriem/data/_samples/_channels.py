@@ -10,14 +10,14 @@ from torchriem.data._dataset import Dataset
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._samples._layout import dataset_of, holds_signals
-from torchriem.data._samples._trials import is_ragged, ragged_trials, stacked
+from torchriem.data._samples._trials import is_ragged, ragged_trials
 from torchriem.data._summary import listed
 
 MARKER_NAME = re.compile(
-    r"(markers?|marks?|trig(ger)?s?|(re)?stim(ulus|uli)?|sti|events?|status|annotations?)"
+    r"((event)?mark(er)?s?|trig(ger)?s?|ttl|(re)?stim(ulus|uli)?|sti|events?|status|annotations?)"
     r"(codes?|ids?|values?|valueint|channel|type)?\d*"
 )
-_SAMPLES_TO_JUDGE = 20
+_TRIALS_TO_JUDGE, _VALUES_TO_JUDGE = 20, 1 << 22
 
 
 def plain_name(name: str) -> str:
@@ -55,15 +55,26 @@ def places_of(
     return places
 
 
-def binds(wanted: Sequence[str], names: Sequence[str] | None, is_for_a_model: bool) -> bool:
-    """A model's channel names do not bind a file that has none."""
-    return bool(names) or not is_for_a_model or all(map(str.isdecimal, wanted))
+def asked_places(
+    options: LoadOptions, names: list[str] | None, count: int, source: object, is_for_a_model: bool
+) -> list[int] | None:
+    """Those of the option `channels`. A model's names do not bind a file that has none."""
+    wanted = options.channels
+    if wanted and (names or not is_for_a_model or all(map(str.isdecimal, wanted))):
+        return places_of(wanted, names, count, source)
+    return None
 
 
-def notes_on_unusual(odd: Sequence[str]) -> list[str]:
-    return [f"{listed(odd)} would be left out as bad or as no signal, but are asked for"] * bool(
-        odd
-    )
+def carries_codes(row: np.ndarray) -> bool:
+    """Whether a channel steps between levels, at any scale, and rests on them."""
+    row = np.nan_to_num(row)
+    steps = np.flatnonzero(row[1:] != row[:-1]) + 1
+    # A signal that is dead for most of the time has its steps in a row.
+    if not 0 < len(steps) < 0.4 * len(row) or (np.diff(steps) == 1).sum() > 0.7 * len(steps):
+        return False
+    levels = np.unique(row[steps])
+    are_codes = (levels == levels.round()).all() or len(levels) <= min(256, len(steps) / 2 + 1)
+    return len(levels) <= 16 or bool(are_codes and len(steps) < 0.1 * len(row))
 
 
 def step_like(x: np.ndarray) -> np.ndarray:
@@ -71,13 +82,16 @@ def step_like(x: np.ndarray) -> np.ndarray:
     if x.shape[-1] < 20 or x.dtype.kind == "c":
         return np.zeros(len(x), bool)
     changes = (x[:, 1:] != x[:, :-1]).mean(1)
-    is_code = (changes > 0) & (changes < 0.1) & (x == x.round()).all(1)
-    return is_code & (changes.max() > 0.5) & (2 * is_code.sum() <= len(x))
+    # Among counts or coarse readings, a row that often rests is just a quiet one.
+    is_code = changes < (0.4 if changes.max() > 0.95 else 0.1 * (changes.max() > 0.5))
+    is_code[is_code] = [carries_codes(row) for row in x[is_code]]
+    return is_code & (2 * is_code.sum() <= len(x))
 
 
-def _some_trials(signals: np.ndarray) -> np.ndarray:
-    rows = np.arange(len(signals))[:: max(1, len(signals) // _SAMPLES_TO_JUDGE)]
-    return np.nan_to_num(stacked(signals, rows).real.astype(float))
+def _some_trials(signals: np.ndarray, count: int = _TRIALS_TO_JUDGE) -> list[np.ndarray]:
+    """At random, since every second trial may well be of one class."""
+    rows = np.sort(np.random.default_rng(0).permutation(len(signals))[:count])
+    return [np.nan_to_num(signals[row].real.astype(float)) for row in rows]
 
 
 def _smoothness(x: np.ndarray) -> float:
@@ -89,7 +103,7 @@ def _smoothness(x: np.ndarray) -> float:
 def seems_time_first(signals: np.ndarray) -> bool:
     if is_ragged(signals) or signals.shape[1] <= signals.shape[2]:
         return False
-    x = _some_trials(signals)
+    x = np.stack(_some_trials(signals))
     x = x - x.mean(0) * (len(x) > 2)
     first, last = _smoothness(x.swapaxes(1, 2)), _smoothness(x)
     is_long = x.shape[1] >= max(50, 4 * x.shape[2])
@@ -97,7 +111,8 @@ def seems_time_first(signals: np.ndarray) -> bool:
 
 
 def stimulus_channels(signals: np.ndarray) -> list[int]:
-    return np.flatnonzero(step_like(np.concatenate(list(_some_trials(signals)), -1))).tolist()
+    some = _some_trials(signals, max(_TRIALS_TO_JUDGE, _VALUES_TO_JUDGE // signals[0].size))
+    return np.flatnonzero(step_like(np.hstack(some))).tolist()
 
 
 def _channels_first(
@@ -139,24 +154,17 @@ def dataset_with_channels(
     are_signals, notes = holds_signals(samples, options), []
     if are_signals:
         samples = _channels_first(samples, names, options, source)
-    count, wanted = samples[0].shape[-2], options.channels
+    count = samples[0].shape[-2]
     names = list(names) if names and len(names) == count else None
-    if wanted and binds(wanted, names, is_for_a_model):
-        places = places_of(wanted, names, count, source)
-    else:
+    if (places := asked_places(options, names, count, source, is_for_a_model)) is None:
         codes = stimulus_channels(samples) if are_signals and not is_for_a_model else []
-        if codes and not names:
-            raise DataError(
-                f"{source}: channel {codes[0] + 1} of {count} holds steps of whole numbers, as a "
-                f"stimulus channel does; list those to use, from 1, with {hint('channels')}"
-            )
         if names and are_signals:
             codes += [k for k, name in enumerate(names) if MARKER_NAME.fullmatch(plain_name(name))]
         places = [k for k in range(count) if k not in codes]
-        if names and codes:
-            notes.append(
-                f"left out the stimulus channel(s) {listed(names[k] for k in sorted({*codes}))}"
-            )
+        if codes:  # by their numbers a model finds the other channels again
+            names = names or [str(k + 1) for k in range(count)]
+            left_out = listed(name for k, name in enumerate(names) if k in codes)
+            notes.append(f"left out the stimulus channel(s) {left_out}")
     kind = (
         "signals" if are_signals else "covariances" if options.kind == "vectors" else options.kind
     )

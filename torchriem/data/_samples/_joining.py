@@ -21,11 +21,14 @@ _MOST_RUNS = 1 << 12  # recordings in one file
 def _matched(
     parts: Mapping[str, Dataset], options: LoadOptions, notes: list[str]
 ) -> dict[str, Dataset]:
+    named = [name for own in parts.values() for name in own.channels or ()]
+    for own in parts.values():  # where a channel of codes was left out, the rest are numbered
+        if named and all(map(str.isdecimal, named)) and own.signals is not None:
+            own.channels = own.channels or [str(k + 1) for k in range(len(own.signals[0]))]
     lists = {name: own.channels for name, own in parts.items() if own.channels}
     if len(lists) < len(parts):
-        notes += ["some files do not name their channels, so all are taken in their order"] * bool(
-            lists
-        )
+        if lists:
+            notes.append("some files do not name their channels, so all are taken in their order")
         return dict(parts)
     first, *others = lists.values()
     if all(own == first for own in others):
@@ -41,9 +44,8 @@ def _matched(
     lost = {
         channel_key(c): c for own in lists.values() for c in own if channel_key(c) not in shared
     }
-    notes += [f"left out the channel(s) {listed(lost.values())}, which not all files have"] * bool(
-        lost
-    )
+    if lost:
+        notes.append(f"left out the channel(s) {listed(lost.values())}, which not all files have")
     wanted = [name for name in first if channel_key(name) in shared]
     return {name: with_channels(own, wanted, options, name) for name, own in parts.items()}
 

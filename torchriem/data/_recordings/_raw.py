@@ -1,0 +1,167 @@
+"""MNE's Raw as a recording: which of its channels are signals, and its events."""
+
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from torchriem.data._limits import DataError
+from torchriem.data._options import LoadOptions
+from torchriem.data._recordings._cutting import Events, Recording, wanted_labels
+from torchriem.data._samples._channels import MARKER_NAME, carries_codes, places_of, plain_name
+from torchriem.data._summary import listed
+
+_BRAIN = re.compile("eeg|csd|ecog|seeg|dbs|mag|grad|hb[or]|fnirs")
+# Most formats call every channel EEG, so names must tell. EMG is a signal unless there is EEG.
+_ELECTRODE = re.compile(r"eeg|(fp|af|f[ct]?|cp?|tp?|po?|o)[z\d]", re.I)
+_EYES_OR_HEART = re.compile(r"[hv]?eog|e[ck]g", re.I)
+_OTHER_SENSOR = re.compile(
+    r"(emg|resp(iration)?|temp(erature)?|s[ap]o2|bio|misc|event|light|sound|gsr|erg|pleth?|ppg"
+    r"|counter|interpolated|(raw_)?cq|(gyro|acc|accel)[xyz]?|battery|time(stamp)?)(?![a-z])|"
+    + _EYES_OR_HEART.pattern,
+    re.I,
+)
+# How EEGLAB, BrainVision and GDF mark a break in time.
+BREAK = re.compile(r"(comment/)?(boundary|edge( boundary)?)$|new segment|32766$", re.I)
+BAD = re.compile(r"(comment/)?bad", re.I)
+
+
+def _left_out(raw: Any) -> dict[str, list[str]]:
+    """The channels that are no signals, by the reason."""
+    names, starts = raw.ch_names, np.arange(8) * (raw.n_times // 8)
+    kinds = dict(zip(names, raw.get_channel_types(), strict=True))
+    stimuli = [n for n in names if kinds[n] == "stim" or MARKER_NAME.fullmatch(plain_name(n))]
+    other = _OTHER_SENSOR if any(map(_ELECTRODE.match, names)) else _EYES_OR_HEART
+    rest = [name for name in names if name not in stimuli]
+    signals = [name for name in rest if _BRAIN.match(kinds[name]) and not other.match(name)] or rest
+    # Only a channel that rests in some pieces is read whole.
+    piece = np.nan_to_num(np.hstack([raw.get_data(None, start, start + 500) for start in starts]))
+    quiet = [k for k in np.flatnonzero((np.diff(piece) == 0).mean(1) > 0.5) if names[k] in signals]
+    codes = [names[k] for k in quiet if carries_codes(raw.get_data([k])[0].real)]
+    return {
+        "stimulus": stimuli,
+        "code": codes if codes != signals else [],
+        "bad": list(raw.info["bads"]),
+        "other": [name for name in rest if name not in signals],
+    }
+
+
+def signals_of(raw: Any, source: str) -> tuple[Recording, dict[str, list[str]]]:
+    """A recording that has no events yet, and the channels that it leaves out."""
+    names, left_out = list(raw.ch_names), _left_out(raw)
+    usual = [k for k, name in enumerate(names) if not any(name in own for own in left_out.values())]
+    notes = [f"left out the {why} channel(s) {listed(own)}" for why, own in left_out.items() if own]
+    places = {own["ch_name"]: own["loc"][:3] for own in raw.info["chs"]}
+    known = {name: xyz.tolist() for name, xyz in places.items() if 0 < abs(xyz).sum() < np.inf}
+    return Recording(
+        source, names, len(names), usual, raw.n_times, raw.info["sfreq"],
+        partial(raw.get_data, verbose="ERROR"), Events.joined(), dropped=notes, positions=known,
+    ), left_out  # fmt: skip
+
+
+def annotate_by_clock(mne: Any, raw: Any, clock: np.ndarray, notes: list[Any]) -> None:
+    """From (onset, duration, name) by a clock that times each point, and jumps at each break."""
+    notes, steps, rate = [note for note in notes if note[2]], np.diff(clock), raw.info["sfreq"]
+    step, names = np.median(steps), np.array([note[2] for note in notes], str)
+    spans = np.array([note[:2] for note in notes], float).reshape(-1, 2).cumsum(1).T
+    starts, stops = np.interp(spans, np.append(clock, clock[-1] + step), range(len(clock) + 1))
+    is_kept = np.abs(clock.take(starts.round().astype(int), mode="clip") - spans[0]) <= step
+    if not (is_kept := is_kept | _matches(BAD, names)).all():
+        mne.utils.warn(f"{(~is_kept).sum()} event(s) lie where nothing was recorded")
+    own = raw.set_annotations(None).annotations
+    own.append((np.flatnonzero(np.abs(steps - step) > step / 2) + 1) / rate, 0, "boundary")
+    own.append(starts[is_kept] / rate, (stops - starts)[is_kept] / rate, names[is_kept])
+
+
+def _matches(pattern: re.Pattern[str], names: np.ndarray) -> np.ndarray:
+    return np.array([bool(pattern.match(name)) for name in names], bool)
+
+
+def _annotated(mne: Any, raw: Any, wanted: list[str]) -> tuple[Events, Events]:
+    """The events, and the spans that no trial may touch."""
+    notes, rate = raw.annotations, raw.info["sfreq"]
+    names, onsets = np.array(notes.description.tolist(), str), notes.onset - raw.first_time
+    starts = mne.events_from_annotations(raw, lambda _: 1, None)[0][:, 0] - raw.first_samp
+    ends = onsets + np.nan_to_num(notes.duration)
+    stops, seams = np.round(ends * rate).astype(int), np.ceil(onsets * rate - 0.25).astype(int)
+    is_bad, is_break = _matches(BAD, names), _matches(BREAK, names)
+    events = Events(starts, stops, names)[~(is_bad | is_break) | np.isin(names, wanted)]
+    # As in mne.Epochs, a bad span takes each time point that it touches. A break takes none.
+    bad = Events(starts - (onsets < starts / rate), stops + (ends > stops / rate), names)
+    return events, Events.joined(bad[is_bad], Events(seams, seams, names)[is_break])
+
+
+def _codes(row: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
+    """As the whole numbers that they were before MNE took them for microvolts."""
+    levels = np.unique(row)
+    scales = (s for s in (1, 1e3, 1e6) if len(np.unique((s * levels).round())) == len(levels))
+    codes = (next(scales, 1) * row).round().astype(np.int64)
+    if source.lower().endswith(".bdf"):  # BioSemi keeps its own state above the triggers' 16 bits
+        stuck = int(np.bitwise_and.reduce(codes)) & 0xFF00
+        notes += [f"the trigger bits {stuck} are always high, and are ignored"] * bool(stuck)
+        codes &= 0xFFFF - stuck
+    return codes
+
+
+def _triggers(mne: Any, codes: np.ndarray, takes_first: bool, notes: list[str]) -> Events:
+    raw = mne.io.RawArray([codes % (1 << 32)], mne.create_info(1, 1, "stim"))  # -1 is not 1
+    steps = mne.find_events(raw, "0", "step", True, shortest_event=1, initial_event=takes_first)
+    starts, before, after = steps.astype(np.int64).T
+    widths = np.diff(starts, append=len(codes))
+    is_long = (after > 0) & (widths > 1)
+    # For one time point, while its bits settle, a code may be any other.
+    is_edge = (widths == 1) & (np.roll(is_long, 1) | np.roll(is_long, -1))
+    # Where pulses overlap, the end of one leaves the other. Codes that are held have no such ends.
+    is_rest = (after < before) & ((after & before == after) | (after == np.roll(before, 1)))
+    is_rest &= ~np.roll(is_edge, 1) & ((after == 0).sum() > 1 + len(steps) / 20)
+    if count := ((is_edge | is_rest) & (after > 0)).sum():
+        notes.append(f"dropped {count} step(s) of a trigger that are the edge of another code")
+    events = Events(starts, starts + widths, after.astype(np.int32).astype(str))
+    return events[(after > 0) & ~is_edge & ~is_rest]
+
+
+def _merged(known: Events, more: Events, options: LoadOptions, rate: float) -> Events:
+    """An event that both have, with one label and at about one time, counts once."""
+    names = np.append(known.names, more.names)
+    labels = wanted_labels(names, options.events or [], [])
+    if options.events or not options.segment:  # or else all give windows, whatever their names
+        labels = np.where(labels == "", names, labels)
+    is_new, stops = np.ones(len(more.names), bool), known.stops.copy()
+    for k, label in enumerate(labels[len(stops) :] if len(stops) else ()):
+        is_twin = np.abs(known.starts - more.starts[k]) <= max(8, 0.05 * rate)
+        is_twin[is_twin] = labels[: len(stops)][is_twin] == label
+        is_new[k], stops[is_twin] = not is_twin.any(), stops[is_twin].clip(more.stops[k])
+    return Events.joined(Events(known.starts, stops, known.names), more[is_new])
+
+
+def recording_of(
+    mne: Any, raw: Any, source: str, options: LoadOptions, has_all_events: bool
+) -> Recording:
+    """`y` may name the channel of events. With `has_all_events`, the annotations are all."""
+    recording, left_out = signals_of(raw, source)
+    wanted = options.events or []
+    events, recording.bad = _annotated(mne, raw, wanted)
+    # A trigger line repeats the annotations of its name, or a channel that sums up all lines.
+    stimuli = [name for name in left_out["stimulus"] if name not in events.names]
+    stimuli = [name for name in stimuli if name in ("STI101", "STI 014")] or stimuli
+    is_found = has_all_events or stimuli or any(wanted_labels(events.names, wanted, []))
+    if len(left_out["code"]) == 1 and not is_found and (wanted or not options.segment):
+        stimuli = left_out["code"]
+        recording.notes.append(f"the codes of {stimuli[0]} are taken as events")
+    if options.y and not has_all_events:
+        events, stimuli = Events.joined(), [options.y]
+    for place in [] if has_all_events else places_of(stimuli, raw.ch_names, 0, source):
+        row = np.nan_to_num(raw.get_data([place])[0].real)
+        if (row[1:] != row[:-1]).mean() < 0.5:
+            codes = _codes(row, source, recording.notes)
+            found = _triggers(mne, codes, bool(options.segment), recording.notes)
+            events = _merged(events, found, options, raw.info["sfreq"])
+        elif options.y:
+            raise DataError(f"{source}: {options.y} changes all the time, so it holds no events")
+    recording.events = Events.joined(events)
+    if pending := [each["desc"] for each in raw.info["projs"] if not each["active"]]:
+        raw.info["bads"] = list({*left_out["bad"], *left_out["code"], *left_out["stimulus"]})
+        raw.apply_proj()  # without the codes, which an average would carry into every channel
+        recording.notes.append(f"applied the projector(s) {listed(pending, 4)}")
+    return recording
