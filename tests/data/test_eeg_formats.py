@@ -86,6 +86,17 @@ def neuroscan(folder):
     return "a.cnt"
 
 
+def gdf(folder):
+    head = b"GDF 1.25".ljust(168) + b"2020010210000000" + struct.pack("<q44xq3I", 1024, 20, 1, 1, 3)
+    head += b"".join(name.encode().ljust(16) for name in NAMES) + b" " * 240 + b"uV      " * 3
+    ends = [-32768] * 3 + [32767] * 3
+    head += struct.pack("<6d6q240x6i96x", *ends, *ends, *[100] * 3, *[3] * 3)
+    body = X.reshape(3, 20, 100).swapaxes(0, 1).astype("<i2").tobytes()
+    tail = struct.pack("<BHxI12I12H", 1, 100, 12, *ONSETS + 1, *CODES)
+    (folder / "a.gdf").write_bytes(head + body + tail)
+    return "a.gdf"
+
+
 def snirf(folder):
     h5py = pytest.importorskip("h5py")
     tags = {"SubjectID": "a", "MeasurementDate": "2020-01-02", "MeasurementTime": "10:00:00Z"}
@@ -110,13 +121,26 @@ def snirf(folder):
     return "a.snirf"
 
 
-@pytest.mark.parametrize("write", [persyst, nicolet, bci2000, egi, neuroscan, snirf])
+@pytest.mark.parametrize("write", [persyst, nicolet, bci2000, egi, neuroscan, gdf, snirf])
 def test_formats_alone_and_in_a_folder(tmp_path, write):
     name = write(tmp_path)
     if write is bci2000 and not hasattr(mne.io, "read_raw_bci2k"):
         pytest.skip("this MNE does not read BCI2000")
     for path in (tmp_path / name, tmp_path):
         assert_trials(load(path, channels="1,2,3" if write is snirf else None, **CUT))
+
+
+def test_a_recorders_file_is_left_for_its_conversion(tmp_path):
+    raw = mne.io.read_raw(tmp_path / persyst(tmp_path), verbose=False)
+    raw.save(tmp_path / "a_clean_raw.fif", verbose=False)
+    (tmp_path / "gaze.asc").write_text("** CONVERTED FROM gaze.edf")
+    edf(tmp_path / "stages.edf", {}, [b"+0\x14\x14\0+1\x14W\x14\0"] * 20)
+    data = load(tmp_path, **CUT)
+    assert_trials(data)
+    assert "stages.edf holds annotations, but no signals" in str(data.notes)
+    (tmp_path / gdf(tmp_path)).rename(tmp_path / "b.gdf")
+    (tmp_path / neuroscan(tmp_path)).rename(tmp_path / "c.cnt")
+    assert len(load(tmp_path, **CUT)) == 36
 
 
 def test_nihon_kohden_is_told_from_brainvision(tmp_path):
@@ -162,7 +186,9 @@ def edf(path, rows, notes, kind="EDF+C"):
     fields += [(8, *["uV"] * count, *([-32768] * count + [32767] * count) * 2), (80 * count, "")]
     fields += [(8, *sizes, 40), (32 * count, "")]
     head = "".join(str(value).ljust(width) for width, *values in fields for value in values)
-    body = np.hstack([row.reshape(20, -1) for row in rows.values()]).astype("<i2")
+    body = np.hstack([np.zeros((20, 0)), *(row.reshape(20, -1) for row in rows.values())]).astype(
+        "<i2"
+    )
     records = (own.tobytes() + note.ljust(80, b"\0") for own, note in zip(body, notes, strict=True))
     path.write_bytes(head.encode() + b"".join(records))
     return path
@@ -180,7 +206,7 @@ def test_an_edf_with_a_pause_and_latin1_names(tmp_path):
 
 
 def test_an_edf_whose_codes_have_a_lower_rate(tmp_path):
-    rows = dict(zip(NAMES, X, strict=True)) | {"DC01": LINE[::10]}
+    rows = dict(zip(NAMES, X, strict=True)) | {"DC01": LINE[::10], "Resp": X[0, :20]}
     notes = [b"+%d\x14\x14\0" % k for k in range(20)]
     assert_trials(load(edf(tmp_path / "a.edf", rows, notes), **CUT))
 

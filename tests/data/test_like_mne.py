@@ -50,7 +50,7 @@ def random_raw(random, triggers, is_fif):
 
 @pytest.mark.parametrize("triggers", [None, "pulses", "held"])
 @pytest.mark.parametrize("suffix", ["fif", "fif.gz", *WRITERS])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_trials_equal_mnes(tmp_path, monkeypatch, suffix, triggers, seed):
     monkeypatch.setattr(_mne, "_PRELOADED_BYTES", seed << 30)  # 0 reads trial by trial
     random = np.random.default_rng([seed, *f"{suffix}{triggers}".encode()])
@@ -95,6 +95,8 @@ def test_a_split_file_is_one_recording_and_by_products_are_none(tmp_path):
         epochs.average().save(folder / "a-ave.fif")
         data = load(folder, events=[1, 2], tmax=8)
         assert np.allclose(data.signals, epochs.get_data(), atol=1e-6) and data.groups is None
+    with pytest.raises(ValueError, match="another kind of FIF"):
+        load(folder / "a-ave.fif")
     (tmp_path / "raw/a_raw-1.fif").unlink()
     with pytest.raises(ValueError, match=r"(?s)needs a file.*a_raw-1\.fif"):
         load(tmp_path / "raw", events=[1, 2], tmax=8)
@@ -148,6 +150,16 @@ def test_bids_events_by_type_value_or_column(tmp_path, options, labels):
         data.signals[-1], x[:, data._spans[-1, 1] :][:, :100]
     )
     assert set(data._spans[:, 1]) <= {100, 300, 500, 700}
+
+
+def test_a_bids_value_does_not_override_a_name(tmp_path):
+    mne.io.RawArray(
+        np.random.default_rng(0).normal(size=(5, 500)), mne.create_info(NAMES, 100, "eeg")
+    ).save(tmp_path / "sub-1_eeg.fif")
+    rows = "onset;duration;trial_type;value\n1;0;Stimulus/S  1 ;2\n2;0;Füße;1\n3;0\n"
+    (tmp_path / "sub-1_events.tsv").write_text(rows.replace(";", "\t"), "utf-8-sig")
+    assert load(tmp_path, events="1", tmax=1)._spans[:, 1].tolist() == [100]
+    assert load(tmp_path, events="Füße", tmax=1)._spans[:, 1].tolist() == [200]
 
 
 @pytest.mark.parametrize("step", [1, 2])

@@ -12,6 +12,7 @@ _BY_PRODUCT = re.compile(
     r"[-_](eve|annot|ave|cov|fwd|inv|ica|proj|trans|src|bem|sol|fiducials)\.fif(\.gz)?$"
     r"|crosstalk_meg\.fif|_markers\.sqd"
 )
+_USUAL = re.compile(r"\.([ebg]df|fif|fif\.gz|vhdr|set)$", re.I)
 _SPLIT = re.compile(r"(-\d+|_split-\d+_.*)\.fif")
 
 
@@ -35,4 +36,10 @@ def recordings_among(root: Path, files: list[Path]) -> list[Path]:
     if any(_SPLIT.search(path.name) for path in found):
         later = {_next_part(root / path) for path in found if ".fif" in path.suffixes}
         found = {path for path in found if root / path not in later}
-    return list(found)
+    # A recorder's own file is left for the one that it was converted to, and gaze for the EEG.
+    usual = {path for path in found if _USUAL.search(path.name)}
+    stems = {
+        p.parent / p.name[: end.start()] for p in usual for end in re.finditer("[-_. ]", p.name)
+    }
+    others = {p for p in found if p.with_suffix("") not in stems and p.suffix != ".asc"}
+    return list(usual | others or found)

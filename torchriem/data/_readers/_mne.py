@@ -4,6 +4,7 @@ import contextlib
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,15 @@ from torchriem.data._limits import MAX_TEXT_BYTES, DataError, check_bytes, check
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._readers._sidecars import add_events, type_channels
 from torchriem.data._readers._variables import reading
-from torchriem.data._recordings._cutting import Recording, stated_rate
+from torchriem.data._recordings._cutting import NoTrialsError, Recording, stated_rate
 from torchriem.data._recordings._epochs import epochs_dataset, is_epochs
 from torchriem.data._recordings._raw import recording_of
 
 Opener = Callable[[Any, Path, LoadOptions], Any]  # it is handed the module mne
 _PRELOADED_BYTES = 1 << 30
-_MISSING = re.compile("pip install|not exist|No such file|not find the|HDF reader")
+_MISSING = re.compile(
+    "pip install|not exist|No such file|not f(ou|i)nd( the|$)|no corresponding|HDF reader"
+)
 _HARMLESS = re.compile(
     "naming conventions|Physical range is not defined|measurement date|Online software filter"
     "|'boundary' events|multiple events|Did not find any|clock-segments|with mixed sampling"
@@ -30,12 +33,14 @@ _HARMLESS = re.compile(
 
 
 def _contents(mne: Any, opened: Any, path: Path, options: LoadOptions) -> Recording | Dataset:
-    type_channels(opened, path)
+    type_channels(opened, path, options)
     if is_epochs(opened):
         for option in filter(options.model_dump().get, ("segment", "y")):
             raise DataError(f"{path} is already cut into labelled epochs; remove {hint(option)}")
         return epochs_dataset(opened, options, path, takes_events=True)
     length, count = int(opened.n_times), len(opened.ch_names)
+    if not count:
+        raise NoTrialsError(f"{path} holds annotations, but no signals")
     check_matrix_size(path, count)
     check_bytes(f"{path}: one channel of {length} time points", 8 * length)
     try:
@@ -77,12 +82,14 @@ def read_with(opener: Opener, path: Path, options: LoadOptions) -> Recording | D
 def open_fif(mne: Any, path: Path, options: LoadOptions) -> Any:
     if path.suffix.lower() == ".gz":  # it is read whole
         check_bytes(path, 2 * path.stat().st_size)
-    try:
-        return mne.io.read_raw_fif(path, allow_maxshield=True)
-    except ValueError as error:
-        if "No raw data" not in str(error):
-            raise
-    return mne.read_epochs(path, preload=False)
+    raw = partial(mne.io.read_raw_fif, allow_maxshield=True)
+    for read in (raw, mne.read_epochs):
+        try:
+            return read(path, preload=False)
+        except ValueError as error:
+            if not re.match("No raw data|Could not find", str(error)):
+                raise
+    raise DataError(f"{path} has no recording or epochs: it is another kind of FIF, or damaged")
 
 
 def open_brainvision(mne: Any, path: Path, options: LoadOptions) -> Any:
