@@ -87,8 +87,27 @@ def test_codes_typed_as_eeg_are_left_out_everywhere(mne, tmp_path, scale, offset
     assert "asked for" in str(loaded(raw, tmp_path, channels="C3,Aux0", **CUT).notes)
 
 
+def test_a_code_that_is_constant_in_each_file(mne, tmp_path):
+    for code in (1, 2):
+        (tmp_path / f"c{code}").mkdir()
+        raw_with(mne, {"Aux": np.full(3000, code)}, "eeg").save(tmp_path / f"c{code}/a_raw.fif")
+    data = load(tmp_path, segment=100)
+    assert data.channels == NAMES and data.X.shape == (60, 3, 3) and "Aux" in str(data.notes)
+
+
+def test_each_run_of_a_held_label_gives_windows(mne, tmp_path):
+    notes = [0, 2.51], [0, 2.5], ["Recording start", "three"]
+    raw = raw_with(mne, {"STI": np.repeat([1, 3, 1, 0] * 3, 250)}, notes=notes)
+    assert loaded(raw, tmp_path, segment=250).y.tolist() == ["1", "three", "1", *"131131"]
+
+
+def test_an_analogue_line_gives_events_if_y_names_it(mne, tmp_path):
+    raw = raw_with(mne, {"STI": pulses() + 0.01 * X[0]})
+    assert np.array_equal(loaded(raw, tmp_path, y="STI", **CUT).signals, TRIALS)
+
+
 def test_a_lone_channel_of_codes_gives_the_events(mne, tmp_path):
-    data = loaded(raw_with(mne, {"Digital": 1e-6 * pulses()}, "eeg"), tmp_path, **CUT)
+    data = loaded(raw_with(mne, {"Aux": 1e-6 * pulses()}, "eeg"), tmp_path, **CUT)
     assert np.array_equal(data.signals, TRIALS) and data.y.tolist() == CODES.tolist()
 
 
@@ -121,7 +140,7 @@ def test_signals_that_rest_are_no_codes():
     ("names", "kept"),
     [
         ("EMG 1,EMG 2,Force,ECG", 3),
-        ("C3,Temporal,EMG chin,Resp,SpO2,COUNTER,CQ_C3,GYROX,TTL", 2),
+        ("C3,Temporal,EMG chin,Resp,SpO2,COUNTER,CQ_C3,GYROX,TTL,Label", 2),
     ],
 )
 def test_other_sensors_by_their_names(mne, tmp_path, names, kept):

@@ -41,10 +41,11 @@ def epochs_dataset(
     # Laid end to end, they are cut like any recording.
     raw = mne.io.RawArray(np.hstack(trials), info, verbose="ERROR")
     recording = signals_of(raw, str(source))[0]
+    del trials
     onsets, _, codes = np.concatenate([part.events for part in parts]).T
     names = {code: name for name, code in parts[0].event_id.items()}
     labels = [names.get(code, str(code)) if takes_events else "epoch" for code in codes]
-    zeros = length * np.arange(len(trials)) - first
+    zeros = length * np.arange(len(codes)) - first
     recording.events = Events(zeros, zeros, np.array(labels))
     wanted = (takes_events and options.events) or sorted(set(labels))
     values = {"events": wanted, "tmin": tmin, "tmax": tmax, "segment": None}
@@ -57,7 +58,7 @@ def epochs_dataset(
     else:
         onsets = onsets.astype(np.int64) * length
     # A list holds single epochs of one recording, or else several recordings.
-    owners = [k * (len(parts) < len(trials)) for k, part in enumerate(parts) for _ in part.events]
+    owners = [k * (len(parts) < len(codes)) for k, part in enumerate(parts) for _ in part.events]
     shifts = np.column_stack([owners, onsets - zeros, onsets - zeros])
     dataset._spans += shifts[dataset._spans[:, 1] // length]
     return dataset

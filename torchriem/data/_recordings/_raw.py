@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._recordings._cutting import Events, Recording, wanted_labels
 from torchriem.data._samples._channels import MARKER_NAME, carries_codes, places_of, plain_name
@@ -22,6 +21,7 @@ _OTHER_SENSOR = re.compile(
     + _EYES_OR_HEART.pattern,
     re.I,
 )
+_CODE_NAME = re.compile(r"(labels?|class|codes?|digital|photo(diode)?|sync)[\W\d_]*$", re.I)
 # How EEGLAB, BrainVision and GDF mark a break in time.
 BREAK = re.compile(r"(comment/)?(boundary|edge( boundary)?)$|new segment|32766$", re.I)
 BAD = re.compile(r"(comment/)?bad", re.I)
@@ -39,9 +39,10 @@ def _left_out(raw: Any) -> dict[str, list[str]]:
     piece = np.nan_to_num(np.hstack([raw.get_data(None, start, start + 500) for start in starts]))
     quiet = [k for k in np.flatnonzero((np.diff(piece) == 0).mean(1) > 0.5) if names[k] in signals]
     codes = [names[k] for k in quiet if carries_codes(raw.get_data([k])[0].real)]
+    codes += [name for name in signals if _CODE_NAME.match(name) and name not in codes]
     return {
         "stimulus": stimuli,
-        "code": codes if codes != signals else [],
+        "code": codes if len(codes) < len(signals) else [],
         "bad": list(raw.info["bads"]),
         "other": [name for name in rest if name not in signals],
     }
@@ -104,9 +105,10 @@ def _codes(row: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
     return codes
 
 
-def _triggers(mne: Any, codes: np.ndarray, takes_first: bool, notes: list[str]) -> Events:
+def _triggers(mne: Any, codes: np.ndarray, are_runs: bool, notes: list[str]) -> Events:
+    """If they `are_runs` of labels, each step counts, and so does the first code."""
     raw = mne.io.RawArray([codes % (1 << 32)], mne.create_info(1, 1, "stim"))  # -1 is not 1
-    steps = mne.find_events(raw, "0", "step", True, shortest_event=1, initial_event=takes_first)
+    steps = mne.find_events(raw, "0", "step", True, shortest_event=1, initial_event=are_runs)
     starts, before, after = steps.astype(np.int64).T
     widths = np.diff(starts, append=len(codes))
     is_long = (after > 0) & (widths > 1)
@@ -114,7 +116,7 @@ def _triggers(mne: Any, codes: np.ndarray, takes_first: bool, notes: list[str]) 
     is_edge = (widths == 1) & (np.roll(is_long, 1) | np.roll(is_long, -1))
     # Where pulses overlap, the end of one leaves the other. Codes that are held have no such ends.
     is_rest = (after < before) & ((after & before == after) | (after == np.roll(before, 1)))
-    is_rest &= ~np.roll(is_edge, 1) & ((after == 0).sum() > 1 + len(steps) / 20)
+    is_rest &= ~np.roll(is_edge, 1) & ((after == 0).sum() > 1 + len(steps) / 10) & (not are_runs)
     if count := ((is_edge | is_rest) & (after > 0)).sum():
         notes.append(f"dropped {count} step(s) of a trigger that are the edge of another code")
     events = Events(starts, starts + widths, after.astype(np.int32).astype(str))
@@ -125,13 +127,15 @@ def _merged(known: Events, more: Events, options: LoadOptions, rate: float) -> E
     """An event that both have, with one label and at about one time, counts once."""
     names = np.append(known.names, more.names)
     labels = wanted_labels(names, options.events or [], [])
-    if options.events or not options.segment:  # or else all give windows, whatever their names
-        labels = np.where(labels == "", names, labels)
-    is_new, stops = np.ones(len(more.names), bool), known.stops.copy()
-    for k, label in enumerate(labels[len(stops) :] if len(stops) else ()):
-        is_twin = np.abs(known.starts - more.starts[k]) <= max(8, 0.05 * rate)
-        is_twin[is_twin] = labels[: len(stops)][is_twin] == label
-        is_new[k], stops[is_twin] = not is_twin.any(), stops[is_twin].clip(more.stops[k])
+    own, theirs = np.split(np.where(labels == "", names, labels), [len(known.names)])
+    # With no events named, each long one gives windows, so a second name would give them twice.
+    is_cut = known.stops - known.starts >= (np.inf if options.events else options.segment or np.inf)
+    is_new, stops = np.ones(len(theirs), bool), known.stops.copy()
+    for k, label in enumerate(theirs):
+        near = np.flatnonzero(np.abs(known.starts - more.starts[k]) <= max(8, 0.05 * rate))
+        twins = near[own[near] == label]
+        is_new[k] = not (twins.size or is_cut[near].any())
+        stops[twins] = stops[twins].clip(more.stops[k])
     return Events.joined(Events(known.starts, stops, known.names), more[is_new])
 
 
@@ -153,12 +157,10 @@ def recording_of(
         events, stimuli = Events.joined(), [options.y]
     for place in [] if has_all_events else places_of(stimuli, raw.ch_names, 0, source):
         row = np.nan_to_num(raw.get_data([place])[0].real)
-        if (row[1:] != row[:-1]).mean() < 0.5:
+        if options.y or (row[1:] != row[:-1]).mean() < 0.5:  # an analogue line only if asked for
             codes = _codes(row, source, recording.notes)
             found = _triggers(mne, codes, bool(options.segment), recording.notes)
             events = _merged(events, found, options, raw.info["sfreq"])
-        elif options.y:
-            raise DataError(f"{source}: {options.y} changes all the time, so it holds no events")
     recording.events = Events.joined(events)
     if pending := [each["desc"] for each in raw.info["projs"] if not each["active"]]:
         raw.info["bads"] = list({*left_out["bad"], *left_out["code"], *left_out["stimulus"]})

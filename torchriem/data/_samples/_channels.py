@@ -30,6 +30,11 @@ def channel_key(name: str) -> str:
     return re.sub(r"\s*[(\[].?v[)\]]$", "", key)  # and some add the unit
 
 
+def numbered(count: int) -> list[str]:
+    """Names by which a model finds the rest again, once a nameless channel is left out."""
+    return [str(k + 1) for k in range(count)]
+
+
 def places_of(
     wanted: Sequence[str], names: Sequence[str] | None, count: int, source: object
 ) -> list[int]:
@@ -161,8 +166,8 @@ def dataset_with_channels(
         if names and are_signals:
             codes += [k for k, name in enumerate(names) if MARKER_NAME.fullmatch(plain_name(name))]
         places = [k for k in range(count) if k not in codes]
-        if codes:  # by their numbers a model finds the other channels again
-            names = names or [str(k + 1) for k in range(count)]
+        if codes:
+            names = names or numbered(count)
             left_out = listed(name for k, name in enumerate(names) if k in codes)
             notes.append(f"left out the stimulus channel(s) {left_out}")
     kind = (

@@ -10,7 +10,12 @@ import torch
 from torchriem.data._dataset import Dataset
 from torchriem.data._limits import DataError, check_bytes
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._samples._channels import channel_key, with_channels
+from torchriem.data._samples._channels import (
+    channel_key,
+    numbered,
+    stimulus_channels,
+    with_channels,
+)
 from torchriem.data._samples._trials import ragged_trials, trial_shape
 from torchriem.data._summary import listed
 
@@ -24,7 +29,7 @@ def _matched(
     named = [name for own in parts.values() for name in own.channels or ()]
     for own in parts.values():  # where a channel of codes was left out, the rest are numbered
         if named and all(map(str.isdecimal, named)) and own.signals is not None:
-            own.channels = own.channels or [str(k + 1) for k in range(len(own.signals[0]))]
+            own.channels = own.channels or numbered(len(own.signals[0]))
     lists = {name: own.channels for name, own in parts.items() if own.channels}
     if len(lists) < len(parts):
         if lists:
@@ -115,4 +120,14 @@ def joined(parts: Mapping[str, Dataset], options: LoadOptions, source: object) -
         firsts = np.cumsum([0, *(own.max() + 1 for own in runs[:-1])])
         dataset._repetitions = np.concatenate([a + b for a, b in zip(firsts, runs, strict=True)])
     dataset._numbering_is_guessed = any(own._numbering_is_guessed for own in sets)
-    return dataset
+    # Codes that are constant in each file show only now.
+    if (
+        dataset.signals is None
+        or options.channels
+        or not (codes := stimulus_channels(dataset.signals))
+    ):
+        return dataset
+    dataset.channels = names = dataset.channels or numbered(len(dataset.signals[0]))
+    dataset.notes.append(f"left out the stimulus channel(s) {listed(names[k] for k in codes)}")
+    rest = [name for k, name in enumerate(names) if k not in codes]
+    return with_channels(dataset, rest, options, source)
