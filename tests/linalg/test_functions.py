@@ -86,13 +86,61 @@ def test_input_outside_the_domain_is_named(backend, dtype):
     x = random_spd(6, 3, dtype=dtype)
     x[4] = -x[4]
     for function in (logm, sqrtm, invsqrtm):
-        with pytest.raises(ValueError, match="matrix 4 is not positive definite"):
+        needed = "semidefinite" if function is sqrtm else "definite"
+        cause = f"^{function.__name__}: matrix 4 is not positive {needed}: it has the eigenvalue -"
+        with pytest.raises(ValueError, match=cause):
             function(x)
+    with pytest.raises(ValueError, match=r"^powm with a tensor exponent: .* singular .* shrink"):
+        powm(torch.ones(2, 2, dtype=dtype), torch.tensor(0.5))
+
+
+@pytest.mark.parametrize(
+    ("function", "half"), [(sqrtm, torch.bfloat16), (logm, torch.bfloat16), (logm, torch.float16)]
+)
+def test_a_refusal_names_half_precision_only_where_it_is_the_cause(function, half):
+    x = with_spectrum([[1.0] * 12 + [1e-5] * 12] * 8, torch.float32)
+    function(x)
+    with pytest.raises(ValueError, match="entries are in half precision"):
+        function(x.to(half))
+    with pytest.raises(ValueError, match=r"eigenvalue -1\. If it is a noisy"):
+        function(torch.tensor([-1.0, 2.0], dtype=half).diag())
 
 
 def test_square_root_of_singular_matrices(dtype):
     x = singular_covariances("short", 30, dtype)
     assert_near(sqrtm(x) @ sqrtm(x), x, 50 * eps(dtype))
+
+
+@pytest.mark.parametrize("p", [0.1, 0.5, 1.5])
+@pytest.mark.parametrize("kind", ["short", "flat channel", "units"])
+def test_powers_of_a_singular_gram_matrix_match_the_svd_of_its_factor(backend, dtype, p, kind):
+    factor, weights = torch.randn(20, 7, 3, dtype=F64), torch.randn(7, 7, dtype=F64)
+    factor[:, 0] *= {"short": 1, "flat channel": 0, "units": 1e-3}[kind]
+    own, wide = factor.to(dtype, copy=True).requires_grad_(), factor.requires_grad_()
+    vectors, singular, _ = torch.linalg.svd(wide, full_matrices=False)
+    expected, result = vectors * singular[:, None] ** (2 * p) @ vectors.mT, powm(own @ own.mT, p)
+    assert_near(result, expected, 100 * eps(dtype))
+    (gradient,) = torch.autograd.grad((result * weights).sum(), own)
+    assert_near(
+        gradient, torch.autograd.grad((expected * weights).sum(), wide)[0], 1e3 * eps(dtype)
+    )
+
+
+@pytest.mark.parametrize("p", [0.3, 0.5, 1.5])
+def test_higher_derivatives_at_a_constant_rank(p):
+    def power(factor):
+        return powm(factor @ factor.mT, p)
+
+    factor = torch.randn(4, 2, dtype=F64, requires_grad=True)
+    assert gradcheck(power, factor, fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(power, factor, fast_mode=True)
+    assert not grad(lambda x: powm(x, p).sum())(torch.zeros(3, 3)).any()
+
+
+def test_a_tiny_eigenvalue_of_a_valid_matrix_is_no_zero(backend):
+    x = with_spectrum([[1, 0.5, 2e-6]] * 10, torch.float32).requires_grad_()
+    (gradient,) = torch.autograd.grad(sqrtm(x).diagonal(0, 1, 2).sum(), x)
+    assert_near(gradient, invsqrtm(x.double()) / 2, 1e-4)
 
 
 @each_function

@@ -96,22 +96,38 @@ def singular_margin(x: Tensor) -> float:
     return min(2 * x.shape[-1], 16) * torch.finfo(x.dtype).eps
 
 
-def not_definite(x: Tensor, bad: Tensor, caller: str, noun: str = "matrix") -> BadSampleError:
+def _is_spoilt_by_half_precision(matrix: Tensor, smallest: float) -> bool:
+    """Whether the entries are half-precision numbers, whose rounding explains this eigenvalue."""
+    n = len(matrix)
+    return smallest < -n * singular_margin(matrix) and any(
+        smallest > -torch.finfo(half).eps * n**0.5 and bool((matrix.real.to(half) == matrix).all())
+        for half in (torch.bfloat16, torch.float16)
+    )
+
+
+def not_definite(
+    x: Tensor, bad: Tensor, caller: str, noun: str = "matrix", *, may_be_singular: bool = False
+) -> BadSampleError:
     """The error for the first bad matrix of x."""
     sample, matrix = f"{caller}: {name_sample(bad, noun)}", sym(x[first_index(bad)])
     if not matrix.any():
         return BadSampleError(f"{sample} is zero (rank 0), not positive definite; remove it")
     values, n = torch.linalg.eigvalsh(standardised(matrix)), x.shape[-1]
     smallest = values[0].item()
-    if not smallest >= -(torch.finfo(x.dtype).eps ** 0.5) * n:
+    is_rounded = _is_spoilt_by_half_precision(x[first_index(bad)], smallest)
+    if may_be_singular or is_rounded or not smallest >= -(torch.finfo(x.dtype).eps ** 0.5) * n:
         own = torch.linalg.eigvalsh(matrix)[0].item()
         whose = f"it has the eigenvalue {own:.3g}"
         if own >= 0:
             whose = f"its correlation matrix has the eigenvalue {smallest:.3g}"
-        return BadSampleError(
-            f"{sample} is not positive definite: {whose}. "
-            f"If it is a noisy covariance, {SHRINKAGE_ADVICE}"
-        )
+        remedy = f"If it is a noisy covariance, {SHRINKAGE_ADVICE}"
+        if is_rounded:
+            remedy = (
+                "Its entries are in half precision, whose rounding can cause that: compute it in "
+                f"float32 and outside autocast, as covariance() does, or {SHRINKAGE_ADVICE}"
+            )
+        kind = "semidefinite" if may_be_singular else "definite"
+        return BadSampleError(f"{sample} is not positive {kind}: {whose}. {remedy}")
     rank = min(n - 1, int((values > max(2 * n * torch.finfo(x.dtype).eps, -2 * smallest)).sum()))
     return BadSampleError(
         f"{sample} is singular in {str(values.dtype).removeprefix('torch.')} (rank {rank} of {n}), "

@@ -21,7 +21,15 @@ from torchriem.linalg._checks import square_matrices
 from torchriem.linalg._eigenpairs import loewner
 from torchriem.linalg._fixed_point import newton_point
 from torchriem.linalg._matrices import sym
-from torchriem.linalg._scalar_functions import Exp, Log, Power, ScalarFunction
+from torchriem.linalg._scalar_functions import (
+    Exp,
+    InverseRoot,
+    Log,
+    LogOfBase,
+    Power,
+    Root,
+    ScalarFunction,
+)
 
 
 class Eigenpairs(NamedTuple):
@@ -126,6 +134,7 @@ def sqrtm(x: Tensor) -> Tensor:
     """The square root of positive semidefinite matrices (..., n, n).
 
     For X = U L U^H it is U L^1/2 U^H, the only root that is itself positive semidefinite.
+    At a singular X the gradient is that among matrices of X's rank, which is finite.
 
     Example:
         >>> import torch
@@ -134,7 +143,7 @@ def sqrtm(x: Tensor) -> Tensor:
         tensor([[2., 1.],
                 [1., 2.]])
     """
-    return apply_function(x, Power(0.5))
+    return apply_function(x, Root(0.5))
 
 
 def invsqrtm(x: Tensor) -> Tensor:
@@ -149,7 +158,7 @@ def invsqrtm(x: Tensor) -> Tensor:
         >>> torch.allclose(invsqrtm(x) @ x @ invsqrtm(x), torch.eye(2), atol=1e-5)
         True
     """
-    return apply_function(x, Power(-0.5))
+    return apply_function(x, InverseRoot(-0.5))
 
 
 @without_autocast
@@ -158,6 +167,7 @@ def powm(x: Tensor, p: float | Tensor) -> Tensor:
 
     A tensor p may be learnable and broadcasts against the batch axes. X must be positive
     definite; a number p > 0 allows singular X, and a whole number p >= 0 any symmetric X.
+    At a singular X, the gradient of a power below 1 is that among matrices of X's rank.
 
     For X = U L U^H it is U L^p U^H.
 
@@ -169,7 +179,7 @@ def powm(x: Tensor, p: float | Tensor) -> Tensor:
                 [13., 14.]])
     """
     if isinstance(p, Tensor):
-        log = logm(x)
+        log = apply_function(x, LogOfBase())
         return expm(p.to(log.real.dtype)[..., None, None] * log)
     if not math.isfinite(p):
         raise ValueError(f"powm needs a finite exponent, not {p}")

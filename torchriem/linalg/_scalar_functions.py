@@ -16,6 +16,10 @@ def _log_ratio(high: Tensor, low: Tensor) -> Tensor:
     return torch.where(growth.isinf(), high.log() - low.log(), growth.log1p())
 
 
+def _power_or_zero(x: Tensor, p: float) -> Tensor:
+    return x**p if p >= 0 else (x**p).masked_fill(x == 0, 0)
+
+
 class ScalarFunction(abc.ABC):
     """f, its first divided differences and f''. A name and parameters identify it in a graph."""
 
@@ -68,6 +72,10 @@ class Log(ScalarFunction):
         return -(x**-2)
 
 
+class LogOfBase(Log):
+    name = "powm with a tensor exponent"
+
+
 class Exp(ScalarFunction):
     name = "expm"
 
@@ -86,6 +94,9 @@ class Exp(ScalarFunction):
 
 
 class Power(ScalarFunction):
+    """A derivative that is infinite at zero is taken as zero there. That entry acts only within
+    the null space, so derivatives stay exact along every path on which the rank is constant."""
+
     name = "powm"
 
     def __init__(self, exponent: float) -> None:
@@ -101,14 +112,24 @@ class Power(ScalarFunction):
         p = self.exponent
         if abs(p) == 0.5:
             a, b = high.sqrt(), low.sqrt()
-            return (a + b).reciprocal() if p > 0 else -(a * b * (a + b)).reciprocal()
+            if p > 0:
+                return (a + b).reciprocal().nan_to_num(torch.nan, posinf=0.0)
+            return -(a * b * (a + b)).reciprocal()
         # Factoring out the larger power keeps expm1's argument negative, so it cannot overflow.
         larger = high**p if p > 0 else -(low**p)
         change = -larger * torch.expm1(-abs(p) * _log_ratio(high, low))
-        return _ratio(change, high - low, p * low ** (p - 1))
+        return _ratio(change, high - low, p * _power_or_zero(low, p - 1))
 
     def second_derivative(self, x: Tensor) -> Tensor:
-        return self.exponent * (self.exponent - 1) * x ** (self.exponent - 2)
+        return self.exponent * (self.exponent - 1) * _power_or_zero(x, self.exponent - 2)
+
+
+class Root(Power):
+    name = "sqrtm"
+
+
+class InverseRoot(Power):
+    name = "invsqrtm"
 
 
 class Sigmoid(ScalarFunction):
@@ -174,4 +195,5 @@ class LogClamp(ScalarFunction):
         return (x - 1).abs()
 
 
-BY_NAME = {kind.name: kind for kind in (Log, Exp, Power, Sigmoid, Clamp, LogClamp)}
+_KINDS = (Log, LogOfBase, Exp, Power, Root, InverseRoot, Sigmoid, Clamp, LogClamp)
+BY_NAME = {kind.name: kind for kind in _KINDS}

@@ -12,7 +12,7 @@ from torchriem.linalg._eigenpairs import any_eigenpairs, compose, eigenpairs, ro
 from torchriem.linalg._matrices import eye_like, sym, variances
 from torchriem.linalg._scalar_functions import Clamp, Exp, ScalarFunction
 from torchriem.linalg._screen import screen
-from torchriem.linalg._units import accurate_eigenpairs, is_graded, widest_plain_ratio
+from torchriem.linalg._units import accurate_eigenpairs, deviations, is_graded, widest_plain_ratio
 
 # Second derivatives hold about this many divided differences at a time.
 _CHUNK_ENTRIES = 1 << 21
@@ -46,9 +46,13 @@ def _doubtful(x: Tensor, values: Tensor, function: ScalarFunction) -> Tensor:
         spread = variances(x).amax(-1) - variances(x).amin(-1)
         return spread > math.log(widest_plain_ratio(x.dtype))
     doubtful = is_graded(x)
-    if function.domain == "definite":
-        doubtful |= values.amin(-1) <= doubtful_ratio(x.dtype) * values.amax(-1)
-    return doubtful
+    if function.domain == "any":
+        return doubtful
+    small = values.amin(-1) <= doubtful_ratio(x.dtype) * values.amax(-1)
+    if function.domain == "semidefinite" and small.any():
+        singular = singular_mask(x)  # more digits would only resolve their rounding
+        small = small if singular is None else small & ~singular
+    return doubtful | small
 
 
 def _refined(
@@ -65,12 +69,17 @@ def _refined(
     return values, rows
 
 
-def _semidefinite(x: Tensor, values: Tensor, caller: str) -> Tensor:
-    """The eigenvalues, with rounding below zero forgiven."""
-    bad = values.amin(-1) < -(torch.finfo(values.dtype).eps ** 0.5) * values.amax(-1)
-    if bad.any():
-        raise not_definite(x, bad, caller)
-    return values.clamp_min(0)
+def _semidefinite(x: Tensor, values: Tensor, rows: Tensor, caller: str) -> Tensor:
+    """The eigenvalues, with zeros in the null space: a root would magnify the rounding there."""
+    eps, largest = torch.finfo(values.dtype).eps, values.amax(-1, keepdim=True)
+    if (bad := (values < -(eps**0.5) * largest).any(-1)).any():
+        raise not_definite(x, bad, caller, may_be_singular=True)
+    if (singular := singular_mask(x)) is None:
+        return values.clamp_min(0)
+    of_entries = singular_margin(x) * (rows.abs() * deviations(x).unsqueeze(-2)).square().sum(-1)
+    of_solver = 4 * eps * largest * ~is_graded(x).unsqueeze(-1)
+    rounding = of_entries.maximum(of_solver) * singular.unsqueeze(-1)
+    return values.masked_fill(values <= rounding, 0)
 
 
 def _lifted(x: Tensor) -> Tensor:
@@ -97,10 +106,10 @@ def evaluate(x: Tensor, function: ScalarFunction) -> tuple[Tensor, Tensor, Tenso
     is_plain = high - low <= math.log(ratio) if isinstance(function, Exp) else low > high / ratio
     if not is_plain and (refined := _refined(x, values, rows, function)):
         fused, (values, rows) = None, refined
+    if function.domain == "semidefinite" and low <= doubtful_ratio(x.dtype) * high:
+        fused, values = None, _semidefinite(x, values, rows, function.name)
     if fused:
         return fused
-    if function.domain == "semidefinite" and not is_plain:
-        values = _semidefinite(x, values, function.name)
     result = compose(function(values), rows)
     if isinstance(function, Clamp) and 4 * singular_margin(x) * high > max(low, 1):
         result = _lifted(result)
