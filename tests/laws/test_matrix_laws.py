@@ -234,8 +234,6 @@ def test_covariances_follow_each_channels_unit(dtype, estimator):
     df = 4.0 if estimator == "student" else None
     layer = nn.Covariance(estimator, df=df, shrinkage_target="diagonal")
     plain, mixed = layer(signals), in_units(layer(signals * units[:, None]), 1 / units)
-    if estimator == "tyler":  # a shape has no scale
-        plain, mixed = (y / y[:, :1, :1] for y in (plain, mixed))
     assert_near(mixed, plain, 1e-5)
 
 

@@ -6,6 +6,7 @@ from torch.autograd import gradcheck
 
 from tests.helpers import F64, assert_near, eps, random_spd
 from torchriem.manifolds import SPD
+from torchriem.nn import Covariance
 from torchriem.stats import covariance, cramer_rao_bound, fisher_coefficients, sample_elliptical
 
 ESTIMATORS = {"sample": {}, "ledoit-wolf": {}, "oas": {}, "tyler": {}, "student": {"df": 4.0}}
@@ -35,17 +36,38 @@ def test_elliptical_estimators_agree_with_pyriemann(kind, estimator, name):
     # pyRiemann weighs real data as it does complex data, which doubles the degrees of freedom.
     nu = 4.0 if kind.is_complex else 8.0
     expected = peer.covariance_mest(x.numpy().copy(), name, nu=nu, tol=1e-13, n_iter_max=5000)
-    if estimator == "tyler":
+    if is_tyler := estimator == "tyler":
         expected = expected * 4 / np.trace(expected).real
-    assert_near(covariance(x, estimator, **ESTIMATORS[estimator]), expected, 1e-8)
+    result = covariance(x, estimator, fixed_trace=is_tyler, **ESTIMATORS[estimator])
+    assert_near(result, expected, 1e-8)
+
+
+@each_field
+def test_tyler_estimates_a_gaussians_covariance(kind):
+    scatter = random_spd(3, dtype=kind)
+    assert_near(covariance(sample_elliptical(scatter, 20_000), "tyler"), scatter, 0.04)
+
+
+@pytest.mark.parametrize("estimator", ["tyler", "student"])
+def test_elliptical_estimators_follow_any_mixing_despite_an_outlier(dtype, estimator):
+    x, mixing = torch.randn(3, 4, 60, dtype=dtype), random_spd(4, dtype=dtype)
+    x[:, 0, 5] *= 1e4
+    options = {"assume_centered": True, **ESTIMATORS[estimator]}
+    expected = mixing @ covariance(x, estimator, **options) @ mixing.T
+    assert_near(covariance(mixing @ x, estimator, **options), expected, 1e-4)
+
+
+def test_a_layer_pickled_without_fixed_trace_keeps_its_scale():
+    layer = Covariance("tyler")
+    del layer.fixed_trace
+    assert_near(layer(100 * torch.randn(3, 30)).trace(), 3, 1e-6)
 
 
 @each_estimator
 @pytest.mark.parametrize("scale", [1e-13, 1e6])
 def test_units(dtype, estimator, scale):
     x, options = torch.randn(3, 4, 50, dtype=dtype), ESTIMATORS[estimator]
-    factor = 1 if estimator == "tyler" else scale**2
-    expected = covariance(x, estimator, **options).double() * factor
+    expected = covariance(x, estimator, **options).double() * scale**2
     assert_near(covariance(scale * x, estimator, **options), expected, 1e-4)
 
 

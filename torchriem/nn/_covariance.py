@@ -19,6 +19,7 @@ class Covariance(nn.Module):
     """
 
     shrinkage_target = "identity"  # for layers that were pickled without one
+    fixed_trace = True  # likewise: what follows them was trained on Tyler's estimate at trace n
 
     def __init__(
         self,
@@ -27,11 +28,12 @@ class Covariance(nn.Module):
         assume_centered: bool = False,
         df: float | None = None,
         shrinkage_target: str = "identity",
+        fixed_trace: bool = False,
     ) -> None:
         super().__init__()
-        check_estimator(estimator, df, shrinkage_target)
+        check_estimator(estimator, df, shrinkage_target, fixed_trace)
         self.estimator, self.assume_centered = estimator, assume_centered
-        self.df, self.shrinkage_target = df, shrinkage_target
+        self.df, self.shrinkage_target, self.fixed_trace = df, shrinkage_target, fixed_trace
 
     def extra_repr(self) -> str:
         df = "" if self.df is None else f", df={self.df}"
@@ -40,6 +42,7 @@ class Covariance(nn.Module):
             if self.shrinkage_target == "identity"
             else f", shrinkage_target={self.shrinkage_target!r}"
         )
+        target += ", fixed_trace=True" * (self.fixed_trace and self.estimator == "tyler")
         return f"estimator={self.estimator!r}, assume_centered={self.assume_centered}{df}{target}"
 
     def forward(self, x: Tensor) -> Tensor:
@@ -49,4 +52,5 @@ class Covariance(nn.Module):
             assume_centered=self.assume_centered,
             df=self.df,
             shrinkage_target=self.shrinkage_target,
+            fixed_trace=self.fixed_trace and self.estimator == "tyler",
         )

@@ -2,6 +2,7 @@
 
 import warnings
 
+import scipy.special
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchriem._runtime import (
 )
 from torchriem.linalg.internal import (
     as_tensor,
+    cholesky_frames,
     eye_like,
     fixed_point,
     require_finite,
@@ -31,13 +33,17 @@ ESTIMATORS = ("sample", "ledoit-wolf", "oas", "tyler", "student")
 _SWAMPED_SHARE = 1e-3
 
 
-def check_estimator(estimator: str, df: float | None, shrinkage_target: str = "identity") -> None:
+def check_estimator(
+    estimator: str, df: float | None, shrinkage_target: str = "identity", fixed_trace: bool = False
+) -> None:
     require_choice("shrinkage_target", shrinkage_target, ("identity", "diagonal"))
     require_choice("estimator", estimator, ESTIMATORS)
     if (estimator == "student") != (df is not None):
         raise ValueError(
             "df, the degrees of freedom, goes with the estimator 'student', and only it"
         )
+    if fixed_trace and estimator != "tyler":
+        raise ValueError("fixed_trace goes only with the estimator 'tyler'")
     if df is not None and not 0 < df < torch.inf:
         raise ValueError(f"df must be positive and finite, not {df}")
 
@@ -75,12 +81,23 @@ def _warn_if_swamped(own: Tensor, added: Tensor, estimator: str) -> None:
         )
 
 
+def _squared_distances(scatter: Tensor, x: Tensor) -> Tensor:
+    """Mahalanobis's, (..., 1, T)."""
+    root = torch.linalg.cholesky_ex(sym(scatter))[0]
+    return _squares(torch.linalg.solve_triangular(root, x, upper=False)).sum(-2, keepdim=True)
+
+
+def _at_gaussian_scale(shape: Tensor, x: Tensor) -> Tensor:
+    """The multiple of `shape` under which x has a Gaussian's median distance."""
+    distances, parts = _squared_distances(shape, x), 1 if x.is_complex() else 2
+    median = distances.masked_fill(distances == 0, torch.nan).nanmedian(-1, keepdim=True).values
+    return shape * median / (parts * float(scipy.special.gammaincinv(x.shape[-2] / parts, 0.5)))
+
+
 def _reweigh(scatter: Tensor, x: Tensor, df: float) -> Tensor:
     """One fixed-point step of Student's estimator, or with df = 0 of Tyler's."""
     n = x.shape[-2]
-    root = torch.linalg.cholesky_ex(sym(scatter))[0]
-    distances = _squares(torch.linalg.solve_triangular(root, x, upper=False)).sum(-2, keepdim=True)
-    offset = distances + (df / 2 if x.is_complex() else df)
+    offset = _squared_distances(scatter, x) + (df / 2 if x.is_complex() else df)
     weights = torch.where(offset > 0, offset, torch.inf).reciprocal()
     scatter = sym((x * weights) @ x.mH)
     # Dividing by the weights' sum has the same fixed point and converges much faster.
@@ -112,7 +129,9 @@ def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -
             # Each signal stops on its own, so that its result ignores its batch-mates.
             before, last = scatter, change
             scatter = torch.where(done[..., None, None], before, _reweigh(before, x, df))
-            change = torch.linalg.matrix_norm(torch.linalg.solve_ex(before, scatter - before)[0])
+            _, whitener, failed = cholesky_frames(before)
+            change = torch.linalg.matrix_norm(whitener.mH @ (scatter - before) @ whitener)
+            change = change.masked_fill(failed, torch.nan)
             if not change.isfinite().all():
                 raise BadSampleError(
                     f"covariance: {name_sample(~change.isfinite(), 'signal')} has too many samples "
@@ -147,6 +166,7 @@ def covariance(
     assume_centered: bool = False,
     df: float | None = None,
     shrinkage_target: str = "identity",
+    fixed_trace: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Tensor:
@@ -158,10 +178,12 @@ def covariance(
     - "ledoit-wolf", "oas": divided by T and shrunk towards a multiple of I, as in scikit-learn.
       `shrinkage_target="diagonal"` shrinks the correlations instead, which suits any units.
       A flat channel then stays flat.
-    - "tyler": the shape of any elliptical law, with trace n.
+    - "tyler": the shape of any elliptical law, scaled so that the median Mahalanobis distance is
+      a Gaussian's. `fixed_trace` scales it to trace n instead, which depends on the units.
     - "student": the maximum-likelihood scatter of a t law with `df` degrees of freedom.
 
     The last two iterate until the relative change is below `tol`, for at most `max_iter` steps.
+    Like "sample" they are equivariant: signals A x, in other units or mixed, give A S A^H.
 
     The shrinkages are those of Ledoit and Wolf 2004 and of Chen, Wiesel, Eldar and Hero 2010.
     Tyler's (1987) estimate S solves S = (n / T) sum_t x_t x_t^H / (x_t^H S^-1 x_t).
@@ -172,10 +194,10 @@ def covariance(
         >>> covariance(torch.tensor([[1.0, 2.0, 3.0], [2.0, 0.0, 4.0]]))
         tensor([[1., 1.],
                 [1., 4.]])
-        >>> covariance(torch.randn(3, 100), "tyler").trace().round(decimals=3)
+        >>> covariance(torch.randn(3, 100), "tyler", fixed_trace=True).trace().round(decimals=3)
         tensor(3.)
     """
-    check_estimator(estimator, df, shrinkage_target)
+    check_estimator(estimator, df, shrinkage_target, fixed_trace)
     check_limits(tol, max_iter)
     x = working_tensor(signals)
     if x.ndim < 2 or x.shape[-1] < 2:
@@ -202,7 +224,8 @@ def covariance(
         sizes = unit * is_live  # a flat channel has no unit to give it a variance in
         return _shrunk(x / unit, estimator) * (sizes * sizes.mT)
     scatter = _elliptical(x / unit, df or 0.0, tol, max_iter)
-    if estimator == "student":
+    if not fixed_trace:
+        scatter = scatter if df else _at_gaussian_scale(scatter, x / unit)
         return scatter * (unit * unit.mT)
     scatter = scatter * (unit / largest * (unit / largest).mT)
     return scatter * (x.shape[-2] / trace(scatter))[..., None, None]
