@@ -119,7 +119,7 @@ def derivative(direction: Tensor, values: Tensor, rows: Tensor, function: Scalar
     matches = (one_each or grouped) and values.shape == rows.shape[:-1]
     if not (matches and _kernel.suits_lanes(rows, direction, values)):
         return loewner(direction, rows, function.loewner_matrix(values))
-    if power == 0.5 and not values.all():  # the kernel's own formula would divide by zero
+    if power == 0.5 and not values.numpy(force=True).all():  # the kernel would divide by zero
         power = None
     out = rows.new_empty(rows.shape)
     _kernel.call(
