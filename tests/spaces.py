@@ -39,6 +39,7 @@ SPACES = [
     Space("Sphere", m.Sphere(), (5,), 4),
     Space("Projective", m.Projective(), (6,), 5, radius=math.pi / 6),
     Space("Hyperbolic", m.Hyperbolic(), (4,), 3),
+    Space("Hyperbolic k", m.Hyperbolic(k=2.5), (4,), 3),
     Space("SO2", m.SpecialOrthogonal(), (2, 2), 1),
     Space("SO3", m.SpecialOrthogonal(), (3, 3), 3),
     Space("SO4", m.SpecialOrthogonal(), (4, 4), 6),

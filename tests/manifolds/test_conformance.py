@@ -202,3 +202,28 @@ def test_serves_as_a_geoopt_parameter(space, optimizer):
         stepper.step()
     m.assert_check_point_on_manifold(x)
     assert m.dist(x, target) < 0.3
+
+
+@each_space
+def test_arrays_serve_as_tensors(space):
+    m, x, t = space.manifold, space.points(2), torch.tensor([0.2, 0.7], dtype=torch.float64)
+    u = space.tangent(x, 0.5)
+    y = m.expmap(x, u)
+    calls = {"dist": (x, y), "geodesic": (x, y, t), "transp": (x, y, u), "inner": (x, u, u)}
+    calls |= {"retr": (x, u), "projx": (x,), "egrad2rgrad": (x, u), "transp_follow_retr": (x, u, u)}
+    for name, arguments in calls.items():
+        method = getattr(m, name)
+        assert_near(method(*(z.numpy() for z in arguments)), method(*arguments), 1e-14)
+    assert_near(m.logmap(x, y=y.tolist()), u, 1e-9)
+    assert m.check_vector_on_tangent(x.numpy(), u.numpy())
+    with pytest.raises(
+        TypeError, match="dist, argument y, takes a tensor or an array, not this str"
+    ):
+        m.dist(x, "y")
+
+
+@each_space
+def test_the_origin_is_a_fixed_point_of_the_space(space):
+    first, again = (space.manifold.origin(2, *space.shape, dtype=torch.float64) for _ in "ab")
+    space.manifold.assert_check_point_on_manifold(first)
+    assert torch.equal(first, again) and first.shape == (2, *space.shape)

@@ -138,7 +138,7 @@ def test_a_huge_gradient_across_the_manifold_is_clipped(space, size):
         point = space.points(dtype=torch.float32)
         x = torch.randn(6, *point.shape, dtype=point.dtype)
         x[0] = size * point.conj()
-        x[0].view(-1)[0] *= -1 if space.label == "Hyperbolic" else 1
+        x[0].view(-1)[0] *= -1 if space.label.startswith("Hyperbolic") else 1
         model = torch.nn.ParameterList([geoopt.ManifoldParameter(point, space.manifold)])
         assert moved_by_the_first_row(model, lambda m, x: (m[0] * x).real.sum(), x) < 1.001
 

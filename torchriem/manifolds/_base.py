@@ -2,6 +2,7 @@
 
 import abc
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -53,6 +54,7 @@ class Manifold(geoopt.Manifold):
     It then has distances, geodesics, Hessians, and the Newton mean with its backward.
 
     A point that is not on the manifold raises, except in `projx` and in an optimizer's steps.
+    Methods also take NumPy arrays and lists, and return tensors.
 
     Example:
         >>> import torch
@@ -73,6 +75,12 @@ class Manifold(geoopt.Manifold):
     locally_symmetric = True
     _has_exact_guess = False  # `_mean_guess` is the mean itself, and differentiable
     _a_point = "on the manifold"
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__()
+        if kwargs:
+            message = f"{self.name} does not support {', '.join(kwargs)}, and ignores it"
+            warnings.warn(message, stacklevel=2)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -203,6 +211,24 @@ class Manifold(geoopt.Manifold):
         self._assert_check_shape(shape, "size")
         noise = gaussian_like(torch.empty(shape, dtype=dtype, device=device), generator)
         return self._from_noise(noise)
+
+    def origin(
+        self,
+        *size: Any,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        seed: int | None = 42,
+    ) -> Tensor:
+        """Zero, the identity or the hyperboloid's vertex; in a space with none, a seeded point."""
+        shape = geoopt.utils.size2shape(*size)
+        self._assert_check_shape(shape, "size")
+        point = self._origin(torch.zeros(shape, dtype=dtype, device=device))
+        if point is None:
+            return super().origin(*shape, dtype=dtype, device=device, seed=seed)
+        return point
+
+    def _origin(self, zeros: Tensor) -> Tensor | None:
+        return None
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return self.projx(noise)

@@ -29,6 +29,12 @@ class Composite(Manifold):
     def pack_point(self, *tensors: Tensor) -> Tensor:
         """The point with these parts."""
 
+    def _origin(self, zeros: Tensor) -> Tensor:
+        pairs = zip(self.factors, self.unpack_tensor(zeros), strict=True)
+        return self.pack_point(
+            *(m.origin(z.shape, dtype=z.dtype, device=z.device) for m, z in pairs)
+        )
+
     def _pack_tangent(self, *parts: Tensor) -> Tensor:
         return self.pack_point(*parts)
 

@@ -33,6 +33,9 @@ class Euclidean(Manifold):
     def projx(self, x: Tensor) -> Tensor:
         return x
 
+    def _origin(self, zeros: Tensor) -> Tensor:
+        return zeros
+
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return broadcast(u, x)
 

@@ -49,6 +49,9 @@ class Frames(Manifold):
     def projx(self, x: Tensor) -> Tensor:
         return polar(x)
 
+    def _origin(self, zeros: Tensor) -> Tensor:
+        return zeros + eye_like(zeros.mT)[:, : zeros.shape[-1]]
+
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         return remove_drift(self.expmap(x, self.proju(x, u)))
 

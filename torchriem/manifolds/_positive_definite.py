@@ -8,6 +8,7 @@ from torchriem._runtime import has_values, peek
 from torchriem.linalg import expm
 from torchriem.linalg.internal import (
     at_least_float32,
+    eye_like,
     made_definite,
     require_finite,
     require_spd,
@@ -46,6 +47,9 @@ class PositiveDefinite(Manifold):
 
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         return self.expmap(x, u)
+
+    def _origin(self, zeros: Tensor) -> Tensor:
+        return zeros + eye_like(zeros)
 
     def _from_noise(self, noise: Tensor) -> Tensor:
         return expm(noise / noise.shape[-1] ** 0.5)
