@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 
@@ -127,3 +129,33 @@ def test_any_grad_mode_and_a_numpy_start(mode):
         a, start = torch.arange(1.0, 4, dtype=F64).diag(), Sphere().random(3, dtype=F64)
         point = minimize(lambda x: x @ a @ x, start.numpy()[::-1], Sphere()).point
     assert_near(point.abs(), [1, 0, 0], 1e-9)
+
+
+@each_method
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_a_kink_is_not_convergence(dtype, method, unit):
+    def cost(x):  # descent ends on the ridge x0 = x1, and the minimum is at (3, 3)
+        return unit * (5 * (x[0] - x[1]).abs() + (x.sum() - 6) ** 2 / 100)
+
+    start = torch.tensor([1.0, 1.3], dtype=dtype)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = minimize(cost, start, Euclidean(), method=method, max_iter=60)
+    assert bool(caught) != bool(found.converged)
+    assert not found.converged or (found.point - 3).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_a_stall_is_named_and_spares_the_other_problems(tol):
+    def cost(x):
+        return torch.stack([(x[0] - 1).abs().sum() + 1e-9 * x[0, 0], (x[1] - 2).square().sum()])
+
+    with pytest.warns(ConvergenceWarning, match="problem 0 did not converge.*kink"):
+        found = minimize(cost, torch.rand(2, 2, dtype=F64), Euclidean(), tol=tol)
+    assert found.converged.tolist() == [False, True]
+
+
+def test_rounding_at_a_solution_near_zero_is_no_kink(dtype):
+    a = torch.linalg.qr(torch.randn(30, 4, dtype=dtype))[0]
+    design, residual = a[:, :3], 1e3 * a[:, 3]
+    start = torch.zeros(3, dtype=dtype)
+    assert minimize(lambda x: (design @ x - residual).square().sum(), start, Euclidean()).converged

@@ -27,6 +27,8 @@ _MAX_BACKTRACKS = 40
 _NOISE_FACTOR = 4
 # Within this factor of the tolerance, the estimate of the rounding floor is trusted unmeasured.
 FLOOR_REACH = 100
+# On a smooth cost, a step far longer than rounding changes the gradient this many times more.
+_SMOOTH_GROWTH = 30
 
 
 def default_tolerance(dtype: torch.dtype) -> float:
@@ -60,6 +62,7 @@ class _State:
     backtracks: np.ndarray
     idle: np.ndarray  # passes without progress
     at_floor: np.ndarray
+    at_kink: np.ndarray
 
     def select(self, keep: np.ndarray) -> "_State":
         index = torch.from_numpy(keep).to(self.frame.device)
@@ -100,6 +103,7 @@ class _Descent:
             backtracks=np.zeros(count, int),
             idle=np.zeros(count, int),
             at_floor=np.zeros(count, bool),
+            at_kink=np.zeros(count, bool),
         )
         self.last_descent = model.descent
         self.retired: list[_State] = []
@@ -129,14 +133,14 @@ class _Descent:
         if self.is_relative:
             s.goal = self.tol * np.fmin(np.minimum(self.factor, self.first_norm), s.curvature)
         active = (s.norm > s.goal) & (s.iterations < self.max_iter) & ~s.at_floor
-        active &= s.backtracks < _MAX_BACKTRACKS
+        active &= (s.backtracks < _MAX_BACKTRACKS) & ~s.at_kink
         close = active & fresh & (s.norm < FLOOR_REACH * s.goal)
         if self.floor_suffices and close.any():
             s.at_floor = s.at_floor | (close & (s.norm <= fetch(self.model.rounding_floor())))
         stuck = active & (s.idle >= self.patience)
         if stuck.any():
             self._measure_noise(stuck)
-        return active & ~s.at_floor
+        return active & ~s.at_floor & ~s.at_kink
 
     def _measure_noise(self, stuck: np.ndarray) -> None:
         """Evaluate again a rounding error away: what changes is what rounding decides."""
@@ -146,14 +150,36 @@ class _Descent:
         probe = self.model.at(s.frame + s.frame * jitter)
         change = probe.carry(probe.descent - s.descent)
         noise = np.sqrt(fetch(probe.inner(change, change))) + fetch(probe.rounding_floor())
+        is_lost = is_small = stuck & (s.norm <= _NOISE_FACTOR * noise)
         if self.is_relative:  # a start at the solution has no slope to be small against
-            noise = np.fmax(noise, self.tol * np.minimum(self.factor, s.curvature) / _NOISE_FACTOR)
-        s.at_floor = s.at_floor | (stuck & (s.norm <= _NOISE_FACTOR * noise))
+            is_small = is_lost | stuck & (s.norm <= self.tol * np.minimum(self.factor, s.curvature))
+        if not self.model.is_mean and is_small.any():
+            # At a kink the probe sees a jump, which is no rounding and does not grow with the step.
+            blur = np.sqrt(np.abs(fetch(probe.inner(s.frame * jitter, s.frame * jitter))))
+            jump = np.fmax(noise, s.norm)
+            is_smooth = self._outgrows(jump, is_small, blur / self.eps**0.5)
+            # Near zero a point has no size to go by, so the step is one that the cost resolves.
+            length = 100 * self.eps * np.abs(s.cost) / s.norm
+            is_small = is_smooth | self._outgrows(jump, is_small & ~is_smooth, length)
+            s.at_kink = s.at_kink | (is_lost & ~is_small)
+        s.at_floor = s.at_floor | is_small
         cost_noise = np.abs(fetch(probe.cost) - s.cost)
         if self.model.is_mean:
             cost_noise += noise * np.sqrt(2 * s.cost)
         s.cost_noise = np.where(stuck, np.fmax(s.cost_noise, 10 * cost_noise), s.cost_noise)
         s.idle = np.where(stuck, -self.patience, s.idle)
+
+    def _outgrows(self, noise: np.ndarray, which: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """Whether a step this long, or as long as the cost allows, changes the gradient more."""
+        s, growth = self.state, np.full(len(which), np.nan)
+        for _ in range(_MAX_BACKTRACKS):
+            if not which.any():
+                break
+            if (far := self._moved(which, length / s.norm, s.descent)) is not None:
+                change = far.carry(far.descent - s.descent)
+                growth = np.where(which, np.sqrt(fetch(far.inner(change, change))) / noise, growth)
+            which, length = which & ~np.isfinite(growth), length / 4
+        return growth >= _SMOOTH_GROWTH
 
     def _aim(self, which: np.ndarray) -> None:
         """Start a new line for the problems whose accepted point `self.model` is at."""
@@ -197,10 +223,10 @@ class _Descent:
         slope = np.where(useful, slope, -(s.norm**2))
         return direction, slope, -slope / (s.curvature * fetch(model.inner(direction, direction)))
 
-    def _evaluate(self, active: np.ndarray) -> LocalModel | None:
+    def _moved(self, active: np.ndarray, size: np.ndarray, direction: Tensor) -> LocalModel | None:
         s, model = self.state, self.model
         try:
-            step = scaled(np.where(active, s.step, 0), s.direction)
+            step = scaled(np.where(active, size, 0), direction)
             frame = choose(active, model.moved(s.frame, step), s.frame)
             return model.at(frame, self.subset)
         except LinAlgError:  # the step overflowed, or left the cost's domain
@@ -208,7 +234,8 @@ class _Descent:
 
     def _try_step(self, active: np.ndarray) -> np.ndarray:
         """Evaluate each line's trial point, and return which were accepted."""
-        s, trial = self.state, self._evaluate(active)
+        s = self.state
+        trial = self._moved(active, s.step, s.direction)
         if trial is None:
             s.step, s.backtracks = s.step / 10, s.backtracks + active
             return np.zeros_like(active)
@@ -266,7 +293,9 @@ class _Descent:
             history[steps, problems] = norms
         converged = (norm <= goal) | (at_floor & self.floor_suffices)
         history, goal = history / self.factor, goal / self.factor
-        return frame, Report(converged, iterations, at_floor, history, goal)
+        s = self.state  # only means retire, and their costs are smooth
+        stalled = None if self.model.is_mean else s.at_kink | (s.backtracks >= _MAX_BACKTRACKS)
+        return frame, Report(converged, iterations, at_floor, history, goal, stalled)
 
 
 @trusting

@@ -142,7 +142,7 @@ def minimize(
     autograd), "cg" (Hestenes-Stiefel) or "gradient"; each has an Armijo line search.
     `tol` bounds the Riemannian gradient norm. By default it is that of `karcher_mean`, times
     the first gradient norm or the cost's curvature where these are below 1, so that the unit
-    of the cost does not matter.
+    of the cost does not matter. A search that stalls at a kink warns, and has not `converged`.
 
     Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds", 2008.
 

@@ -44,6 +44,7 @@ class Report:
     at_floor: np.ndarray
     history: np.ndarray  # (steps + 1, P)
     tol: float | np.ndarray
+    stalled: np.ndarray | None = None  # no step gains, although the gradient is not small
 
     @classmethod
     def of_exact(cls, problems: int) -> "Report":
@@ -80,6 +81,11 @@ class Report:
             if self.at_floor[first]
             else "Raise max_iter, or give a nearer start"
         )
+        if self.stalled is not None and self.stalled[first] and not self.at_floor[first]:
+            remedy = (
+                "No step lowers the cost, as at a kink, which may or may not be a minimum: "
+                "make the cost smooth, for instance with sqrt(t^2 + 1e-6) in place of |t|"
+            )
         warnings.warn(
             f"{caller}: {name_sample(torch.from_numpy(~self.converged).view(batch), 'problem')} "
             f"did not converge in {self.iterations[first]} iterations: the gradient norm is "
