@@ -309,3 +309,22 @@ def test_equator_points_give_a_pole():
     angles = torch.arange(3, dtype=F64) * 2 * math.pi / 3
     points = torch.stack([angles.cos(), angles.sin(), 0 * angles], 1)
     assert_near(karcher_mean(points, Sphere(), init=points[0]).abs(), [0, 0, 1], 1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_iter": 30}, {"step": "lipschitz"}], ids=str)
+def test_float32_finds_the_midpoint_of_two_ill_conditioned_points(backend, options):
+    x = with_spectrum([[[1, 3e-3, 1e-5]] * 2] * 6, torch.float32).requires_grad_()
+    for pair in x:
+        wide = pair.double()
+        mean, expected = karcher_mean(pair, **options), SPD().geodesic(*wide, 0.5)
+        assert mean.dtype == torch.float32 and SPD().dist(mean.double(), expected) < 1e-4
+    gradients = [torch.autograd.grad(z.sum(), x)[0] for z in (mean, expected)]
+    assert_near(*gradients, 1e-4)
+
+
+def test_a_mean_that_float32_cannot_hold_warns():
+    root = torch.linalg.cholesky(with_spectrum([[1, 1e-3, 2e-6]] * 4))
+    x = (root @ random_spd(30, 4, 3, spread=0.1) @ root.mT).float()
+    with pytest.warns(UserWarning, match="rounding it to float32 moves it"):
+        mean = karcher_mean(x)
+    assert_near(mean, karcher_mean(x.double()), eps(torch.float32))

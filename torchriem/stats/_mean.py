@@ -168,6 +168,7 @@ def karcher_mean(
         init: where to start; by default near the extrinsic mean.
         tol: the bound on the Riemannian gradient norm, with weights that sum to 1. By default
             1e-10 in float64 and 1e-5 in float32, or the data's rounding floor if that is higher.
+            An SPD mean that float32 may leave over 1e-3 off is finished in float64.
         max_iter: by default 100 for Newton and 1000 for flow. Stopping short warns.
         step: the flow's step size: "armijo" (Barzilai-Borwein, safeguarded), "unit", or
             "lipschitz" (1/L, with L the curvature's bound on the Hessian).
@@ -183,7 +184,7 @@ def karcher_mean(
         tensor([2., 3.])
     """
     manifold = manifold_or_default(manifold)
-    settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
+    settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter, True)
     return _solve(points, settings, weights, dim, init, process_group)[0]
 
 
@@ -211,6 +212,6 @@ def solve_karcher_mean(
         (tensor([3., 2.]), tensor(True))
     """
     manifold = manifold_or_default(manifold)
-    settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter)
+    settings = Settings(manifold, choose_rule(manifold, method, step), tol, max_iter, True)
     mean, report, problems = _solve(points, settings, weights, dim, init, process_group)
     return report(mean, problems)

@@ -22,6 +22,7 @@ class Settings:
     rule: Rule
     tol: float | None = None
     max_iter: int | None = None
+    checks_rounding: bool = False  # off where the caller's next step rounds as coarsely
 
 
 @dataclass

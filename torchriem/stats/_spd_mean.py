@@ -1,6 +1,7 @@
 """The SPD mean: full Newton steps from `linalg/_spd_mean.py`, and safeguards where they fail."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,14 +10,18 @@ import torch
 from torch import Tensor
 
 from torchriem._distributed import total, total_over
+from torchriem._errors import name_sample
 from torchriem.linalg.internal import cholesky_frames, spd_mean, sym, widened
 from torchriem.manifolds import SPD
 from torchriem.manifolds.internal import Cloud, jacobi_weight
-from torchriem.optim.internal import FLOOR_REACH, Report, default_tolerance
+from torchriem.optim.internal import FLOOR_REACH, Report, default_tolerance, fetch
 from torchriem.stats._mean_model import MeanModel
 from torchriem.stats._mean_solver import Search, Settings, Solved
 
 _MOST_FULL_STEPS = 40
+_EPS = torch.finfo(torch.float32).eps
+# The distance that rounding to float32 may cost a mean unremarked.
+_QUIET_ERROR = 1e-3
 
 
 def solve_spd(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
@@ -25,10 +30,17 @@ def solve_spd(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
     if manifold._is_standard and cloud.group is None and settings.rule in ("newton", "gradient"):
         means, report = _by_full_steps(cloud, start, settings)
         if report.converged.all():
+            if _is_blurred(cloud, settings, means.frames, means.values):
+                if settings.max_iter is not None:
+                    return _in_float64(cloud, start, settings)
+                solved = _in_float64(cloud, means.frames[:, 0], settings)
+                report.extend(np.arange(len(cloud.points)), solved.report)
+                return replace(solved, report=report)
 
             def pull_back(
                 gradient: Tensor, tolerance: float, need_weights: bool
             ) -> tuple[Tensor, Tensor | None]:
+                gradient = gradient.to(means.frames.dtype)
                 return spd_mean.mean_gradients(
                     gradient, means, cloud.weights, tolerance, need_weights
                 )
@@ -42,11 +54,51 @@ def solve_spd(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
     else:
         rest = np.flatnonzero(~search.report.converged)
         search.resume(rest, start[torch.from_numpy(rest)])
-    if cloud.weights.dtype == torch.float32 and not start.is_mps and _is_unresolved(search):
-        wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
-        tol = default_tolerance(start.dtype) if settings.tol is None else settings.tol
-        search = Search.start(SPDMeanModel, wide, widened(start), replace(settings, tol=tol))
+    if cloud.weights.dtype == torch.float32 and not start.is_mps:
+        if _is_unresolved(search):
+            return _in_float64(cloud, start, settings)
+        if settings.checks_rounding and search.report.converged.all():
+            model = search.model()
+            assert isinstance(model, SPDMeanModel)
+            if _is_blurred(cloud, settings, model.frames(), model.values):
+                return _in_float64(cloud, start, settings)
     return search.result()
+
+
+@np.errstate(all="ignore")
+def _is_blurred(cloud: Cloud, settings: Settings, frames: Tensor, values: Tensor) -> bool:
+    """Whether float32's rounding may hide a larger error than the gradient's norm shows."""
+    if not settings.checks_rounding or values.dtype != torch.float32 or values.is_mps:
+        return False
+    parts, n = frames.numpy(force=True), values.shape[-1]
+    # The trace of the inverse of the mean's correlation matrix: at least n, in any units.
+    condition = (parts[:, 0].diagonal(0, 1, 2)[..., None] * parts[:, 1] * parts[:, 1].conj()).real
+    of_mean = _EPS * condition.sum((1, 2))
+    limit = max(_QUIET_ERROR, settings.tol or 0)
+    if cloud.group is None:  # an upper bound, which spares most data the slower estimate
+        spectra, ones = values.numpy(force=True), np.ones(n, np.float32)
+        spreads = (spectra @ ones) * ((1 / spectra) @ ones) * cloud.weights.numpy(force=True)
+        if float(of_mean.max()) * (1 + 2 / n * float(np.vdot(spreads, spreads)) ** 0.5) < limit:
+            return False
+    variance = spd_mean.rounding_variance(cloud.points, cloud.weights, frames[:, 1], values)
+    return bool((of_mean + np.sqrt(fetch(total(cloud.group, variance))) > limit).any())
+
+
+def _in_float64(cloud: Cloud, start: Tensor | None, settings: Settings) -> Solved:
+    wide = Cloud(widened(cloud.points), widened(cloud.weights), cloud.group)
+    tol = default_tolerance(torch.float32) if settings.tol is None else settings.tol
+    solved = solve_spd(wide, None if start is None else widened(start), replace(settings, tol=tol))
+    if settings.checks_rounding:
+        mean, whitener = solved.mean, cholesky_frames(solved.mean)[1]
+        lost = whitener.mH @ (mean.to(cloud.points.dtype) - mean) @ whitener
+        if (coarse := torch.linalg.matrix_norm(lost) > max(_QUIET_ERROR, tol)).any():
+            warnings.warn(
+                f"karcher_mean: {name_sample(coarse.squeeze(0), 'mean')} is so ill-conditioned "
+                f"that rounding it to float32 moves it by over {_QUIET_ERROR}; use float64, or "
+                "shrink the points",
+                stacklevel=2,
+            )
+    return solved
 
 
 def full_steps(settings: Settings, dtype: torch.dtype) -> spd_mean.Plan:
@@ -68,6 +120,10 @@ def _by_full_steps(
     means, found = spd_mean.spd_means(cloud.points, cloud.weights, start, plan)
     norms = found.numpy(force=True)
     converged = ~np.isnan(norms[:, 0])
+    if len(norms) == 1 and converged[0]:  # the usual call, in which NumPy's overhead counts
+        history = norms[norms >= 0][:, None]
+        steps, at_floor = np.array([len(history) - 1]), history[-1] > plan.tolerance
+        return means, Report(converged, steps, at_floor, history, plan.tolerance)
     iterations = np.where(converged, (norms >= 0).sum(1) - 1, -1)
     taken = np.minimum(np.arange(max(0, iterations.max()) + 1)[:, None], iterations)
     history = norms[np.arange(len(norms)), taken]
@@ -106,6 +162,10 @@ class SPDMeanModel(MeanModel):
         root = _root_of(frame)
         return sym(root @ root.mH)
 
+    def frames(self) -> Tensor:
+        root = _root_of(self.frame)
+        return torch.stack([root @ root.mH, self.frame, root], 1)
+
     def moved(self, frame: Tensor, step: Tensor) -> Tensor:
         return spd_mean.moved(frame, frame, step)[1]
 
@@ -135,10 +195,8 @@ class SPDMeanModel(MeanModel):
         self, gradient: Tensor, tolerance: float, need_weights: bool
     ) -> tuple[Tensor, Tensor | None]:
         # The mean is the same for every (alpha, beta), so the backward pass uses (1, 0).
-        root = _root_of(self.frame)
-        frames = torch.stack([root @ root.mH, self.frame, root], 1)
         return spd_mean.mean_gradients(
-            gradient, spd_mean.SPDMeans(frames, self.values, self.rows), self.cloud.weights,
+            gradient, spd_mean.SPDMeans(self.frames(), self.values, self.rows), self.cloud.weights,
             tolerance, need_weights, total_over(self.cloud.group),
         )  # fmt: skip
 
