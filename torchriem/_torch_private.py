@@ -114,6 +114,31 @@ def is_in_backward() -> bool:
     return any(frame.function in ("backward", "recompute_fn") for frame in inspect.stack(0))
 
 
+_NODES = _find("torch._C:_current_autograd_node", "torch._C._autograd:_get_sequence_nr")
+
+
+def autograd_clock() -> int:
+    """The number that the next node of a graph will have."""
+    return _NODES[1]() if _NODES else 0
+
+
+def running_node() -> tuple[int, int, bool] | None:
+    """The backward pass, the number of its current node, and whether that is a reentrant
+    checkpoint, which is numbered before the calls that it repeats. None if there is no telling."""
+    node = _NODES[0]() if _NODES and _graph_task else None
+    return node and (_graph_task(), node._sequence_nr(), "Checkpoint" in node.name())
+
+
+def may_be_checkpointed() -> bool:
+    """One kind of checkpoint turns gradients off, and the other hooks the saved tensors."""
+
+    def forbid_hooks() -> None:
+        with torch.autograd.graph.disable_saved_tensors_hooks("hooks are set"):
+            pass
+
+    return not torch.is_grad_enabled() or _raises(forbid_hooks)
+
+
 def _watched_test() -> Callable[[], bool]:
     callback = _find("torch._C._dynamo.eval_frame:get_eval_frame_callback")
     # In 2.6 and 2.7 it drops a reference, which ends in a crash.

@@ -134,14 +134,11 @@ def test_inference_mode_strides_and_empty_batches(name, training):
 @pytest.mark.parametrize("reentrant", [False, True])
 def test_activation_checkpointing(name, reentrant):
     module, x = BUILDERS[name](), batch().requires_grad_()
-    (expected,) = torch.autograd.grad(run(module, x).sin().sum(), x)
-    loss = checkpoint(run, module, x, use_reentrant=reentrant).sin().sum()
-    if name == "MomentumSPDBatchNorm":
-        with pytest.raises(NotImplementedError, match="cannot repeat it"):
-            loss.backward()
-        return
-    loss.backward()
+    twin = copy.deepcopy(module)
+    (expected,) = torch.autograd.grad(run(twin, x).sin().sum(), x)
+    checkpoint(run, module, x, use_reentrant=reentrant).sin().sum().backward()
     assert_near(x.grad, expected, 1e-6)
+    torch.testing.assert_close(module.state_dict(), twin.state_dict())
 
 
 @pytest.mark.parametrize("kind", [F64, torch.complex128])

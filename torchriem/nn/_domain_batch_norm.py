@@ -7,15 +7,18 @@ import torch
 from torch import Tensor
 
 from torchriem._runtime import (
+    anywhere,
     has_values,
     never_compiled,
     plain_values,
     refuse_recording,
     without_autocast,
 )
+from torchriem._torch_private import is_in_backward
 from torchriem.linalg.internal import as_tensor, frobenius, inverse_root, require_spd, whitened_log
 from torchriem.manifolds.internal import Cloud
 from torchriem.nn._normalisation import Normalisation
+from torchriem.nn._replay import as_first_read
 from torchriem.stats.internal import barycentres
 
 _TABLES = ("domains", "running_mean", "running_var", "num_batches_tracked")
@@ -123,8 +126,17 @@ class DomainSPDBatchNorm(Normalisation):
         rows, known = self._rows(labels)
         return torch.where(_beside(known, default), table[rows].to(default.dtype), default.detach())
 
+    def _known(self, labels: Tensor, mean: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Which domains have statistics, their means, and their variances; or `mean` and 1."""
+        variance = torch.ones_like(mean.real[..., 0, 0])
+        if self.running_var is not None:
+            variance = self._running(self.running_var, labels, variance)
+        return self._rows(labels)[1], self._running(self.running_mean, labels, mean), variance
+
     def _track(self, labels: Tensor, lone: Tensor, mean: Tensor, variance: Tensor) -> None:
         """Take in a batch's statistics. vmap's samples count in turn."""
+        if is_in_backward():  # a checkpoint's repeat is no new batch
+            return
         shape = mean.shape
         with plain_values(labels, lone, mean, variance) as (labels, lone, means, variances):
             for mean, variance in zip(
@@ -190,9 +202,11 @@ def _training_pass(x: Tensor, labels: Tensor, layer: DomainSPDBatchNorm) -> Tens
             f"Expected more than 1 matrix when training, got input size {tuple(x.shape)}"
         )
     present, cluster, sizes = labels.unique(return_inverse=True, return_counts=True)
-    lone = layer._rows(present)[1] & (sizes == 1)
-    mean = layer._means(x, cluster, layer._barycentres)
-    mean = torch.where(_beside(lone, mean), layer._running(layer.running_mean, present, mean), mean)
+    mean, lone, usual = layer._means(x, cluster, layer._barycentres), sizes == 1, None
+    if anywhere(lone):
+        is_known, old, usual = as_first_read(layer, x, labels, lambda: layer._known(present, mean))
+        lone = lone & is_known
+        mean = torch.where(_beside(lone, mean), old, mean)
     whiteners, variance = inverse_root(mean)[cluster], mean.real[..., 0, 0]
     if layer.running_var is None:
         result = layer._rebias(x, whiteners)
@@ -200,10 +214,9 @@ def _training_pass(x: Tensor, labels: Tensor, layer: DomainSPDBatchNorm) -> Tens
         logs = whitened_log(x, whiteners)
         squares = frobenius(logs, logs)
         sums = torch.zeros_like(variance).index_add(0, cluster, squares)
-        variance, is_single = sums / _beside(sizes, sums), _beside(sizes == 1, sums)
-        variance = torch.where(
-            is_single, layer._running(layer.running_var, present, torch.ones_like(sums)), variance
-        )
+        variance = sums / _beside(sizes, sums)
+        if usual is not None:
+            variance = torch.where(_beside(sizes == 1, sums), usual, variance)
         result = layer._rescale(logs, variance[cluster])
     layer._track(present, lone, mean, variance)
     return result

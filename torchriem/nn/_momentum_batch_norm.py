@@ -12,11 +12,11 @@ from torchriem._runtime import (
     refuse_recording,
     without_autocast,
 )
-from torchriem._torch_private import is_in_backward
 from torchriem.linalg.internal import frobenius, inverse_root, require_finite, whitened_log
 from torchriem.manifolds import SPD
 from torchriem.manifolds.internal import trusting
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
+from torchriem.nn._replay import as_first_read
 
 _FALLING_EPOCHS, _LEAST_MOMENTUM = 40, 0.2
 _geodesic = trusting(SPD().geodesic)
@@ -84,17 +84,13 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         return logs
 
     def _centred_logs(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """And each one's variance. This moves the statistics."""
-        if is_in_backward():
-            raise NotImplementedError(
-                "MomentumSPDBatchNorm's output depends on statistics that each call moves, so "
-                "activation checkpointing cannot repeat it; checkpoint the layers around it"
-            )
-        tables, rate = self.while_training, self.training_momentum
-        assert tables.running_var is not None
+        """The centred logarithms, and the variance of each one's domain. Updates the statistics."""
+        tables = self.while_training
         present, cluster, sizes = labels.unique(return_inverse=True, return_counts=True)
-        is_known, own = tables._rows(present)[1], self._means(x, cluster, self._barycentres)
-        old = tables._running(tables.running_mean, present, own)
+        own = self._means(x, cluster, self._barycentres)
+        (is_known, old, usual), rate = as_first_read(
+            self, x, labels, lambda: (tables._known(present, own), self.training_momentum)
+        )
         # A lone trial is its own mean, and would leave nothing to classify.
         lone = is_known & (sizes == 1)
         own = torch.where(lone.view(-1, 1, 1), old, own)
@@ -102,7 +98,6 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         logs = whitened_log(x, inverse_root(mean)[cluster])
         squares = frobenius(logs, logs)
         spread = squares.new_zeros(len(present)).index_add(0, cluster, squares) / sizes
-        usual = tables._running(tables.running_var, present, torch.ones_like(spread))
         spread = torch.where(sizes == 1, usual, spread)
         variance = torch.where(is_known, usual.lerp(spread, rate), spread)
         tables._track(present, lone, mean, variance)

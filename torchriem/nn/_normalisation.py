@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchriem._distributed import checked_total
 from torchriem._errors import require_choice
 from torchriem._runtime import has_values, is_transformed, peek, plain_values, without_autocast
+from torchriem._torch_private import is_in_backward
 from torchriem.linalg import expm, sqrtm
 from torchriem.linalg.internal import (
     at_least_float32,
@@ -222,7 +223,7 @@ class BatchStatistics(Normalisation):
 
     def _track(self, mean: Tensor, variance: Tensor | None) -> None:
         """Take in a batch's statistics. vmap's samples count in turn, unless each has buffers."""
-        if not has_values(mean):
+        if not has_values(mean) or is_in_backward():  # a checkpoint's repeat is no new batch
             return
         buffers = [self.running_mean, self.num_batches_tracked]
         buffers += [] if self.running_var is None else [self.running_var]
