@@ -21,7 +21,7 @@ from torchriem.manifolds._positive_definite import PositiveDefinite, require_ins
 
 
 class PowerEuclideanSPD(Flat, PositiveDefinite):
-    """The flat metric of X^power / power (Dryden, Koloydenko and Zhou 2009).
+    """The flat metric of X^power / power (Dryden, Pennec and Peyrat 2010).
 
     The cone is not complete under it: `expmap`, and `geodesic` beyond its ends, raise where they
     would leave it.

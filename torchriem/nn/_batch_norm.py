@@ -30,7 +30,7 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         method: "flow" or "newton": the kind of step that `steps` counts. Both converge to the
             same mean and gradient, so without `steps` Newton's method, the faster, finds it.
         steps: stop after this many unit steps from the arithmetic mean, and unroll them
-            backwards. `steps=1, detach_mean=True` is the recipe of most papers.
+            backwards. `steps=1, detach_mean=True` is what Brooks's torchspdnet does.
         detach_mean: treat M as a constant in the backward pass.
         dispersion: also scale distances from M, to a root mean square of the learnable `weight`.
         affine: whether there are learnable parameters.

@@ -78,7 +78,7 @@ class Wavelets(nn.Module):
     a fiftieth of the trial.
 
     After Paillard, Hipp and Engemann, "GREEN: a lightweight architecture using learnable wavelets
-    and Riemannian geometry for biomarker exploration with EEG signals", Patterns 6(3), 2025.
+    and Riemannian geometry for biomarker exploration with EEG signals", Patterns, 2025.
 
     Example:
         >>> import torch

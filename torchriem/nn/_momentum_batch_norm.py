@@ -30,6 +30,9 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
     a domain in a batch are then enough. Eval mode has statistics of its own, which move by
     `momentum`; it is called and fitted as `DomainSPDBatchNorm` is.
 
+    The authors' code differs: it approximates v in the tangent space at the arithmetic mean,
+    starts M at I, and also schedules `momentum`.
+
     Example:
         >>> import torch
         >>> from torchriem import nn
@@ -65,7 +68,7 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         return {name: getattr(self, name) for name in names}
 
     def set_epoch(self, epoch: int) -> None:
-        """The paper's schedule: `training_momentum` falls from 1 in epoch 0 to 0.2 in epoch 39."""
+        """`training_momentum` falls from 1 in epoch 0 to 0.2 in epoch 39, as in TSMNet's code."""
         left = max(_FALLING_EPOCHS - 1 - epoch, 0) / (_FALLING_EPOCHS - 1)
         self.training_momentum = 1 + _LEAST_MOMENTUM - _LEAST_MOMENTUM**left
 
