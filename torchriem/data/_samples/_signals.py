@@ -12,6 +12,7 @@ from torch import Tensor
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import SignalOptions, hint
+from torchriem.data._samples._frames import from_frames
 from torchriem.data._samples._trials import (
     is_ragged,
     like_trials,
@@ -27,9 +28,10 @@ _FILTER_ORDER = 4
 
 def samples_array(x: ArrayLike | Tensor) -> np.ndarray:
     """What a caller passes as samples, in a type that holds its values."""
+    x = from_frames(x)[0]
     is_list = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
-    if is_list and np.ndim(next(iter(x), 0)) == 2 and len(set(map(np.shape, x))) > 1:  # type: ignore[arg-type]
-        return ragged_trials([samples_array(trial) for trial in x], "X")  # type: ignore[union-attr]
+    if is_list and np.ndim(next(iter(x), 0)) == 2 and len(set(map(np.shape, x))) > 1:
+        return ragged_trials([samples_array(trial) for trial in x], "X")
     if is_list and isinstance(x, np.ndarray) and x.ndim == 1:
         x = list(x)
     tensor = as_tensor(x)
