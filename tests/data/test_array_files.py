@@ -148,9 +148,16 @@ def test_mismatched_and_missing_labels(tmp_path):
     np.savez(tmp_path / "a.npz", X=X, y=Y[:9])
     with pytest.raises(ValueError, match="y has 9 values for 10 samples"):
         load(tmp_path / "a.npz")
-    np.savez(tmp_path / "b.npz", X=X, y=np.where(Y, np.nan, 1))
-    with pytest.raises(ValueError, match="no value for sample 1"):
-        load(tmp_path / "b.npz")
+    y, kept = np.where(np.arange(10) == 3, np.nan, Y), np.delete(np.arange(10), 3)
+    np.savez(tmp_path / "b.npz", X=X, y=y, classes=["a", "b"], trial=np.arange(10))
+    np.save(tmp_path / "groups.npy", np.arange(10))
+    data = load(tmp_path / "b.npz")
+    assert np.array_equal(data.X, X[kept]) and data.groups.tolist() == kept.tolist()
+    assert "".join(data.classes[data.y]) == "abaababab" and len(data._repetitions) == 9
+    assert data.notes[-1].endswith("b.npz: sample 3")
+    np.savez(tmp_path / "c.npz", X=X, y=Y * np.nan)
+    with pytest.raises(ValueError, match="c.npz: y has no value for any sample"):
+        load(tmp_path / "c.npz")
 
 
 @pytest.mark.parametrize(("shape", "limit"), [((3, 50000, 50000), "4096"), ((10**9, 64, 64), "iB")])

@@ -93,3 +93,89 @@ def test_an_empty_folder(tmp_path):
     litter(tmp_path)
     with pytest.raises(ValueError, match="holds no .npy"):
         load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "X_{}.npy y_{}.npy",
+        "{}_data.npy {}_labels.csv",
+        "x{}.npy y{}.txt",
+        "X-{}.npy y-{}.npy",
+        "{0}/X_{0}.npy {0}/y_{0}.npy",
+    ],
+)
+def test_training_and_test_files(tmp_path, names):
+    for part, rows in (("test", slice(4)), ("train", slice(4, 9)), ("val", slice(9, 12))):
+        data, labels = (tmp_path / name.format(part) for name in names.split())
+        data.parent.mkdir(exist_ok=True)
+        np.save(data, X[rows])
+        np.save(labels, Y[rows]) if labels.suffix == ".npy" else np.savetxt(labels, Y[rows])
+    found = load(tmp_path)
+    assert np.array_equal(found.X, X) and found.y.tolist() == Y.tolist() and found.groups is None
+    assert found.split.tolist() == ["test"] * 4 + ["train"] * 5 + ["val"] * 3
+    assert load(data).y.tolist() == Y[9:].tolist()
+    (tmp_path / names.split()[1].format("val")).unlink()
+    found = load(tmp_path)
+    assert len(found) == 9 and "which has no labels" in str(found.notes)
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        ("al/x/1 al/y/1 bo/x/1 bo/x/2", "al al bo bo"),
+        ("test/cy/x/1 train/al/x/1 train/al/y/1 train/bo/y/1", "cy al al bo"),
+        ("x/al/1 x/al/2 x/bo/1 y/cy/1", "al al bo cy"),
+        ("x/al x/bo y/al y/bo", "al bo al bo"),
+        ("x/eeg-al-run1 x/eeg-al-run2 x/eeg-bo-run1 y/eeg-cy-run1", "al al bo cy"),
+        ("x/01_1 x/01_2 x/02_1 y/03_1", "01 01 02 03"),
+        ("x/x_1 x/x_2 y/y_1 y/y_2", "x/x_1 x/x_2 y/y_1 y/y_2"),
+        ("x/ill_1 x/ill_2 y/well_1 y/well_2", "x/ill_1 x/ill_2 y/well_1 y/well_2"),
+        ("x/1 x/2 y/1 y/2", "x/1 x/2 y/1 y/2"),
+    ],
+)
+def test_a_subjects_recordings_are_one_group(tmp_path, names, groups):
+    for name in names.split():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(tmp_path / name, np.random.default_rng(0).normal(size=(50, 3)))
+    data = load(tmp_path, segment=50)
+    assert data.groups.tolist() == groups.split() and set(data.y) == {"x", "y"}
+
+
+def test_a_variable_of_subjects_holds_across_files(tmp_path):
+    for name in ("day1", "day2"):
+        np.savez(tmp_path / name, X=X, y=Y, subject=np.arange(12) // 6)
+    assert load(tmp_path).groups.tolist() == ([0] * 6 + [1] * 6) * 2
+
+
+def test_a_file_with_no_label_is_left_out_of_everything(tmp_path):
+    for name in ("a", "b", "c"):
+        np.save(tmp_path / name, np.random.default_rng(0).normal(size=(100, 3)))
+    (tmp_path / "labels.csv").write_text("file,label\nc,y\nb,\na,x\n")
+    data = load(tmp_path, segment=50, y="label")
+    assert data.y.tolist() == list("xxyy") and data.groups.tolist() == list("aacc")
+    assert len(data.signals) == len(data.names) == len(data._spans) == 4
+    assert data._repetitions.tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize("has_table", [False, True])
+@pytest.mark.parametrize(
+    ("folders", "groups"),
+    [
+        ("al/may al/june bo/july cy/april", "al al bo cy"),
+        ("ill/al ill/bo well/cy well/di", "al bo cy di"),
+    ],
+)
+def test_labels_from_elsewhere_tell_which_folders_are_subjects(
+    tmp_path, has_table, folders, groups
+):
+    labels = dict(zip(folders.split(), "xxyy", strict=True))
+    for folder, label in labels.items():
+        (tmp_path / folder).mkdir(parents=True)
+        own = {} if has_table else {"y": [label] * 50}
+        np.savez(tmp_path / folder / "1", eeg=np.random.default_rng(0).normal(size=(50, 3)), **own)
+    if has_table:
+        rows = (f"{folder}/1,{label}" for folder, label in labels.items())
+        (tmp_path / "labels.csv").write_text("\n".join(["file,label", *rows]))
+    data = load(tmp_path, segment=50, y="label" if has_table else None)
+    assert data.groups.tolist() == groups.split() and "".join(data.y) == "xxyy"

@@ -3,6 +3,7 @@ import pytest
 
 from tests.layouts import covariances
 from torchriem.data import load
+from torchriem.data._readers import _delimited, _text
 
 MATRIX = [[1250.5, -0.25, 0], [-0.25, 2, 1e-05], [0, 1e-05, 3]]
 CLEAN = "1250.5,-0.25,0\n-0.25,2,1e-05\n0,1e-05,3\n"
@@ -90,6 +91,7 @@ def test_label_tables_as_people_save_them(with_labels, content):
         ("gesture\n0\n1\n0\n1", [0, 1, 0, 1]),
         ("target\nother\ntarget\nother", ["target", "other"] * 2),
         ("left hand\nright hand\nleft hand\nright hand", ["left hand", "right hand"] * 2),
+        ("label\nNA\nEU\nNA\nEU", ["NA", "EU"] * 2),
         ("label\n01\n1\n01\n1", ["01", "1"] * 2),
     ],
 )
@@ -102,10 +104,9 @@ def test_a_single_column(with_labels, content, labels):
     [
         ("label\n0\n1\n0", "3 rows, but there are 4 samples"),
         ("gesture\n0\n1\n0", "3 rows, but there are 4 samples"),
-        ("label\n0\n#DIV/0!\n0\n1", "line 3: the value for y is missing"),
         ("label\n0\nabout 1\n0\n1", "line 3: 'about 1' is the one label that is no number"),
         ("0\n1\n0\n1\n0", "5 rows, but there are 4 samples"),
-        (TABLE.replace("füße,1", ",1"), "line 3: the value for y is missing"),
+        (TABLE.replace("füße,1", "füße,"), "line 3: the value for groups is missing"),
         (TABLE.encode("cp1252"), "line 3: not utf-8 text.*--encoding"),
         ("a,b\n0,1\n1,1\n0,2\n1,2", "columns a, b could be y.*--y"),
     ],
@@ -113,6 +114,67 @@ def test_a_single_column(with_labels, content, labels):
 def test_bad_label_tables(with_labels, content, message):
     with pytest.raises(ValueError, match=f"set.csv.*{message}"):
         with_labels(content)
+
+
+@pytest.mark.parametrize("gap", ["", '""', "n/a", "NA", "#DIV/0!"])
+@pytest.mark.parametrize("row", ["{}", "{},1"])
+@pytest.mark.parametrize("is_numeric", [False, True])
+def test_a_sample_with_no_label_is_left_out(with_labels, gap, row, is_numeric):
+    header = "label,subject" if "," in row else "label"
+    data = with_labels("\n".join([header, *map(row.format, (5, gap, 6, 7))]), numeric_y=is_numeric)
+    assert data.y.tolist() == [5, 6, 7] and data.y.dtype.kind == "if"[is_numeric]
+    assert np.array_equal(data.X, covariances([0] * 4)[[0, 2, 3]]) and "sample 1" in data.notes[-1]
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(_text, "_BLOCK_CHARACTERS", 12000)
+    monkeypatch.setattr(_delimited, "_HEAD_LINES", 120)
+
+
+VALUES = np.random.default_rng(0).normal(size=(900, 3)) * 10.0 ** np.arange(-9, 12, 9)
+
+
+@pytest.mark.parametrize(("delimiter", "decimal"), [",.", ";,", "\t,", " ."])
+@pytest.mark.parametrize("fewest", [100, 10**6], ids=["pandas", "numpy"])
+@pytest.mark.usefixtures("small_blocks")
+def test_blocks_are_read_exactly(tmp_path, monkeypatch, delimiter, decimal, fewest):
+    monkeypatch.setattr(_delimited, "_FEWEST_FOR_PANDAS", fewest)
+    labels = np.repeat(["NA", '"x, ""y"""', "007a"], 300)
+    rows = [[str(value).replace(".", decimal) for value in row] for row in VALUES]
+    lines = [delimiter.join([label, *row]) for label, row in zip(labels, rows, strict=True)]
+    lines[700:700] = ["", "# a remark"]
+    text = "\n".join([delimiter.join(["label", *"abc"]), *lines, "the end"])
+    (path := tmp_path / "a.csv").write_text(text)
+    data = load(path, segment=300)
+    assert np.array_equal(np.hstack(data.signals), VALUES.T)
+    assert data.y.tolist() == ["NA", 'x, "y"', "007a"]
+    cell = delimiter + rows[400][1]
+    for new, fault in (("", "3 values"), (cell * 2, "5 values"), (cell + "x", "is not a number")):
+        path.write_text(text.replace(cell, new))
+        with pytest.raises(ValueError, match=f"a.csv, line 402: .*{fault}"):
+            load(path, segment=300)
+
+
+@pytest.mark.parametrize("names", [range(130), [f"R{k}" for k in range(130)]])
+@pytest.mark.usefixtures("small_blocks")
+def test_a_matrix_that_is_longer_than_the_lines_that_are_judged(tmp_path, names):
+    matrix = np.cov(np.random.default_rng(0).normal(size=(130, 200)))
+    rows = [["", *names], *([name, *row] for name, row in zip(names, matrix, strict=True))]
+    (tmp_path / "m.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    assert np.array_equal(load(tmp_path / "m.csv").X[0], matrix)
+
+
+@pytest.mark.usefixtures("small_blocks")
+def test_a_long_label_table_that_names_few_of_the_samples(tmp_path):
+    for k in (7, 1500, 2999):
+        np.save(tmp_path / f"t{k}.npy", np.eye(2))
+    rows = "".join(f"data/t{k}.npy,{k:04d}\n" for k in range(3000)[::-1])
+    (tmp_path / "labels.csv").write_text("file,label\n" + rows)
+    assert load(tmp_path).y.tolist() == ["0007", "1500", "2999"]
+    (tmp_path / "labels.csv").write_bytes(f"file,label\n{rows}t,\xe9\n".encode("cp1252"))
+    with pytest.raises(ValueError, match="line 3002: not utf-8"):
+        load(tmp_path)
 
 
 def test_labels_that_look_alike_are_pointed_out(with_labels):

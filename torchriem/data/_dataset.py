@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, chunks
-from torchriem.data._summary import summary_lines
+from torchriem.data._options import hint
+from torchriem.data._summary import listed, summary_lines
 from torchriem.linalg.internal import (
     ASYMMETRY,
     at_least_float32,
@@ -24,6 +25,8 @@ from torchriem.linalg.internal import (
 # A correlation matrix's eigenvalue this far below zero is rounding, which shrinkage absorbs.
 NEGATIVE_TOLERANCE = 5e-4
 _MOST_DECIMALS = 12
+# The arrays of a Dataset that have a row for each sample.
+PER_SAMPLE = ("X", "y", "groups", "split", "signals", "sample_weight", "_spans", "_repetitions")
 
 
 @dataclass
@@ -73,10 +76,13 @@ class Dataset:
     _source: str = field(default="", repr=False)  # the file and the variable
     # (N, 3): the number of each trial's recording, and where in it the trial starts and stops.
     _spans: np.ndarray | None = field(default=None, repr=False)
-    # Windows that were cut from one run of one label share a number.
+    # Samples from one run of one label, or from one repetition that the file marks, share a number.
     _repetitions: np.ndarray | None = field(default=None, repr=False)
     _positions: dict[str, list[float]] = field(default_factory=dict, repr=False)  # on the head
-    _numbering_is_guessed = False  # the labels count from 0 or 1 against their format's habit
+    _ids: list[str] | None = field(default=None, repr=False)  # of a table's rows
+    _has_subjects: bool = field(default=False, repr=False)  # as its groups, and not sessions
+    # The labels count from 0 or 1 against their format's habit.
+    _numbering_is_guessed: bool = field(default=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -100,6 +106,18 @@ def _last_decimal(matrix: Tensor) -> float:
 
 
 def _fault(matrix: Tensor) -> str | None:
+    diagonal = matrix.diagonal().real
+    if 0 < len(absent := ((~matrix.isnan()).sum(1) <= 1).nonzero()[:, 0] + 1) < len(matrix) - 1:
+        return (
+            f"is not finite: it has no values for channel {listed(absent.tolist())}; list the "
+            f"others, from 1, with {hint('channels')}"
+        )
+    largest = matrix.abs().nan_to_num(posinf=0).max()
+    if largest and not (diagonal.isfinite() & (diagonal.abs() > 1e-6 * largest)).any():
+        return (
+            "is not a covariance: its diagonal is zero or not finite. For a connectome, undo any "
+            "Fisher transform with tanh, and set the diagonal to 1"
+        )
     try:
         require_finite(matrix, "")
         require_symmetric(matrix, "")
@@ -113,7 +131,9 @@ def _fault(matrix: Tensor) -> str | None:
     if smallest < 0:
         own = torch.linalg.eigvalsh(sym(matrix))[0].item()
         value = f" {own:.3g}" if own < 0 else ""
-        return f"is not a covariance: it has {'the' if value else 'a'} negative eigenvalue{value}"
+        cause = "; undo any Fisher transform or threshold" * bool((diagonal == diagonal[0]).all())
+        article = "the" if value else "a"
+        return f"is not a covariance: it has {article} negative eigenvalue{value}{cause}"
     return None
 
 

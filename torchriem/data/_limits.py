@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
 
 MAX_MATRIX_SIZE = 4096
 MAX_ARRAY_BYTES = 16 << 30
 MAX_MAPPED_BYTES = 4 << 40
 MAX_TEXT_BYTES = 256 << 20
 MAX_CONFIG_BYTES = 1 << 20
+OBJECT_BYTES = 128  # what a string or a cell takes in memory, at least
 # Arrays from this size on stay on disk, and are worked through in pieces of the next size.
 MAPPED_FROM_BYTES = 256 << 20
 _CHUNK_BYTES = 32 << 20
+_MOST_COMPRESSION = 200  # measurements never shrink nearly so much
 
 
 class DataError(ValueError):
@@ -30,6 +33,16 @@ def check_bytes(what: object, size: int, limit: int = MAX_ARRAY_BYTES) -> None:
         remedy = "; a .npy file is memory-mapped instead" if limit == MAX_ARRAY_BYTES else ""
         raise DataError(
             f"{what} takes {readable_size(size)}, over the limit of {readable_size(limit)}{remedy}"
+        )
+
+
+def check_unpacked(what: object, size: int, file: Path, limit: int = MAX_ARRAY_BYTES) -> None:
+    """Also refuses a small file that would fill the memory."""
+    check_bytes(what, size, limit)
+    if size > max(min(limit, MAX_ARRAY_BYTES) / 64, _MOST_COMPRESSION * file.stat().st_size):
+        raise DataError(
+            f"{what} takes {readable_size(size)}, over the limit of {_MOST_COMPRESSION} times the "
+            "file's size; if that is meant, save it without compression"
         )
 
 

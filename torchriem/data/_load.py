@@ -8,128 +8,92 @@ from typing import Any
 
 import numpy as np
 
-from torchriem.data._arrays._variable_sets import ROLES
 from torchriem.data._dataset import Dataset
 from torchriem.data._earth._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
-from torchriem.data._folders._subjects import groups_of
-from torchriem.data._folders._tree import (
-    Listing,
-    holds_one_sample,
-    list_folder,
-    place_in_tree,
-    read_folder,
-)
-from torchriem.data._labels._side_files import (
-    OPTIONAL_ROLES,
-    add_side_files,
-    files_beside,
-    shared_out,
-)
-from torchriem.data._labels._values import as_numbers, from_text, lookalikes
+from torchriem.data._folders._listing import list_folder
+from torchriem.data._folders._sample_files import holds_one_sample, read_samples
+from torchriem.data._folders._tree import group_by_names, place_in_tree
+from torchriem.data._labels._names import OPTIONAL_ROLES, ROLES
+from torchriem.data._labels._side_files import add_side_files, files_beside, shared_out
+from torchriem.data._labels._values import codes_of, from_text, in_role, labelled, lookalikes
 from torchriem.data._limits import DataError
 from torchriem.data._options import EarthOptions, LoadOptions
 from torchriem.data._readers._table import kind_of
-from torchriem.data._recordings._cutting import EventsNeededError, NoTrialsError
-from torchriem.data._samples._joining import joined
-from torchriem.data._single_file import read_file
+from torchriem.data._recordings._cutting import EventsNeededError
+from torchriem.data._single_file import gathered, read_file
 from torchriem.data._summary import counted
 
 
-def _read_subjects(
-    root: Path, listing: Listing, options: LoadOptions, roles: Sequence[str]
-) -> Dataset:
-    """Of files that each hold many samples, or a recording."""
-    tables = [root / file for file in listing.label_files]
+def _read_sets(
+    root: Path, samples: list[Path], tables: list[Path], options: LoadOptions, roles: Sequence[str]
+) -> tuple[Dataset, list[Path]]:
+    """Of files that each hold many samples, or a recording; and each sample's file."""
     own, for_tables = shared_out(options, tables)
     roles_in_files = [r for r in roles if r in ROLES or getattr(own, r)]
-    parts, empty = dict[str, Dataset](), list[NoTrialsError]()
-    for file in listing.samples:
-        path = root / file
-        try:
-            part = read_file(path, own, roles_in_files, is_whole=for_tables.y is not None)
-        except NoTrialsError as error:
-            empty.append(error)
-            continue
-        except EventsNeededError as error:
-            raise EventsNeededError(
-                f"{root} holds {len(listing.samples)} recording(s). {error}"
-            ) from None
+
+    def read_part(name: str) -> Dataset:
+        part = read_file(root / name, own, roles_in_files, is_whole=for_tables.y is not None)
         if part._spans is None:
-            add_side_files(
-                part, [f for f in files_beside(path) if f not in tables], own, roles_in_files
-            )
-        parts[file.as_posix()] = part
-    if not parts:
-        raise empty[0]
-    dataset, sizes = joined(parts, options, root), [len(part) for part in parts.values()]
-    dataset.notes += [
-        f"skipped {len(empty)} file(s) with no trials: {error}" for error in empty[:1]
-    ]
-    files = [Path(name) for name, size in zip(parts, sizes, strict=True) for _ in range(size)]
+            beside = [file for file in files_beside(root / name) if file not in tables]
+            add_side_files(part, beside, own, roles_in_files, root / name)
+        return part
+
+    try:
+        dataset, parts = gathered(map(Path.as_posix, samples), read_part, options, root)
+    except EventsNeededError as error:
+        raise EventsNeededError(f"{root} holds {len(samples)} recording(s). {error}") from None
+    files = [path for name, part in parts.items() for path in [Path(name)] * len(part)]
     if dataset._spans is None:
-        places = np.concatenate([np.arange(size) for size in sizes])
-        dataset._spans = np.column_stack(
-            [np.repeat(np.arange(len(sizes)), sizes), places, places + 1]
-        )
-    # A variable that repeats from file to file counts sessions or runs, not subjects.
+        spans = [(k, n, n + 1) for k, part in enumerate(parts.values()) for n in range(len(part))]
+        dataset._spans = np.array(spans)
+    # A variable that repeats from file to file counts sessions or runs, unless it says otherwise.
     if dataset.groups is not None and own.groups is None:
-        count = sum(
-            len(np.unique(part.groups)) for part in parts.values() if part.groups is not None
+        count = len(np.unique(dataset.groups))
+        repeats = count < len(set(zip(files, dataset.groups.tolist(), strict=True)))
+        dataset.groups = (
+            None if repeats and not (dataset._has_subjects and count > 1) else dataset.groups
         )
-        dataset.groups = dataset.groups if len(np.unique(dataset.groups)) == count else None
-    has_groups, has_labels = dataset.groups is not None, dataset.y is not None
-    place_in_tree(dataset, root, files, options)
-    if not has_groups and len(parts) > 1:
-        dataset.groups = from_text(
-            groups_of(files, has_labels and dataset.split is None, dataset.notes)
-        )
-    dataset.names = [file.as_posix() for file in files]
-    keeps_labels = has_labels and for_tables.y is None and options.labels is None
+    keeps_labels = dataset.y is not None and for_tables.y is None and options.labels is None
+    place_in_tree(dataset, root, files, options, True, bool(tables or options.labels))
     wanted = [r for r in roles if getattr(for_tables, r) or (r == "y" and not keeps_labels)]
-    add_side_files(
-        dataset,
-        tables,
-        for_tables,
-        wanted + ["groups"] * (wanted == ["y"] and dataset.groups is None),
-    )
-    within = (part.names or range(len(part)) for part in parts.values())
+    wanted += ["groups"] * (wanted == ["y"] and dataset.groups is None)
+    add_side_files(dataset, tables, for_tables, wanted, root, [file.as_posix() for file in files])
     dataset.names = [
-        f"{file} {name}" for file, names in zip(parts, within, strict=True) for name in names
+        f"{file} {name}" for file, part in parts.items() for name in part.names or range(len(part))
     ]
-    return dataset
+    return dataset, files
 
 
 def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
-    listing = list_folder(root, options)
-    if not listing.samples:
+    samples, label_files, others = list_folder(root, options)
+    if not samples:
         raise DataError(f"{root} holds no .npy, .npz, .mat or .csv files, and no .h5 or EEG files")
-    first, *more = listing.samples
-    if not more and len(first.parts) == 1 and kind_of(first) == "arrays":
-        return read(root / first, options, roles)
-    if holds_one_sample(root / first, options):
-        dataset = read_folder(root, listing, options, "y" not in roles)
-        add_side_files(dataset, [root / file for file in listing.label_files], options, roles)
+    first, tables = samples[0], [root / file for file in label_files]
+    if samples == [Path(first.name)] and kind_of(first) == "arrays":
+        return _read_file(root / first, options, roles)
+    if are_sets := not holds_one_sample(root / first, options):
+        dataset, files = _read_sets(root, samples, tables, options, roles)
     else:
-        dataset = _read_subjects(root, listing, options, roles)
-    if others := listing.others:
+        dataset, files = read_samples(root, samples, options, "y" not in roles), samples
+        dataset.names = [file.as_posix() for file in files]
+        place_in_tree(dataset, root, files, options, False, bool(tables or options.labels))
+        add_side_files(dataset, tables, options, roles, root, dataset.names)
+    if options.groups_from_names:
+        group_by_names(dataset, files, are_sets)
+    if others:
         dataset.notes.append(
             f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
         )
-    dataset._source = f"{root}: {len(listing.samples)} file(s), such as {first.as_posix()}"
+    dataset._source = f"{root}: {len(samples)} file(s), such as {first.as_posix()}"
     return dataset
 
 
 def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Dataset:
-    beside = files_beside(path)
-    own, for_tables = (
-        shared_out(options, beside)
-        if options.cuts or kind_of(path) == "recording"
-        else (options, options)
-    )
+    beside, is_recording = files_beside(path), options.cuts or kind_of(path) == "recording"
+    own, for_tables = shared_out(options, beside) if is_recording else (options, options)
     dataset = read_file(path, own, roles, is_whole=for_tables.y is not None)
-    names, dataset.names = dataset.names, None
-    add_side_files(dataset, beside, for_tables, roles)
-    dataset.names = names
+    add_side_files(dataset, beside, for_tables, roles, path)
+    dataset.names = dataset.names or dataset._ids
     return dataset
 
 
@@ -155,11 +119,18 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
     if path.is_dir() and (options.dynamic_earth_net is not None or is_dynamic_earth_net(path)):
         settings = (options.dynamic_earth_net or EarthOptions()).model_dump()
         return DynamicEarthNet(path, **settings).load(labelled="y" in roles)
-    dataset = (_read_folder if path.is_dir() else _read_file)(path, options, roles)
+    try:
+        dataset = (_read_folder if path.is_dir() else _read_file)(path, options, roles)
+        dataset = labelled(dataset, options, path)
+    except MemoryError as error:
+        raise MemoryError(f"{path} does not fit in the memory that is free. {error}") from None
     if options.events and "y" in roles and options.y is None and options.labels is None:
         _require_each_event(dataset, options.events, path)
     if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
-        dataset.y = as_numbers(dataset.y, f"{path}: the targets", options.decimal)
+        dataset.y = in_role("y", dataset.y, f"{path}: the targets", options)
+    if dataset._repetitions is not None:  # each subject may number those of each class anew
+        classes = None if dataset.y is None or dataset.y.dtype.kind == "f" else dataset.y
+        dataset._repetitions = codes_of(dataset._repetitions, dataset.groups, classes)
     if dataset.y is not None and (alike := lookalikes(dataset.y)):
         dataset.notes.append(f"the labels {alike[0]!r} and {alike[1]!r} count as different classes")
     return dataset
@@ -180,7 +151,9 @@ def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
             is the samples from tmin up to, not including, tmax seconds.
         segment: cut runs of one label into windows of this many samples.
         channels: the names, or the numbers from 1, of those to keep.
-        kind: "covariances", "signals", or "vectors" that hold a `triangle`, "lower" or "upper".
+        kind: "covariances", "signals", or "vectors" that hold a `triangle`: "lower", "upper" or
+            "both". Their `diagonal` is "stored", "scaled" by the root of 1/2, or "omitted".
+        onset_unit: whether a file's list of events is in "samples" or in "seconds".
         sample_axis: "first" or "last".
         groups_from_names: whether folders and BIDS names give the groups.
         channels_last: signals are (time, channels).

@@ -89,7 +89,9 @@ class LoadOptions(CutOptions, SignalOptions):
     sample_weight: str | None = None
     numeric_y: bool = False
     kind: Literal["covariances", "signals", "vectors"] | None = None
-    triangle: Literal["lower", "upper"] | None = None
+    triangle: Literal["lower", "upper", "both"] | None = None
+    diagonal: Literal["stored", "scaled", "omitted"] | None = None
+    onset_unit: Literal["samples", "seconds"] | None = None
     groups_from_names: bool = True
     sample_axis: Literal["first", "last"] | None = None
     channels_last: bool = False

@@ -1,128 +1,113 @@
 """One file, which may hold training and test parts, or several runs."""
 
 import dataclasses
-import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from torchriem.data._arrays._table_recording import TableRecording
 from torchriem.data._arrays._variable_sets import read_variables
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels._values import SPLITS
-from torchriem.data._limits import DataError
+from torchriem.data._labels._names import names_subjects, part_in
+from torchriem.data._labels._values import labelled
 from torchriem.data._options import LoadOptions
-from torchriem.data._readers._table import contents_of
+from torchriem.data._readers._table import Contents, contents_of
 from torchriem.data._readers._variables import Variable
 from torchriem.data._recordings._cutting import NoTrialsError, Recording, cut
 from torchriem.data._samples._joining import joined
 from torchriem.data._summary import listed
 
-# As in X_train, train.x, Xtrain, dataTest and trainLabels.
-_PART = re.compile(
-    r"(?:^|[._ ]|(?<=^[xy])|(?-i:(?<=[a-z])(?=[TV])))(training|train|test|validation|valid|val)"
-    r"(?:$|[._ ]|(?=[xy]$)|(?=(?-i:[A-Z])))",
-    re.I,
-)
+_SPLIT = ("train", "val", "test")
 
 
-def _parts(variables: list[Variable]) -> dict[str, list[Variable]]:
-    """For X_train and X_test, each part's variables as if it were alone in the file."""
-    parts, shared = dict[str, list[Variable]](), list[Variable]()
+def _holds_data(variables: list[Variable], axes: int = 2) -> bool:
+    return any(len(variable.long_axes) >= axes for variable in variables)
+
+
+def parts_of(variables: list[Variable], may_be_split: bool = True) -> dict[str, list[Variable]]:
+    """For X_train and X_test, or a cell array of structs, each part as if it were alone."""
+    splits, runs = (defaultdict[str | None, list[Variable]](list) for _ in range(2))
     for variable in variables:
-        if match := _PART.search(variable.name):
-            rest = (variable.name[: match.start()] + "_" + variable.name[match.end() :]).strip("_")
-            own = dataclasses.replace(variable, name=f"{variable.name}.{rest or 'x'}")
-            parts.setdefault(SPLITS[match[1].lower()], []).append(own)
-        else:
-            shared.append(variable)
-    parts = {name: own for name, own in parts.items() if any(len(v.long_axes) > 1 for v in own)}
-    has_whole = any(len(v.long_axes) > 2 for v in shared)
-    if len(parts) < 2 or "train" not in parts or has_whole:
-        return {}
-    return {name: parts[name] + shared for name in ("train", "val", "test") if name in parts}
-
-
-def _runs(variables: list[Variable]) -> dict[str, list[Variable]]:
-    """The members of a cell array of structs, if those hold the data."""
-    runs: dict[str, list[Variable]] = {}
-    for variable in variables:
-        runs.setdefault(
-            "".join(variable.name.partition("}")[:2]) * ("}" in variable.name), []
-        ).append(variable)
-    shared = runs.pop("", [])
-    if any(len(v.long_axes) > 1 for v in shared):
-        return {}
+        (part, rest), (run, brace, _) = part_in(variable.name), variable.name.partition("}")
+        own = dataclasses.replace(variable, name=f"{variable.name}.{rest or 'x'}")
+        splits[part].append(own if part else variable)
+        runs[run + brace if brace else None].append(variable)
+    parts = {name: splits[name] + splits[None] for name in _SPLIT if _holds_data(splits[name])}
+    if may_be_split and len(parts) > 1 and "train" in parts and not _holds_data(splits[None], 3):
+        return parts
+    shared = runs.pop(None, [])
     return {
-        name: own + shared for name, own in runs.items() if any(len(v.long_axes) > 1 for v in own)
+        str(k): own + shared
+        for k, own in runs.items()
+        if _holds_data(own) and not _holds_data(shared)
     }
 
 
-def _of_runs(
-    path: Path, runs: dict[str, list[Variable]], options: LoadOptions, roles: Sequence[str]
-) -> Dataset:
-    sets, errors = dict[str, Dataset](), list[DataError]()
-    has_events = any(v.key == "trial" and 0 not in v.shape for own in runs.values() for v in own)
-    for name, own in runs.items():
-        if has_events and any(v.key == "trial" and 0 in v.shape for v in own):
-            errors.append(NoTrialsError(f"{name} has no events"))
-            continue
+def gathered(
+    names: Iterable[str], read: Callable[[str], Dataset], options: LoadOptions, source: Path
+) -> tuple[Dataset, dict[str, Dataset]]:
+    """The parts as one, and each; without those that have no trials, or no labels to test on."""
+    parts, empty = dict[str, Dataset](), list[NoTrialsError]()
+    for name in names:
         try:
-            result = read_variables(path, own, options, roles)
-            sets[name] = (
-                cut(result, options, "y" not in roles, False)
-                if isinstance(result, Recording)
-                else result
+            parts[name] = labelled(
+                read(name), options, source / name if source.is_dir() else source
             )
         except NoTrialsError as error:
-            errors.append(error)
-    if not sets:
-        raise errors[-1]
-    dataset = joined(sets, options, path)
-    dataset.notes += [f"skipped {len(errors)} run(s) with no trials"] * bool(errors)
-    dataset._source = f"{path}: {listed(sets)}"
+            empty.append(error)
+    if not parts:
+        raise empty[-1]
+    has_labels = any(own.y is not None for own in parts.values())
+    unlabelled = [
+        k for k in parts if has_labels and parts[k].y is None and part_in(k)[0] in _SPLIT[1:]
+    ]
+    parts = {name: own for name, own in parts.items() if name not in unlabelled}
+    dataset = joined(parts, options, source)
+    dataset._has_subjects = all(own._has_subjects for own in parts.values())
+    dataset.notes += [f"left out the {name} part, which has no labels" for name in unlabelled]
+    what = "file(s)" if source.is_dir() else "run(s)"
+    dataset.notes += [f"skipped {len(empty)} {what} with no trials: {e}" for e in empty[:1]]
+    return dataset, parts
+
+
+def _dataset(
+    path: Path, contents: Contents, options: LoadOptions, roles: Sequence[str], is_whole: bool
+) -> Dataset:
+    variables = contents if isinstance(contents, list) else []
+    found = (
+        read_variables(path, contents, options, roles) if isinstance(contents, list) else contents
+    )
+    dataset = (
+        cut(found, options, "y" not in roles, is_whole) if isinstance(found, Recording) else found
+    )
+    if isinstance(found, TableRecording) and found.repetitions is not None:
+        assert dataset._spans is not None
+        dataset._repetitions = found.repetitions[dataset._spans[:, 1:].sum(1) // 2]
+    titles = (title for v in variables for title in (v.key, *(v.columns or ())))
+    dataset._has_subjects = dataset.groups is not None and any(map(names_subjects, titles))
     return dataset
-
-
-def has_parts(variables: list[Variable]) -> bool:
-    return bool(_parts(variables) or _runs(variables))
 
 
 def read_file(
     path: Path, options: LoadOptions, roles: Sequence[str], is_whole: bool = False
 ) -> Dataset:
     """`is_whole` is that of `cut`."""
-    result = contents_of(path, options)
-    if isinstance(result, list):
-        if options.x is None and (parts := _parts(result)):
-            return _with_split(path, parts, options, roles)
-        if runs := _runs(result):
-            return _of_runs(path, runs, options, roles)
-        result = read_variables(path, result, options, roles)
-    return (
-        cut(result, options, "y" not in roles, is_whole)
-        if isinstance(result, Recording)
-        else result
-    )
+    contents = contents_of(path, options)
+    if not (isinstance(contents, list) and (parts := parts_of(contents, options.x is None))):
+        return _dataset(path, contents, options, roles, is_whole)
+    has_events = any(v.key == "trial" and 0 not in v.shape for v in contents)
 
+    def read(name: str) -> Dataset:
+        if has_events and any(v.key == "trial" and 0 in v.shape for v in parts[name]):
+            raise NoTrialsError(f"{path}: {name} has no events")
+        return _dataset(path, parts[name], options, roles, False)
 
-def _with_split(
-    path: Path, parts: dict[str, list[Variable]], options: LoadOptions, roles: Sequence[str]
-) -> Dataset:
-    read = {name: read_variables(path, own, options, roles) for name, own in parts.items()}
-    sets = {
-        k: cut(v, options, "y" not in roles, False) if isinstance(v, Recording) else v
-        for k, v in read.items()
-    }
-    unlabelled = [
-        name for name, own in sets.items() if own.y is None and sets["train"].y is not None
-    ]
-    sets = {name: own for name, own in sets.items() if name not in unlabelled}
-    dataset = joined(sets, options, path)
-    dataset.notes += [f"left out the {name} part, which has no labels" for name in unlabelled]
-    dataset.split = (
-        np.repeat(list(sets), [len(own) for own in sets.values()]) if len(sets) > 1 else None
-    )
-    used = [v.name.rpartition(".")[0] for name in sets for v in parts[name] if _PART.search(v.name)]
-    dataset._source = f"{path}: {listed(used)}"
+    dataset, sets = gathered(parts, read, options, path)
+    if "train" in parts:
+        split = np.repeat(list(sets), list(map(len, sets.values())))
+        dataset.split = split if len(sets) > 1 else None
+    used = [v.name for v in contents if part_in(v.name)[0] in sets]
+    dataset._source = f"{path}: {listed(used or sets)}"
     return dataset

@@ -1,49 +1,48 @@
 """A whole data set in one file: finds its variables by shape and by name."""
 
+import math
 from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._arrays._columns import is_label_name
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels._values import as_labels, role_of
+from torchriem.data._labels._names import (
+    DATA_NAMES,
+    asked_names,
+    is_id_name,
+    is_label_name,
+    only,
+    repetition_among,
+    role_of,
+)
+from torchriem.data._labels._values import as_labels, codes_of, without_gaps
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
-from torchriem.data._readers._table import kind_of
 from torchriem.data._readers._variables import CHANNEL_NAMES, CLASS_NAMES, RATE_NAMES, Variable
 from torchriem.data._recordings._cutting import Events
+from torchriem.data._recordings._markers import as_texts
+from torchriem.data._summary import listed
 
-DATA_NAMES = (
-    *("x", "data", "y1", "c", "cov", "covs", "covmats", "covariance", "covariances", "spd"),
-    *("matrices", "signal", "signals", "eeg", "emg", "epochs", "trials", "samples", "features"),
-)
 _POSITION_NAMES = ("pos", "position", "positions", "latency", "onset", "onsets", "trial", "sample")
-
-
-def _listed(variables: list[Variable]) -> str:
-    return ", ".join(map(str, variables[:12])) or "nothing"
+_AXIS_NAMES = ("t", "time", "times", "time (s)", "timestamps", "freqs", "chans", "index")
 
 
 def _only(path: Path, candidates: list[Variable], role: str) -> Variable | None:
-    exact = [variable for variable in candidates if variable.key == role]
-    if len(exact or candidates) > 1:
-        raise DataError(
-            f"{path}: {_listed(candidates)} could each be {role}; choose with {hint(role)}"
-        )
-    return next(iter(exact or candidates), None)
+    return only(path, [v for v in candidates if v.key == role] or candidates, role)
 
 
 def _named(path: Path, variables: list[Variable], name: str) -> Variable:
     for matches in (lambda v: v.name == name, lambda v: name.lower() in (v.name.lower(), v.key)):
-        found = list(filter(matches, variables))
-        if len(found) == 1:
+        if len(found := list(filter(matches, variables))) == 1:
             return found[0]
-    raise DataError(f"{path} has no single variable {name!r}; it holds {_listed(variables)}")
+    raise DataError(
+        f"{path} has no single variable {name!r}; it holds {listed(variables, 12) or 'nothing'}"
+    )
 
 
-def data_variable(path: Path, variables: list[Variable], options: LoadOptions) -> Variable:
-    if kind_of(path) == "table":
+def _data_variable(path: Path, variables: list[Variable], options: LoadOptions) -> Variable:
+    if variables and variables[0].is_text:
         return variables[0]
     if options.x is not None:
         return _named(path, variables, options.x)
@@ -53,22 +52,20 @@ def data_variable(path: Path, variables: list[Variable], options: LoadOptions) -
         numeric = [v for v in variables if v.is_numeric and len(v.long_axes) > 1] or numeric
     for axes in (3, 2, 1):
         shaped = [v for v in numeric if len(v.long_axes) >= axes or len(v.shape) >= 3]
-        found = _only(path, [v for v in shaped if v.key in DATA_NAMES] or shaped, "x")
-        if found is not None:
+        if found := _only(path, [v for v in shaped if v.key in DATA_NAMES] or shaped, "x"):
             return found
-    raise DataError(f"{path} holds no covariances or signals, only {_listed(variables)}")
+    raise DataError(
+        f"{path} holds no covariances or signals, but {listed(variables, 12) or 'nothing'}"
+    )
 
 
 class Annotations:
-    """The variables that lie beside the data in its file."""
+    """A file's data, and the variables that lie beside it."""
 
-    def __init__(
-        self, path: Path, variables: list[Variable], data: Variable, options: LoadOptions
-    ) -> None:
-        self.path, self.data = path, data
-        asked = (options.split, options.sample_weight, options.y, options.groups)
-        self.spoken_for = {str(name).lower() for name in asked}
-        self.others = [variable for variable in variables if variable is not data]
+    def __init__(self, path: Path, variables: list[Variable], options: LoadOptions) -> None:
+        self.path, self.data = path, _data_variable(path, variables, options)
+        self.spoken_for, self.onset_unit = asked_names(options), options.onset_unit
+        self.others = [variable for variable in variables if variable is not self.data]
         self.of_channels = [
             v for v in self.others if v.key in CHANNEL_NAMES or v.name.endswith("chanlocs.labels")
         ]
@@ -79,14 +76,10 @@ class Annotations:
         return len(variable.long_axes) == 1 and variable.long_axes[0] in ends
 
     def _counts(self, variable: Variable) -> bool:
-        """Such as the times, or the channels' numbers or names: no labels, though they may fit."""
-        is_axis = variable.key in ("t", "time", "times", "timestamps", "freqs", "chans")
-        return is_axis or (
-            variable.shape[0] > 2
-            and not variable.is_numeric
-            and variable.itemsize > 1
-            and len(np.unique(variable.read())) == variable.long_axes[0]
-        )
+        """Such as the times, the trials' numbers or the channels' names: no labels, if they fit."""
+        key, is_text = variable.key, variable.shape[0] > 2 and not variable.is_numeric
+        is_count = key in _AXIS_NAMES or is_id_name(key) or repetition_among([key]) is not None
+        return is_count or (is_text and len(np.unique(variable.read())) == variable.long_axes[0])
 
     def holds(self, name: str) -> bool:
         return any(name.lower() in (v.name.lower(), v.key) for v in self.others)
@@ -107,8 +100,7 @@ class Annotations:
         if named or role != "y":
             return _only(self.path, named, role)
         unnamed = [v for v in free if self._fits(v) and not role_of(v.key) and not self._counts(v)]
-        found = _only(self.path, unnamed, role)
-        if found is not None:
+        if found := _only(self.path, unnamed, role):
             notes.append(f"{self.path}: took {found} as the labels, by its shape")
         return found
 
@@ -117,7 +109,7 @@ class Annotations:
 
     def channels(self) -> list[str] | None:
         lists = [
-            v for v in self.of_channels if not v.is_numeric and v.itemsize and len(v.long_axes) < 2
+            v for v in self.of_channels if not v.is_numeric and v.is_usable and len(v.long_axes) < 2
         ]
         return self.data.columns or (self.read(lists[0]).astype(str).tolist() if lists else None)
 
@@ -132,40 +124,67 @@ class Annotations:
 
         They are seconds if they would else all lie within the recording's first moments.
         """
+        by_key = {variable.key: variable for variable in self.others}
+        if "stims" in by_key and by_key["stims"].shape[1:] == (3,) and sfreq:  # OpenViBE's
+            first = by_key["sampletime"].read().flat[0] if "sampletime" in by_key else 0
+            times, codes, durations = by_key["stims"].read().T
+            spans = np.round(sfreq * (np.array([times, times + durations]) - first)).astype(int)
+            return Events(spans[0], spans[1], as_labels(codes, self.path).astype(str))
         for places in (v for v in self.others if v.key in _POSITION_NAMES and v.is_numeric):
             prefix = places.name[: -len(places.key)]
             kinds = [
                 v
                 for v in self.others
-                if v.name == prefix + v.name[len(prefix) :].rpartition(".")[2]
-                and v.long_axes == places.long_axes
+                if (v.name[: -len(v.key)], v.long_axes) == (prefix, places.long_axes)
+                and (v.key in ("type", "typ", "code") or is_label_name(v.key))
             ]
-            kinds = [v for v in kinds if v.key in ("type", "typ", "code") or is_label_name(v.key)]
             if len(kinds) == 1 and len(places.long_axes) == 1 and places.long_axes[0] < length:
-                times, first = places.read().ravel(), self.path.suffix.lower() == ".mat"
-                if sfreq is None and times.max() < length / 20:
+                times = without_gaps(places.read().ravel(), f"{self.path}: {places.name}")
+                is_early = times.max() <= length / (sfreq or 20) and (sfreq or 20) > 5
+                in_seconds = self.onset_unit == "seconds" if self.onset_unit else is_early
+                if in_seconds and not sfreq:
                     raise DataError(
                         f"{self.path}: {places} may be in seconds; give {hint('sfreq')}"
                     )
-                in_seconds = sfreq is not None and sfreq > 5 and times.max() <= length / sfreq
-                starts = np.round(times * (sfreq or 1) if in_seconds else times - first).astype(int)
-                return Events(starts, starts, self.read(kinds[0]).astype(str))
+                starts = np.round(times * (sfreq or 1) if in_seconds else times - places.is_matlab)
+                names = self.read(kinds[0])
+                events = Events(starts.astype(int), starts.astype(int), as_texts(names))
+                return events[events.names != ""]
         return None
 
     def sampling_rate(self) -> float | None:
         rates = [v for v in self.others if v.key in RATE_NAMES and not v.long_axes and v.is_numeric]
         rate = float(rates[0].read().item()) if rates else None
-        if rate is not None and not 0 < rate < np.inf:
+        if rate is not None and not 0 < rate < math.inf:
             raise DataError(f"{self.path}: {rates[0].name} is {rate:g}, which is no sampling rate")
         return rate
 
-    def name_classes(self, dataset: Dataset, used: Collection[str]) -> None:
-        """`classes[y]` names a label. A MATLAB file's labels may count from one."""
+    def mark_samples(self, dataset: Dataset, used: Collection[str]) -> None:
+        """Their repetitions, a table's names for its rows, and the names `classes[y]` of labels."""
+        own = [v for v in self.others if v.long_axes == (len(dataset),)]
+        free = [v for v in own if v.name not in used]
+        if (place := repetition_among([v.key for v in free])) is not None:
+            dataset._repetitions = codes_of(self.read(free[place]))
+        ids = [
+            self.read(v)
+            for v in own
+            if self.data.is_text and (is_id_name(v.key) or role_of(v.key) == "file")
+        ]
+        names = (
+            ids[0].astype(str).tolist()
+            if ids
+            else (self.data.row_names or []) * self.data.names_rows
+        )
+        dataset._ids = names if len(set(names)) == len(names) == len(dataset) else None
         lists = [v for v in self.others if v.key in CLASS_NAMES and v.name not in used]
-        if not lists or lists[0].is_numeric or dataset.y is None or dataset.y.dtype.kind != "i":
+        y = dataset.y
+        if not lists or lists[0].is_numeric or y is None or y.dtype.kind not in "if":
             return
-        names, low, high = self.read(lists[0]), dataset.y.min(), dataset.y.max()
-        from_one = low >= 1 and (high == len(names) or self.path.suffix.lower() == ".mat")
-        if low >= 0 and high < len(names) + from_one and len(set(names)) == len(names):
-            dataset.classes = np.concatenate([[""], names]) if from_one else names
-            dataset._numbering_is_guessed = from_one != (self.path.suffix.lower() == ".mat")
+        # A MATLAB file's labels may count from one.
+        classes, known, is_matlab = self.read(lists[0]), y[np.isfinite(y)], self.data.is_matlab
+        from_one = bool((known >= 1).all()) and (len(classes) in known or is_matlab)
+        if np.isin(known - from_one, range(len(classes))).all() and len(set(classes)) == len(
+            classes
+        ):
+            dataset.classes = np.concatenate([[""], classes]) if from_one else classes
+            dataset._numbering_is_guessed = from_one != is_matlab

@@ -5,21 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._arrays._roles import Annotations, data_variable
+from torchriem.data._arrays._roles import Annotations
 from torchriem.data._arrays._two_axes import as_matrices_or_recording, text_sample
 from torchriem.data._dataset import Dataset
-from torchriem.data._labels._values import from_text, in_role, names_in
+from torchriem.data._labels._names import ROLES, names_in
+from torchriem.data._labels._values import in_role
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
-from torchriem.data._readers._table import kind_of
 from torchriem.data._readers._variables import Variable
 from torchriem.data._recordings._cutting import Recording, stated_rate
 from torchriem.data._samples._channels import dataset_with_channels
 from torchriem.data._samples._layout import check_header, samples_first
 from torchriem.data._samples._trials import is_ragged
 from torchriem.data._summary import listed
-
-ROLES = ("y", "groups")
 
 
 def _in_file(
@@ -29,29 +27,31 @@ def _in_file(
     # With a table of labels, the options y and groups name its columns.
     if (options.labels and wanted) if role in ROLES else not beside.holds(wanted):
         return []
-    names = names_in(wanted, options) if role == "y" else [wanted]
-    return [variable for name in names if (variable := beside.find(role, name, notes))]
+    names: Sequence[str | None] = names_in(role, options)
+    return [own for name in names or [None] if (own := beside.find(role, name, notes))]
 
 
 def read_variables(
     path: Path, variables: list[Variable], options: LoadOptions, roles: Sequence[str]
 ) -> Dataset | Recording:
-    data, is_text = data_variable(path, variables, options), kind_of(path) == "table"
+    beside, notes, is_for_a_model = (
+        Annotations(path, variables, options),
+        list[str](),
+        "y" not in roles,
+    )
+    data, is_text = beside.data, beside.data.is_text
     source = str(path) if len(variables) == 1 or is_text else f"{path}: {data.name}"
     shape = data.long_axes if len(data.shape) > 3 else data.shape
     if data.is_cell and shape[2:] == (1,) and options.cuts:
         shape = shape[:2]
     check_header(shape, source)
-    beside, notes = Annotations(path, variables, data, options), list[str]()
-    array, names, is_for_a_model = data.read(), beside.channels(), "y" not in roles
-    array = array if is_ragged(array) else array.reshape(shape)
+    array, names = data.read(), beside.channels()
+    samples, array = (array, array) if is_ragged(array) else (None, array.reshape(shape))
     is_square = array.ndim == 2 and shape[0] == shape[1]
-    samples = array if is_ragged(array) else None
     is_lone_text = is_text and not data.columns and len(variables) == 1 and len(array) < 5
-    if (
-        array.ndim == 2
-        and not is_lone_text
-        and not (is_square and (is_text or np.allclose(array, array.conj().T)))
+    is_sample = is_lone_text or (is_square and (is_text or np.allclose(array, array.conj().T)))
+    if array.ndim == 2 and (
+        options.kind == "vectors" or not is_sample or (is_lone_text and options.cuts)
     ):
         reading = as_matrices_or_recording(beside, array, options, source)
         if isinstance(reading, Recording):
@@ -64,13 +64,12 @@ def read_variables(
             f"{source} is already cut into samples {shape}; events, tmin, tmax and segment are for "
             "a continuous recording"
         )
-    notes += [f"{path}: skipped {listed(v.name for v in variables if not v.itemsize)}"] * any(
-        not v.itemsize and "." not in v.name for v in variables
-    )
+    if any(not v.is_usable and "." not in v.name for v in variables):
+        notes.append(f"{path}: skipped {listed(v.name for v in variables if not v.is_usable)}")
     has_others = bool(beside.others) and not is_text
     chosen = {role: _in_file(beside, role, options, notes) for role in roles if has_others}
     found = {
-        (role, v.name): in_role(role, _values(v), f"{path}: {v.name}", options)
+        (role, v.name): in_role(role, v.read(), f"{path}: {v.name}", options)
         for role, own in chosen.items()
         for v in own
     }
@@ -80,12 +79,8 @@ def read_variables(
         samples, notes, sfreq = sample[None], columns.notes(), sfreq or columns.sfreq
     elif samples is None:
         counts = next(iter(found.values())).shape if found else ()
-        order = (
-            options.with_values({"sample_axis": "last"})
-            if data.is_cell and array.ndim == 3
-            else options
-        )
-        samples = samples_first(array, counts, path.suffix.lower() == ".mat", order, source)
+        order = {"sample_axis": "last"} if data.is_cell and array.ndim == 3 else {}
+        samples = samples_first(array, counts, data.is_matlab, options.with_values(order), source)
     for (role, name), values in found.items():
         if len(samples) not in values.shape:
             raise DataError(f"{path}: {name} has {len(values)} values for {len(samples)} samples")
@@ -99,10 +94,5 @@ def read_variables(
         dataset._source += f", {role} from {listed(v.name for v in own)}" * bool(own)
         if len(own) > 1 and all(part.ndim == 1 for part in parts):
             dataset.target_names = [variable.name for variable in own]
-    beside.name_classes(dataset, [name for _, name in found])
+    beside.mark_samples(dataset, [name for _, name in found])
     return dataset
-
-
-def _values(variable: Variable) -> np.ndarray:
-    is_text = kind_of(variable.path) == "table" and not variable.is_numeric
-    return from_text(variable.read().tolist()) if is_text else variable.read()

@@ -9,24 +9,29 @@ from torchriem.data._options import LoadOptions, hint
 
 _SAMPLES_TO_JUDGE = 200
 _SLACK = 0.02  # of an eigenvalue of a correlation matrix
+_DIAGONALS = {
+    "stored": "with the diagonal",
+    "scaled": "with the diagonal over root 2",  # as nilearn and pyRiemann weigh it
+    "omitted": "without the diagonal",
+}
 
 
-def _rebuilt(
-    vectors: np.ndarray, n: int, triangle: str, offset: int, gain: float = 1
-) -> np.ndarray:
-    """The triangle is by rows. With an `offset` of 1 the diagonal is ones; else it gets `gain`."""
+def _rebuilt(vectors: np.ndarray, n: int, triangle: str, diagonal: str) -> np.ndarray:
+    """The triangle is by rows, of which it has n. An omitted diagonal is ones."""
+    offset = int(diagonal == "omitted")
+    n += offset
     rows, columns = (
         np.tril_indices(n, -offset) if triangle == "lower" else np.triu_indices(n, offset)
     )
     x = np.ones((len(vectors), n, n), np.result_type(vectors.dtype, np.float32))
     x[:, rows, columns] = x[:, columns, rows] = vectors
-    x[:, range(n), range(n)] *= gain
+    x[:, range(n), range(n)] *= math.sqrt(2) if diagonal == "scaled" else 1
     return x
 
 
 def _are_covariances(x: np.ndarray) -> bool:
     own = x.diagonal(0, 1, 2)
-    if not (own > 0).all():
+    if not (own.size and (own > 0).all()):
         return False
     smallest = np.linalg.eigvalsh(x / np.sqrt(own[:, None] * own[:, :, None]))[:, 0]
     return bool(np.mean(smallest > -_SLACK) > 0.9)
@@ -39,15 +44,11 @@ def _transitivity(x: np.ndarray) -> np.ndarray:
     return (r @ r * r).sum((1, 2))
 
 
-def _is_positive(values: np.ndarray) -> bool:
-    return bool(values.mean() > 2.5 * values.std() / math.sqrt(len(values)))
-
-
 def _triangle(fitting: dict[str, np.ndarray], source: object) -> str:
     if len(fitting) == 1 or np.array_equal(fitting["lower"], fitting["upper"]):
         return next(iter(fitting))
     lead = _transitivity(fitting["lower"]) - _transitivity(fitting["upper"])
-    if not _is_positive(lead) and not _is_positive(-lead):
+    if abs(lead.mean()) <= 2.5 * lead.std() / math.sqrt(len(lead)):
         raise DataError(
             f"{source} may hold matrices as vectors, by the rows of their lower or their upper "
             f"triangle. Choose with {hint('triangle')}, or say that it holds signals with "
@@ -56,53 +57,60 @@ def _triangle(fitting: dict[str, np.ndarray], source: object) -> str:
     return "lower" if lead.mean() > 0 else "upper"
 
 
+def _form(some: np.ndarray, n: int, options: LoadOptions, source: object) -> tuple[str, str] | None:
+    """The triangle and the diagonal with which these vectors are covariances."""
+    if options.triangle and options.diagonal:
+        return options.triangle, options.diagonal
+    orders = [options.triangle] if options.triangle else ["lower", "upper"]
+    may_omit = options.kind == "vectors" or options.triangle or np.abs(some).max(initial=0) > 0.05
+    for diagonal in (
+        [options.diagonal] if options.diagonal else list(_DIAGONALS)[: 3 if may_omit else 2]
+    ):
+        built = {order: _rebuilt(some, n, order, diagonal) for order in orders}
+        fitting = {order: x for order, x in built.items() if _are_covariances(x)}
+        is_scaled = (np.allclose(x.diagonal(0, 1, 2), 0.5**0.5, 0, 1e-3) for x in fitting.values())
+        if fitting and not any(is_scaled):
+            return _triangle(fitting, source), diagonal
+    return None
+
+
 def matrices_of(
     vectors: np.ndarray, options: LoadOptions, source: object
 ) -> tuple[np.ndarray, str] | None:
     """The matrices that the rows stand for, and a note; or None if they seem to be no such."""
-    width, is_told = vectors.shape[1], options.kind == "vectors" or options.triangle is not None
-    if vectors.dtype.kind not in "iuf" or options.kind not in (None, "vectors", "covariances"):
-        return None
-    some = np.array(
-        vectors[:: max(1, len(vectors) // max(3, min(_SAMPLES_TO_JUDGE, 2**22 // width)))], float
+    width, is_told = (
+        vectors.shape[1],
+        options.kind == "vectors" or options.triangle or options.diagonal,
     )
-    some, side, n = some[np.isfinite(some).all(1)], math.isqrt(width), math.isqrt(2 * width)
-    if side**2 == width and side > 1 and len(some):
+    if vectors.dtype.kind not in "iuf" or options.kind == "signals" or not width:
+        return None
+    some = vectors[:: max(1, len(vectors) // max(3, min(_SAMPLES_TO_JUDGE, 2**21 // width)))]
+    some, side, n = (
+        some[np.isfinite(some).all(1)].astype(float),
+        math.isqrt(width),
+        math.isqrt(2 * width),
+    )
+    if side**2 == width > 1 and not (options.triangle in ("lower", "upper") and options.diagonal):
         x = some.reshape(-1, side, side)
-        if np.allclose(x, x.swapaxes(1, 2), 0, 1e-3 * np.abs(x).max()) and _are_covariances(x):
-            return vectors.reshape(
-                -1, side, side
-            ), f"each row is a flattened {side} x {side} matrix"
-    is_triangle = n * (n + 1) == 2 * width and n > 1 and len(some) > 0
-    if is_triangle:
+        is_symmetric = np.allclose(x, x.swapaxes(1, 2), 0, 1e-3 * np.abs(x).max(initial=0))
+        if options.triangle == "both" or (is_symmetric and _are_covariances(x)):
+            note = f"each row is a flattened {side} x {side} matrix"
+            return vectors.reshape(-1, side, side), note
+    cause = f"the nearest has {n * (n + 1) // 2}, so look for other columns"
+    if is_triangle := n * (n + 1) == 2 * width and n > 1 and options.triangle != "both":
         check_matrix_size(source, n + 1)
-        check_bytes(
-            f"{source}: the array of matrices", len(vectors) * (n + 1) ** 2 * vectors.itemsize
-        )
-    # nilearn and pyRiemann weigh the entries off the diagonal by the root of 2.
-    forms = [(n, 0, 1.0), (n, 0, math.sqrt(2))] * is_triangle
-    forms += [(n + 1, 1, 1.0)] * bool(is_triangle and (is_told or np.abs(some).max() > 0.05))
-    for size, offset, gain in forms:
-        orders = [options.triangle] if options.triangle else ["lower", "upper"]
-        built = {order: _rebuilt(some, size, order, offset, gain) for order in orders}
-        fitting = {order: x for order, x in built.items() if _are_covariances(x)}
-        if any(np.allclose(x.diagonal(0, 1, 2), 0.5**0.5, 0, 1e-3) for x in fitting.values()):
-            continue
-        if fitting:
-            order = _triangle(fitting, source)
-            form = (
-                "without the diagonal"
-                if offset
-                else "with the diagonal" + " over root 2" * (gain > 1)
-            )
-            note = f"each row is the {order} triangle of a {size} x {size} matrix, {form}"
-            return _rebuilt(vectors, size, order, offset, gain), note
+        size = len(vectors) * (n + 1) ** 2 * vectors.itemsize
+        check_bytes(f"{source}: the array of matrices", size)
+        cause = "undo any Fisher transform or threshold" if len(some) else "values are missing"
+        if form := _form(some, n, options, source):
+            x = _rebuilt(vectors, n, *form)
+            what = f"the {form[0]} triangle of a {len(x[0])} x {len(x[0])} matrix"
+            return x, f"each row is {what}, {_DIAGONALS[form[1]]}"
     # Connectomes are much alike from one sample to the next, and one channel's signals seldom are.
     are_alike = is_triangle and len(some) > 4 and some.mean(0).var() > 0.5 * some.var()
     if is_told or (are_alike and np.abs(some).max() < 4):
         raise DataError(
             f"{source}: rows of {width} numbers are not the triangles of covariance or correlation "
-            "matrices; undo any Fisher transform or threshold. If they are signals, say so with "
-            + hint("kind")
+            f"matrices; {cause}. If they are signals, say so with {hint('kind')}"
         )
     return None

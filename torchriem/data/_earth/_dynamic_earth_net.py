@@ -21,6 +21,7 @@ from torchriem._errors import import_extra
 from torchriem.data import _limits
 from torchriem.data._dataset import Dataset
 from torchriem.data._earth._images import LAND_COVER, cube_covariances, window_centres
+from torchriem.data._folders._listing import walk
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import EarthOptions
 from torchriem.data._readers._text import read_text
@@ -42,13 +43,7 @@ class Scene:
 
 
 def _image_folders(root: Path) -> Iterator[Path]:
-    for folder, subfolders, _ in os.walk(root, followlinks=True):
-        deep = len(Path(folder).relative_to(root).parts) > 7
-        subfolders[:] = (
-            [] if deep else sorted(s for s in subfolders if s[0] != "." and s != "__MACOSX")
-        )
-        if Path(folder).name == "PF-SR":
-            yield Path(folder)
+    return (folder for folder, _ in walk(root, 8) if folder.name == "PF-SR")
 
 
 def is_dynamic_earth_net(root: Path) -> bool:

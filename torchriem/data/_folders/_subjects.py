@@ -1,33 +1,39 @@
 """Subjects in the names of files and folders."""
 
 import re
-from pathlib import Path, PurePath
+from collections.abc import Sequence
+from pathlib import PurePath
+
+import numpy as np
 
 _BIDS = re.compile(r"(?:^|/)(sub-[a-zA-Z0-9]+)")
 _NUMBERED = re.compile(r"(?:subject|subj|sub|participant|patient|user|vp|s|p)[-_ ]?(\d+)", re.I)
+_VISIT = re.compile(r"(session|sess?|day|run|block|visit|trial|rep|rec|recording)\d*", re.I)
 _SESSION = re.compile(
     r"ses-.+|(session|day|run|block|visit)[-_ ]?\d+|[im]?eeg|meg|emg|func|motion", re.I
 )
 
 
-def subject_in(file: PurePath) -> str | None:
+def subject_in(file: PurePath, in_file_name: bool = True) -> str | None:
     """A BIDS subject, a folder such as S002, or such a start of the file's name."""
     if bids := _BIDS.search(file.as_posix()):
         return bids[1]
     folder = next((part for part in file.parts[:-1] if _NUMBERED.fullmatch(part)), None)
     start = _NUMBERED.match(file.name) or re.match(r"[A-Z]\d\d(?=\d*[TE]\.)", file.name)
-    return folder or (start and start[0])
+    return folder or (start[0] if start and in_file_name else None)
 
 
-def subjects_of(files: list[Path], in_file_names: bool = False) -> list[str] | None:
-    """A lone sample's name may be just its number, so without `in_file_names` it must be BIDS."""
-    paths = (f if in_file_names or f.name.startswith("sub-") else f.with_name("_") for f in files)
-    found = [subject for subject in map(subject_in, paths) if subject]
+def subjects_of(files: Sequence[PurePath], in_file_names: bool = False) -> list[str] | None:
+    found = [subject for file in files if (subject := subject_in(file, in_file_names))]
     return found if len(found) == len(files) and len(set(found)) > 1 else None
 
 
+def is_session(folder: str) -> bool:
+    return bool(_SESSION.fullmatch(folder))
+
+
 def names_no_class(folder: str) -> bool:
-    return bool(_BIDS.match(folder) or _NUMBERED.fullmatch(folder) or _SESSION.fullmatch(folder))
+    return bool(_BIDS.match(folder) or _NUMBERED.fullmatch(folder)) or is_session(folder)
 
 
 def subject_key(name: object) -> str:
@@ -37,16 +43,25 @@ def subject_key(name: object) -> str:
     return str(int(match[1])) if match else text.removeprefix("sub-")
 
 
-def groups_of(files: list[Path], folders_may_be_subjects: bool, notes: list[str]) -> list[str]:
-    """Of files that each hold many samples. Otherwise their folders are classes, or a split."""
-    tops = [file.parts[0] for file in files]
-    is_nested = min(len(file.parts) for file in files) > 1 and len(set(tops)) > 1
-    if subjects := subjects_of(files):
-        return subjects
-    if folders_may_be_subjects and is_nested and not all(map(_SESSION.fullmatch, tops)):
-        return tops
-    if subjects := subjects_of(files, in_file_names=True):
-        if len(set(zip(subjects, tops, strict=True))) > len(set(subjects)) and is_nested:
-            notes.append("files in several folders are named after one subject, and make one group")
-        return subjects
-    return [file.with_suffix("").as_posix() for file in files]
+def are_classes(groups: Sequence[str], y: np.ndarray | None) -> bool:
+    """Whether these would only repeat the labels."""
+    labels = [] if y is None else list(map(str, y.tolist()))
+    return len(set(zip(groups, labels, strict=False))) == len(set(groups)) <= len(set(labels))
+
+
+def _words(file: PurePath, labels: set[str]) -> list[str]:
+    """Those of its name that may name a subject. A lone or a long number counts the files."""
+    first, *more = words = re.split(r"[-_ .]+", file.stem)
+    if more and first.isdecimal() and len(first) < 4:
+        return [first]
+    words = [word for word in words if word[:1].isalpha() and word.lower() not in labels]
+    return [word for word in words if not _VISIT.fullmatch(word)]
+
+
+def first_words(files: Sequence[PurePath], y: np.ndarray | None) -> list[str] | None:
+    """Where the files' names first differ, as in anna_1 and bo_rest."""
+    labels = set() if y is None else {str(label).lower() for label in y.ravel().tolist()}
+    names = {file: _words(file, labels) for file in set(files)}
+    words = next((own for own in zip(*names.values(), strict=False) if len(set(own)) > 1), ())
+    by_file = dict(zip(names, words, strict=False))
+    return [by_file[file] for file in files] if words else None

@@ -5,85 +5,99 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._arrays._variable_sets import ROLES
 from torchriem.data._dataset import Dataset
-from torchriem.data._folders._tree import (
-    is_label_file,
+from torchriem.data._labels._names import (
+    DATA_NAMES,
+    OPTIONAL_ROLES,
+    ROLES,
+    names_in,
+    part_in,
+    role_of,
 )
-from torchriem.data._labels._tables import has_column, read_label_table
-from torchriem.data._labels._values import in_role, role_of
+from torchriem.data._labels._tables import read_label_table
+from torchriem.data._labels._values import in_role
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
+from torchriem.data._readers._label_table import LabelTable, is_workbook
 from torchriem.data._readers._table import kind_of, variables_of
 
-OPTIONAL_ROLES = ("split", "sample_weight")  # read only where an option names them
+Owner = tuple[Path, str | None, str]  # a folder, a part of the split, and the rest of a name
+
+
+def role_of_file(file: Path) -> str | None:
+    role = role_of(part_in(file.stem)[1].rpartition("_")[2])
+    return role if role in ROLES else "y" if file.stem.lower() == "metadata" else None
+
+
+def owner_of(file: Path) -> Owner | None:
+    """For which data a file holds labels or groups, by its name: y_train is for X_train."""
+    part, rest = part_in(file.stem)
+    if not role_of_file(file) or file.name[0] in ".~":
+        return None
+    is_array = file.suffix.lower() == ".npy" or (part and kind_of(file) == "arrays")
+    is_readable = is_array or kind_of(file) == "table" or is_workbook(file)
+    return (file.parent, part, rest.lower().rpartition("_")[0]) if is_readable else None
+
+
+def as_owner(file: Path) -> set[Owner]:
+    part, rest = part_in(file.stem)
+    start, _, last = rest.lower().rpartition("_")
+    names = [rest.lower()] + [start] * (last in DATA_NAMES and bool(part or start))
+    return {(file.parent, part, name) for name in names}
 
 
 def files_beside(path: Path) -> list[Path]:
     """Files of labels or groups that are named after the data file or, failing that, after none."""
-    stem, own, general = path.stem.lower(), [], []
-    for file in sorted(path.parent.iterdir()):
-        if (
-            file != path
-            and (kind_of(file) == "table" or file.suffix.lower() in (".npy", ".xlsx"))
-            and file.name[0] not in ".~"
-        ):
-            prefix = file.stem.lower().rpartition("_")[0]
-            is_twin = file.stem.lower() == stem and file.suffix.lower() in (".csv", ".tsv")
-            if is_twin or (is_label_file(file) and prefix == stem):
-                own.append(file)
-            elif is_label_file(file) and not prefix:
-                general.append(file)
-    found = own or general
-    return [file for file in found if file.suffix.lower() != ".xlsx"] or found
+    owners = {file: owner_of(file) for file in sorted(path.parent.iterdir()) if file != path}
+    names, twins = as_owner(path), [f"{path.stem}.{end}".lower() for end in ("csv", "tsv")]
+    found = [file for file, own in owners.items() if own in names or file.name.lower() in twins]
+    found = found or [file for file, own in owners.items() if own == (path.parent, None, "")]
+    return [file for file in found if not is_workbook(file)] or found
 
 
 def _read_side_file(
-    file: Path, dataset: Dataset, roles: list[str], options: LoadOptions
+    file: Path, dataset: Dataset, files: list[str] | None, roles: list[str], options: LoadOptions
 ) -> dict[str, np.ndarray]:
-    if file.suffix.lower() != ".npy":
-        columns, targets = read_label_table(file, dataset, roles, options)
-        if "y" in columns:
-            dataset.target_names = targets if len(targets) > 1 else None
-        if len(targets) == 1 and options.numeric_y and options.y is None:
-            dataset.notes.append(f"the target is the column {targets[0]} of {file}")
-        return columns
-    role = role_of(file.stem.rpartition("_")[2]) or "y"
+    role = role_of_file(file) or "y"
+    if kind_of(file) != "arrays":
+        table = LabelTable(file, options, len(dataset))
+        return read_label_table(table, dataset, files, roles, role, options)
     if role not in roles:
         return {}
-    values = in_role(role, variables_of(file, options)[0].read(), file, options)
+    if len(variables := variables_of(file, options)) != 1:
+        raise DataError(f"{file} must hold one variable, not {len(variables)}")
+    values = in_role(role, variables[0].read(), file, options)
     if len(values) != len(dataset):
         raise DataError(f"{file} has {len(values)} values for {len(dataset)} samples")
     return {role: values}
 
 
 def add_side_files(
-    dataset: Dataset, found: list[Path], options: LoadOptions, roles: Sequence[str]
+    dataset: Dataset,
+    found: list[Path],
+    options: LoadOptions,
+    roles: Sequence[str],
+    source: Path,
+    files: list[str] | None = None,
 ) -> None:
-    """A named table overrides the data's own labels, and a folder's table its file names."""
-    # A recording's events are its labels, unless the option y names others.
-    has_events = dataset._spans is not None and dataset.y is not None and options.y is None
-    overrides = options.labels is not None or dataset.names is not None
+    """A named table overrides the data's own labels, and a folder's table its `files`' names."""
     wanted = [
         role
         for role in roles
-        if getattr(dataset, role) is None or (overrides and (role in ROLES or dataset.names))
+        if getattr(dataset, role) is None or files or (options.labels and role in ROLES)
     ]
-    if has_events and not options.labels:
+    # A recording's events are its labels, unless the option y names others.
+    if dataset._spans is not None and dataset.y is not None and not (options.y or options.labels):
         wanted = [role for role in wanted if getattr(options, role)]
-    files = [Path(options.labels)] if options.labels else found
+    if "y" in roles and "y" not in wanted and set(wanted) <= set(ROLES):
+        found = [file for file in found if role_of(file.stem) != "y"]  # it is for some other data
     sources: dict[str, Path] = {}
-    for file in files if wanted else []:
-        if (
-            "y" not in wanted
-            and not options.labels
-            and role_of(file.stem) == "y"
-            and len(roles) > 1
-            and set(wanted) <= set(ROLES)
-        ):
-            continue  # the data has its own labels, so these belong to some other file
-        for role, values in _read_side_file(file, dataset, wanted, options).items():
-            if role in sources and not np.array_equal(values, getattr(dataset, role)):
+    for file in ([Path(options.labels)] if options.labels else found) if wanted else []:
+        for role, values in _read_side_file(file, dataset, files, wanted, options).items():
+            earlier, may_be_nan = getattr(dataset, role), values.dtype.kind == "f"
+            if role in sources and not np.array_equal(
+                values, earlier, may_be_nan and earlier.dtype.kind == "f"
+            ):
                 raise DataError(
                     f"{sources[role]} and {file} disagree; name one with the option labels"
                 )
@@ -91,31 +105,23 @@ def add_side_files(
             setattr(dataset, role, values)
             dataset.classes = None if role == "y" else dataset.classes
             dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
-    # A file's own variables were searched when it was read; a folder's names are only in tables.
-    asked = [
-        role
-        for role in wanted
-        if getattr(options, role)
-        and (role not in ROLES or dataset.names or dataset._spans is not None)
-    ]
-    for role in (role for role in asked if role not in sources):
-        raise DataError(
-            f"no variable or column is named {getattr(options, role)!r}, as {role} asks"
-        )
+    for role in (role for role in wanted if role not in sources):
+        # A file's own variables were searched when it was read.
+        if (name := getattr(options, role)) and (
+            role not in ROLES or files or dataset._spans is not None
+        ):
+            raise DataError(f"{source}: no variable or column is named {name!r}, as {role} asks")
     if options.labels and wanted and not sources:
         raise DataError(f"{options.labels} has no column of {' or '.join(wanted)}")
 
 
 def shared_out(options: LoadOptions, tables: list[Path]) -> tuple[LoadOptions, LoadOptions]:
     """The options for the data's own files and for the tables: a name goes to whichever has it."""
-    tables = [Path(options.labels)] if options.labels else tables
-    tables = [table for table in tables if table.suffix.lower() != ".npy"]
-    roles = [role for role in (*ROLES, *OPTIONAL_ROLES) if getattr(options, role)]
-    theirs = [
-        r
-        for r in roles
-        if any(has_column(t, getattr(options, r).split(",")[0], options) for t in tables)
-    ]
+    roles = [role for role in ROLES + OPTIONAL_ROLES if getattr(options, role)]
+    tables = ([Path(options.labels)] if options.labels else tables) if roles else []
+    headers = [LabelTable(file, options).header for file in tables if kind_of(file) != "arrays"]
+    titles = {title.lower() for header in headers for title in header}
+    theirs = [role for role in roles if names_in(role, options)[0].lower() in titles]
     return (
         options.with_values(dict.fromkeys([*theirs, "labels"])),
         options.with_values(dict.fromkeys(role for role in roles if role not in theirs)),

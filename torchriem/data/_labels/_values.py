@@ -1,36 +1,20 @@
-"""Labels and groups: their common names, and the values that they may have."""
+"""The values that labels, groups, splits and weights may have."""
 
+import dataclasses
 import re
 import unicodedata
 
 import numpy as np
 
-from torchriem.data._limits import DataError
-from torchriem.data._options import LoadOptions, hint
-from torchriem.data._readers._text import number
+from torchriem.data._dataset import PER_SAMPLE, Dataset
+from torchriem.data._labels._names import SPLITS
+from torchriem.data._limits import DataError, check_bytes
+from torchriem.data._options import LoadOptions
+from torchriem.data._readers._text import GAPS, MISSING, decimal_mark, number, numbers
+from torchriem.data._summary import listed
 
-NAMES = {
-    "y": ("y", "label", "labels", "target", "targets", "class", "classes", "category", "condition"),
-    "groups": (
-        *("groups", "group", "subject", "subjects", "subj", "participant", "participants"),
-        *("domain", "domains", "session", "sessions"),
-    ),
-    "file": ("file", "files", "filename", "path", "name", "sample"),
-}
-SPLITS = {"train": "train", "training": "train", "test": "test"}
-SPLITS |= dict.fromkeys(("val", "valid", "validation"), "val")
-_SPLIT_MARKS = SPLITS | dict.fromkeys(("1", "true", "yes", "testing"), "test")
+_SPLIT_MARKS = SPLITS | dict.fromkeys(("1", "true", "yes"), "test")
 _SPLIT_MARKS |= dict.fromkeys(("0", "false", "no"), "train")
-
-
-def role_of(name: str) -> str | None:
-    """What a variable or column of this name holds: "Subject ID" holds the groups."""
-    key = re.sub(r"[\W_]+", "", name.lower())
-    for candidate in (key, re.sub(r"(ids?|names?|labels?|number|no)$", "", key)):
-        for role, names in NAMES.items():
-            if candidate in names:
-                return role
-    return None
 
 
 def from_text(cells: list[str]) -> np.ndarray:
@@ -45,69 +29,71 @@ def from_text(cells: list[str]) -> np.ndarray:
     return np.array([whole[cell] for cell in cells])
 
 
+def _from_cells(cells: list[str]) -> np.ndarray:
+    """`from_text`, with NaN for a gap among numbers and "" for one among words."""
+    gaps = set(filter(MISSING.fullmatch, set(cells)))
+    known = list(set(cells) - gaps - GAPS)
+    if (values := from_text(known)).dtype.kind != "i":
+        return np.array(["" if cell in gaps else cell for cell in cells])
+    whole = dict(zip(known, values.tolist(), strict=True))
+    return np.array([whole.get(cell, np.nan) for cell in cells])
+
+
+def gaps_in(values: np.ndarray) -> np.ndarray:
+    gaps = np.isin(values, ("", "nan")) if values.dtype.kind == "U" else ~np.isfinite(values)
+    return np.any(gaps, tuple(range(1, gaps.ndim)))
+
+
+def without_gaps(values: np.ndarray, what: object) -> np.ndarray:
+    if (gaps := gaps_in(values)).any():
+        which = "any sample" if gaps.all() else f"sample {gaps.argmax()}"
+        raise DataError(f"{what} has no value for {which}")
+    return values
+
+
 def as_labels(values: np.ndarray, what: object) -> np.ndarray:
-    """A vector of integers or text. One-hot rows give the column of their one."""
+    """A vector of integers or text, perhaps with gaps. One-hot rows give the column of the one."""
     if values.ndim == 2 and min(values.shape) > 1 and values.dtype.kind in "biuf":
         for rows in (values, values.T):
             if np.isin(rows, (0, 1)).all() and (rows.sum(1) == 1).all():
                 return rows.argmax(1)
-    if sum(size > 1 for size in values.shape) > 1 or values.dtype.kind not in "biufUS":
+    if sum(size > 1 for size in values.shape) > 1 or values.dtype.kind not in "biufUSO":
         several = "; for several targets, pass --task regression" * (values.ndim == 2)
         raise DataError(f"{what} must be a vector of numbers or text{several}")
-    values = values.ravel()
-    if values.dtype.kind in "US":
+    if values.dtype == object:
+        return _from_cells(values.tolist())
+    if (values := values.ravel()).dtype.kind in "US":
         texts = np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
-        values = np.array([unicodedata.normalize("NFC", text.strip()) for text in texts.tolist()])
-    missing = values == "" if values.dtype.kind == "U" else ~np.isfinite(values)
-    if missing.any():
-        raise DataError(f"{what} has no value for sample {int(missing.argmax())}")
-    is_whole = values.dtype.kind in "iu" or (values.dtype.kind == "f" and (values % 1 == 0).all())
+        return np.array([unicodedata.normalize("NFC", text.strip()) for text in texts.tolist()])
+    is_whole = values.dtype.kind != "b" and np.isfinite(values).all() and (values % 1 == 0).all()
     return values.astype(np.int64) if is_whole else values
 
 
 def as_numbers(values: np.ndarray, what: object, decimal: str | None = None) -> np.ndarray:
-    """Finite numbers (N,) or (N, columns), from numbers or from their text."""
+    """Numbers (N,) or (N, columns), from numbers or from their text. A gap is NaN."""
     values = values.ravel() if sum(size > 1 for size in values.shape) <= 1 else values.squeeze()
-    if values.ndim > 2 or values.dtype.kind not in "biufUS":
+    if values.ndim > 2 or values.dtype.kind not in "biufUSO":
         raise DataError(f"{what} must be a vector or a table of real numbers")
-    if values.dtype.kind in "US":
-        cells = values.astype(str).ravel().tolist()
-        mark = decimal or decimal_mark(cells, what)
-        numbers = [number(cell, mark) for cell in cells]
-        if wrong := [
-            cell for cell, own in zip(cells, numbers, strict=True) if not isinstance(own, float)
-        ]:
-            raise DataError(f"{what} must be numbers, not {wrong[0]!r:.40}")
-        values = np.reshape(np.array(numbers), values.shape)
-    if not np.isfinite(values).all():
-        raise DataError(f"{what} has no value for sample {np.argwhere(~np.isfinite(values))[0, 0]}")
+    if values.dtype.kind in "USO":
+        texts = (values if values.dtype == object else values.astype(str)).ravel().tolist()
+        cells = ["" if MISSING.fullmatch(cell) else cell for cell in map(str, texts)]
+        values = numbers(cells, decimal or decimal_mark(cells, what) or ".").reshape(values.shape)
+        if values.dtype != float:
+            wrong = next(k for k, own in enumerate(values.flat) if own is None or own.imag)
+            raise DataError(f"{what} must be numbers, not {cells[wrong]!r:.40}")
     return values.astype(np.float64)
 
 
-def decimal_mark(cells: list[str], what: object) -> str:
-    """The one mark under which all cells are numbers, or under which they are the same numbers."""
-    readings = {mark: [number(cell, mark) for cell in cells] for mark in ".,"}
-    possible = [mark for mark, numbers in readings.items() if None not in numbers]
-    if len(possible) == 2 and readings["."] != readings[","] and any("," in cell for cell in cells):
-        example = next(cell for cell in cells if "," in cell)
-        raise DataError(
-            f"{what}: {example!r} may have decimals or thousands; say with {hint('decimal')}"
-        )
-    return (
-        possible[0] if possible else "," if sum("," in c for c in cells) > len(cells) / 2 else "."
-    )
-
-
 def as_weights(values: np.ndarray, what: object, decimal: str | None = None) -> np.ndarray:
-    weights = as_numbers(values, what, decimal)
+    weights = without_gaps(as_numbers(values, what, decimal), what)
     if weights.ndim != 1 or (weights < 0).any():
         raise DataError(f"{what} must be one number for each sample, and none may be negative")
     return weights
 
 
-def as_split(values: np.ndarray, what: object, name: str | None) -> np.ndarray:
+def _as_split(values: np.ndarray, what: object, name: str | None) -> np.ndarray:
     """ "train", "val" or "test", from these words or from a mark on the test samples."""
-    marks = [str(mark).lower() for mark in as_labels(values, what).tolist()]
+    marks = [str(mark).lower() for mark in values.tolist()]
     if wrong := set(marks) - _SPLIT_MARKS.keys():
         raise DataError(
             f"{what} must mark the test samples by 1 and the others by 0, or hold train, val and "
@@ -126,19 +112,35 @@ def as_split(values: np.ndarray, what: object, name: str | None) -> np.ndarray:
 
 
 def in_role(role: str, values: np.ndarray, what: object, options: LoadOptions) -> np.ndarray:
-    """The values of one of a Dataset's fields."""
+    """The values of one of a Dataset's fields. Only y may have gaps, which `labelled` removes."""
     if role == "sample_weight":
         return as_weights(values, what, options.decimal)
-    if role == "y" and options.numeric_y:
-        return as_numbers(values, what, options.decimal)
-    return as_split(values, what, options.split) if role == "split" else as_labels(values, what)
+    is_numeric = role == "y" and options.numeric_y
+    labels = as_numbers(values, what, options.decimal) if is_numeric else as_labels(values, what)
+    if role != "y" or gaps_in(labels).all():
+        without_gaps(labels, what)
+    return _as_split(labels, what, options.split) if role == "split" else labels
 
 
-def names_in(option: str | None, options: LoadOptions) -> list[str | None]:
-    """Numeric targets may be several variables or columns, with commas between their names."""
-    if option is None or not options.numeric_y:
-        return [option]
-    return [name.strip() for name in option.split(",")]
+def codes_of(*columns: np.ndarray | None) -> np.ndarray:
+    """A number for each combination of values, which rises with the first column."""
+    codes = [np.unique(own, return_inverse=True)[1] for own in columns if own is not None]
+    return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
+
+
+def labelled(dataset: Dataset, options: LoadOptions, source: object) -> Dataset:
+    """Without the samples whose label is missing."""
+    if dataset.y is None or not (gaps := gaps_in(dataset.y)).any():
+        return dataset
+    check_bytes(f"{source}, without the samples that have no label,", dataset.X.nbytes)
+    kept, names = np.flatnonzero(~gaps), dataset.names
+    fields = {name: own[kept] for name in PER_SAMPLE if (own := getattr(dataset, name)) is not None}
+    fields["y"] = in_role("y", fields["y"], source, options)
+    lost = listed((names[k] if names else f"sample {k}" for k in np.flatnonzero(gaps)), 5)
+    notes = [*dataset.notes, f"left out {gaps.sum()} sample(s) with no label in {source}: {lost}"]
+    return dataclasses.replace(
+        dataset, **fields, names=names and [names[k] for k in kept], notes=notes
+    )
 
 
 def lookalikes(labels: np.ndarray) -> tuple[str, str] | None:

@@ -5,6 +5,7 @@ import io
 import math
 import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,12 +14,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from torchriem.data._limits import DataError, check_bytes
-from torchriem.data._readers._hdf5 import datasets, is_own_dataset, opened, reader_of
+from torchriem.data._limits import OBJECT_BYTES, DataError, check_unpacked
+from torchriem.data._readers._hdf5 import datasets, is_own_dataset, opened, reader_of, values_of
 from torchriem.data._readers._variables import Variable, reading
 from torchriem.data._samples._trials import ragged_trials
 
 _ITEM_SIZES = {"single": 4, "char": 4, "logical": 1, "int8": 1, "uint8": 1, "int16": 2, "uint16": 2}
+_COMPRESSED = 15
 _START_BYTES = 1 << 14  # which hold a variable's name and shape
 
 
@@ -34,9 +36,7 @@ def _from_cells(path: Path, name: str, cells: list[np.ndarray]) -> Variable:
     if not steady or cells[0].dtype.kind not in "iufc" or cells[0].shape[steady[0]] < 2:
         return Variable.unusable(path, name, "a cell array whose members differ in shape")
     trials = ragged_trials([cell.T if steady[0] else cell for cell in cells], path)
-    return Variable(
-        path, name, (*trials[0].shape, len(trials)), 8, True, lambda: trials, is_cell=True
-    )
+    return Variable(path, name, (*trials[0].shape, len(trials)), True, lambda: trials, is_cell=True)
 
 
 def _unpacked(path: Path, name: str, value: np.ndarray) -> Iterator[Variable]:
@@ -65,11 +65,14 @@ def _listing(path: Path, header: bytes) -> Iterator[tuple[str, tuple[int, ...], 
         while place + 8 <= size:
             stream.seek(place)
             start = stream.read(_START_BYTES)
-            length = 8 + struct.unpack(order + "I", start[4:8])[0]
-            if (place := place + length) > size:
+            kind, length = struct.unpack(order + "II", start[:8])
+            if (place := place + 8 + length) > size:
                 break
+            if kind == _COMPRESSED:  # only here does a struct or a cell array state its size
+                tag = zlib.decompressobj().decompress(start[8:], 8)
+                check_unpacked(f"{path}: a variable", struct.unpack(order + "II", tag)[1], path)
             try:
-                yield from scipy.io.whosmat(io.BytesIO(header[:128] + start[:length]))[:1]
+                yield from scipy.io.whosmat(io.BytesIO(header[:128] + start[: 8 + length]))[:1]
             except TypeError:
                 yield "a MATLAB object", (), "opaque"
     if place != size:
@@ -83,21 +86,21 @@ def _classic_variables(path: Path, header: bytes) -> Iterator[Variable]:
 
     for name, shape, kind in list(_listing(path, header)):
         if kind in ("struct", "cell"):
-            check_bytes(f"{path}: {name}", 128 * math.prod(shape))
+            check_unpacked(f"{path}: {name}", OBJECT_BYTES * math.prod(shape), path)
             yield from _unpacked(path, name, read(name))
         elif kind in ("sparse", "object", "function", "opaque", "unknown"):
             yield Variable.unusable(path, name, f"of the MATLAB class {kind}")
         elif not name.startswith("__"):
             size, reader = _ITEM_SIZES.get(kind, 8), functools.partial(read, name)
-            yield Variable(path, name, shape, size, kind != "char", reader)
+            yield Variable(path, name, shape, kind != "char", reader, size)
 
 
 def _matlab_class(node: Any) -> str:
     return np.asarray(node.attrs.get("MATLAB_class", "double")).astype(str).item()
 
 
-def _hdf5_array(node: Any) -> np.ndarray:
-    array = np.asarray(node[()]).T  # HDF5 holds MATLAB's axes in reverse
+def _hdf5_array(path: Path, node: Any) -> np.ndarray:
+    array = np.asarray(values_of(path, node)).T  # HDF5 holds MATLAB's axes in reverse
     if array.dtype.names == ("real", "imag"):
         return array["real"] + 1j * array["imag"]
     if _matlab_class(node) == "char":
@@ -113,26 +116,28 @@ def _hdf5_variables(path: Path) -> Iterator[Variable]:
             if node.attrs.get("MATLAB_object_decode"):
                 yield Variable.unusable(path, name, f"a MATLAB {_matlab_class(node)}")
             elif node.dtype == object:  # a cell array, or one field of an array of structs
-                check_bytes(f"{path}: {name}", 128 * node.size)
-                cells = [file[reference] for reference in node[()].ravel()]
+                check_unpacked(f"{path}: {name}", OBJECT_BYTES * node.size, path)
+                cells = [file[reference] for reference in values_of(path, node).ravel()]
                 if all(map(is_own_dataset, cells)):
-                    check_bytes(f"{path}: {name}", sum(cell.nbytes for cell in cells))
-                    yield _from_cells(path, name, [_hdf5_array(cell) for cell in cells])
+                    check_unpacked(f"{path}: {name}", sum(cell.nbytes for cell in cells), path)
+                    yield _from_cells(path, name, [_hdf5_array(path, cell) for cell in cells])
             else:
                 is_text = _matlab_class(node) == "char"
                 shape = node.shape[::-1][: 1 if is_text else None]
                 size = 4 * node.shape[0] if is_text else node.dtype.itemsize
                 yield Variable(
-                    path, name, shape, size, not is_text, reader_of(path, node, _hdf5_array)
+                    path, name, shape, not is_text, reader_of(path, node, _hdf5_array), size
                 )
 
 
 def matlab_variables(path: Path) -> list[Variable]:
     with reading(path, "MATLAB"), path.open("rb") as stream:
         header = stream.read(520)
-        if b"\x89HDF" in (header[:4], header[512:516]) or header.startswith(b"MATLAB 7.3"):
-            return list(_hdf5_variables(path))
-        return list(_classic_variables(path, header))
+        if header.startswith(b"# Created by Octave"):
+            raise DataError(f"{path} is in Octave's own format; save it with -v7")
+        is_hdf5 = b"\x89HDF" in (header[:4], header[512:516]) or header.startswith(b"MATLAB 7.3")
+        variables = _hdf5_variables(path) if is_hdf5 else _classic_variables(path, header)
+        return [replace(variable, is_matlab=True) for variable in variables]
 
 
 _FIELDTRIP_DATA = ("trial", "trialinfo", "label", "fsample")

@@ -39,7 +39,8 @@ def _from_header(
             return npy.read_array(source, allow_pickle=False)
 
     limit = _limits.MAX_MAPPED_BYTES if mapped else _limits.MAX_ARRAY_BYTES
-    return Variable(path, name, shape, dtype.itemsize, dtype.kind in "iufcO", read, limit)
+    itemsize = dtype.itemsize * (held >= needed or needed > limit)  # else `read` says why not
+    return Variable(path, name, shape, dtype.kind in "iufcO", read, itemsize, limit)
 
 
 def npy_variables(path: Path) -> list[Variable]:
