@@ -1,6 +1,7 @@
 """Messages and plots of a run."""
 
 import importlib.util
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from torchriem._atomic import write_atomically
 from torchriem.data import Dataset
 
 _MOST_LABELLED_CLASSES, _MOST_PANELS = 30, 12
@@ -32,6 +34,11 @@ def _axes(size: tuple[float, float]) -> Any:
     return Figure(size, layout="constrained").subplots()
 
 
+def _save(path: Path, figure: Any) -> None:
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+    write_atomically(path, buffer.getvalue())
+
+
 def plot_history(path: Path, history: Sequence[dict[str, Any]], step: str, score: str) -> None:
     """Losses against the left axis, and the `score` against the right."""
     left, lines, right = _axes((6.4, 4)), [], None
@@ -39,7 +46,9 @@ def plot_history(path: Path, history: Sequence[dict[str, Any]], step: str, score
         key for record in history for key in record if key.endswith(("loss", score))
     )
     for colour, key in enumerate(keys):
-        points = [(record[step], record[key]) for record in history if key in record]
+        points = [(record[step], record[key]) for record in history if record.get(key) is not None]
+        if not points:
+            continue
         if key.endswith(score) and right is None:
             right = left.twinx() if any(name.endswith("loss") for name in keys) else left
             right.set_ylabel(score)
@@ -49,7 +58,7 @@ def plot_history(path: Path, history: Sequence[dict[str, Any]], step: str, score
     left.set(xlabel=step, ylabel=left.get_ylabel() or "loss")
     left.xaxis.get_major_locator().set_params(integer=True)
     left.figure.legend(handles=lines, loc="outside upper center", ncols=3)
-    left.figure.savefig(path, dpi=100)
+    _save(path, left.figure)
 
 
 def plot_confusion(path: Path, confusion: dict[str, Any]) -> None:
@@ -64,7 +73,7 @@ def plot_confusion(path: Path, confusion: dict[str, Any]) -> None:
         for (row, column), count in np.ndenumerate(counts):
             colour = "white" if count > counts.max() / 2 else "black"
             axes.text(column, row, count or "", ha="center", va="center", color=colour)
-    axes.figure.savefig(path, dpi=100)
+    _save(path, axes.figure)
 
 
 def plot_predicted(path: Path, truth: np.ndarray, predicted: np.ndarray, names: list[str]) -> None:
@@ -82,4 +91,4 @@ def plot_predicted(path: Path, truth: np.ndarray, predicted: np.ndarray, names: 
         axes.axline((truth[:, k].mean(),) * 2, slope=1, color="grey", linewidth=0.8)
         axes.set(xlabel="true", ylabel="predicted")
         axes.set_title(f"Test samples: {name}", parse_math=False)
-    figure.savefig(path, dpi=100)
+    _save(path, figure)
