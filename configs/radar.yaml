@@ -1,4 +1,4 @@
-# The radar network of Brooks et al. 2019: complex signals, windows of 20, then 20-16-12.
+# A radar network after Brooks et al. 2019: complex signals, windows of 20, then 20-16-12.
 # torchriem train configs/radar.yaml --data path/to/radar --out runs/radar
 data:
   window: 20

@@ -13,10 +13,10 @@ class Green(SignalNetwork):
     """Learned wavelets, the logarithm of each one's shrunk covariance, and a small MLP.
 
     With `size`, a BiMap for each wavelet reduces the channels to that many. The MLP's first batch
-    norm takes the place of the paper's running mean of the logarithms.
+    norm takes the place of the authors' running mean of the logarithms.
 
     Paillard, Hipp and Engemann, "GREEN: a lightweight architecture using learnable wavelets and
-    Riemannian geometry for biomarker exploration with EEG signals", Patterns 6(3), 2025.
+    Riemannian geometry for biomarker exploration with EEG signals", Patterns, 2025.
 
     Example:
         >>> import torch

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchriem import nn
+from torchriem._torch_private import is_in_backward
 from torchriem.linalg.internal import eye_like, trace
 from torchriem.models._network import SignalNetwork
 from torchriem.nn.internal import real_signals
@@ -14,17 +15,18 @@ from torchriem.nn.internal import real_signals
 class MAtt(SignalNetwork):
     """Attention among the covariances of a trial's pieces, under the log-Euclidean metric.
 
-    The defaults are the paper's for motor imagery. For MAMEM's SSVEP it takes `spatial=125`,
-    `filters=15`, `taps=36`, `size=12` and `pieces=7`.
+        The defaults are the authors' for motor imagery. For MAMEM's SSVEP it takes `spatial=125`,
+        `filters=15`, `taps=36`, `size=12` and `pieces=7`.
 
-    Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
+        Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
 
-    Example:
-        >>> import torch
-        >>> from torchriem.models import MAtt
-        >>> model = MAtt(channels=22, num_classes=4)
-        >>> model(torch.randn(8, 22, 250)).shape
-        torch.Size([8, 4])
+        Example:
+            >>> import torch
+            >>> from torchriem._torch_private import is_in_backward
+    from torchriem.models import MAtt
+            >>> model = MAtt(channels=22, num_classes=4)
+            >>> model(torch.randn(8, 22, 250)).shape
+            torch.Size([8, 4])
     """
 
     recipe: ClassVar = {"steps": 500, "lr": 0.005, "weight_decay": 0.05}
@@ -62,7 +64,8 @@ class MAtt(SignalNetwork):
         assert variance is not None
         if self.training:  # each trial's mean is zero, and so is the batch's
             variance = ((weight @ (x @ x.mT).mean(0)) * weight).sum(1) / x.shape[-1]
-            norm.running_var.lerp_(variance.detach(), norm.momentum)  # type: ignore[union-attr, arg-type]
+            if not is_in_backward():  # a checkpoint's repeat is no new batch
+                norm.running_var.lerp_(variance.detach(), norm.momentum)  # type: ignore[union-attr, arg-type]
         gain = norm.weight * (variance + norm.eps).rsqrt()
         mixing = torch.cat([gain.unsqueeze(1) * weight, norm.bias.unsqueeze(1)], 1)
         x = torch.nn.functional.pad(x, (0, 0, 0, 1), value=1)

@@ -62,7 +62,7 @@ class TSMNet(SignalNetwork):
         self.classifier = torch.nn.Linear(size * (size + 1) // 2, num_classes)
 
     def set_epoch(self, epoch: int) -> None:
-        """Call it before each epoch, from 0, for the paper's schedule of the momentum."""
+        """Call it before each epoch, from 0, for the authors' schedule of the momentum."""
         self.norm.set_epoch(epoch)
 
     def _summarise(self, x: Tensor) -> Tensor:

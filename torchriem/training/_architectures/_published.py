@@ -109,7 +109,7 @@ class ByDomain(Published):
 
 
 class WithDelays(Published):
-    """As in the paper, validation chooses the embedding."""
+    """Validation chooses the embedding; the authors use nested cross-validation."""
 
     def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
         given, (channels, length) = self._arguments(config.model), trials.examples.inputs.shape

@@ -52,7 +52,7 @@ def _errors_on(
 
 
 def _picks(products: Tensor, allowed: Tensor | None = None) -> Tensor:
-    """How often each member joins a mean that greedily lowers the squared error (Caruana 2004)."""
+    """How often each member joins a mean that greedily lowers the error (Caruana et al. 2004)."""
     counts, own = products.new_zeros(len(products)), products.diagonal()
     own = own if allowed is None else own.masked_fill(~allowed, torch.inf)
     for _ in range(_PICKS):
