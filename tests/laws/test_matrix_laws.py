@@ -232,7 +232,7 @@ def test_weights_starts_and_signals_take_any_numpy_array():
 def test_covariances_follow_each_channels_unit(dtype, estimator):
     signals, units = torch.randn(4, N, 40, dtype=dtype), torch.tensor(MIXED, dtype=dtype)
     df = 4.0 if estimator == "student" else None
-    layer = nn.Covariance(estimator, df=df, shrinkage_target="diagonal")
+    layer = nn.Covariance(estimator, df=df, shrinkage_target="diagonal", fixed_trace=False)
     plain, mixed = layer(signals), in_units(layer(signals * units[:, None]), 1 / units)
     assert_near(mixed, plain, 1e-5)
 

@@ -36,23 +36,25 @@ def test_elliptical_estimators_agree_with_pyriemann(kind, estimator, name):
     # pyRiemann weighs real data as it does complex data, which doubles the degrees of freedom.
     nu = 4.0 if kind.is_complex else 8.0
     expected = peer.covariance_mest(x.numpy().copy(), name, nu=nu, tol=1e-13, n_iter_max=5000)
-    if is_tyler := estimator == "tyler":
+    if estimator == "tyler":
         expected = expected * 4 / np.trace(expected).real
-    result = covariance(x, estimator, fixed_trace=is_tyler, **ESTIMATORS[estimator])
+    result = covariance(x, estimator, **ESTIMATORS[estimator])
     assert_near(result, expected, 1e-8)
 
 
 @each_field
 def test_tyler_estimates_a_gaussians_covariance(kind):
     scatter = random_spd(3, dtype=kind)
-    assert_near(covariance(sample_elliptical(scatter, 20_000), "tyler"), scatter, 0.04)
+    assert_near(
+        covariance(sample_elliptical(scatter, 20_000), "tyler", fixed_trace=False), scatter, 0.04
+    )
 
 
 @pytest.mark.parametrize("estimator", ["tyler", "student"])
 def test_elliptical_estimators_follow_any_mixing_despite_an_outlier(dtype, estimator):
     x, mixing = torch.randn(3, 4, 60, dtype=dtype), random_spd(4, dtype=dtype)
     x[:, 0, 5] *= 1e4
-    options = {"assume_centered": True, **ESTIMATORS[estimator]}
+    options = {"assume_centered": True, "fixed_trace": False, **ESTIMATORS[estimator]}
     expected = mixing @ covariance(x, estimator, **options) @ mixing.T
     assert_near(covariance(mixing @ x, estimator, **options), expected, 1e-4)
 
@@ -67,7 +69,8 @@ def test_a_layer_pickled_without_fixed_trace_keeps_its_scale():
 @pytest.mark.parametrize("scale", [1e-13, 1e6])
 def test_units(dtype, estimator, scale):
     x, options = torch.randn(3, 4, 50, dtype=dtype), ESTIMATORS[estimator]
-    expected = covariance(x, estimator, **options).double() * scale**2
+    factor = 1 if estimator == "tyler" else scale**2
+    expected = covariance(x, estimator, **options).double() * factor
     assert_near(covariance(scale * x, estimator, **options), expected, 1e-4)
 
 

@@ -157,7 +157,7 @@ def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
         sample_axis: "first" or "last".
         groups_from_names: whether folders and BIDS names give the groups.
         channels_last: signals are (time, channels).
-        estimator, df, shrinkage_target: as in `stats.covariance`.
+        estimator, df, shrinkage_target, fixed_trace: as in `stats.covariance`.
         bands, bandwidth, sfreq: a filter bank of centre frequencies or (low, high) pairs, in Hz.
         window, hop: the lags that make channels of a single-channel signal.
         encoding, decimal: for text files that do not show their own.

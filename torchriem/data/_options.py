@@ -18,6 +18,7 @@ class SignalOptions(Schema):
     estimator: Estimator = "sample"
     df: PositiveFloat | None = None
     shrinkage_target: Literal["identity", "diagonal"] = "identity"
+    fixed_trace: bool = True
     bands: list[PositiveFloat | tuple[PositiveFloat, PositiveFloat]] | None = None
     bandwidth: PositiveFloat = 2.0
     sfreq: PositiveFloat | None = None

@@ -18,8 +18,7 @@ class Covariance(nn.Module):
                 [1., 4.]])
     """
 
-    shrinkage_target = "identity"  # for layers that were pickled without one
-    fixed_trace = True  # likewise: what follows them was trained on Tyler's estimate at trace n
+    shrinkage_target, fixed_trace = "identity", True  # for layers that were pickled without them
 
     def __init__(
         self,
@@ -28,10 +27,10 @@ class Covariance(nn.Module):
         assume_centered: bool = False,
         df: float | None = None,
         shrinkage_target: str = "identity",
-        fixed_trace: bool = False,
+        fixed_trace: bool = True,
     ) -> None:
         super().__init__()
-        check_estimator(estimator, df, shrinkage_target, fixed_trace)
+        check_estimator(estimator, df, shrinkage_target)
         self.estimator, self.assume_centered = estimator, assume_centered
         self.df, self.shrinkage_target, self.fixed_trace = df, shrinkage_target, fixed_trace
 
@@ -42,7 +41,7 @@ class Covariance(nn.Module):
             if self.shrinkage_target == "identity"
             else f", shrinkage_target={self.shrinkage_target!r}"
         )
-        target += ", fixed_trace=True" * (self.fixed_trace and self.estimator == "tyler")
+        target += ", fixed_trace=False" * (not self.fixed_trace)
         return f"estimator={self.estimator!r}, assume_centered={self.assume_centered}{df}{target}"
 
     def forward(self, x: Tensor) -> Tensor:
@@ -52,5 +51,5 @@ class Covariance(nn.Module):
             assume_centered=self.assume_centered,
             df=self.df,
             shrinkage_target=self.shrinkage_target,
-            fixed_trace=self.fixed_trace and self.estimator == "tyler",
+            fixed_trace=self.fixed_trace,
         )

@@ -33,17 +33,13 @@ ESTIMATORS = ("sample", "ledoit-wolf", "oas", "tyler", "student")
 _SWAMPED_SHARE = 1e-3
 
 
-def check_estimator(
-    estimator: str, df: float | None, shrinkage_target: str = "identity", fixed_trace: bool = False
-) -> None:
+def check_estimator(estimator: str, df: float | None, shrinkage_target: str = "identity") -> None:
     require_choice("shrinkage_target", shrinkage_target, ("identity", "diagonal"))
     require_choice("estimator", estimator, ESTIMATORS)
     if (estimator == "student") != (df is not None):
         raise ValueError(
             "df, the degrees of freedom, goes with the estimator 'student', and only it"
         )
-    if fixed_trace and estimator != "tyler":
-        raise ValueError("fixed_trace goes only with the estimator 'tyler'")
     if df is not None and not 0 < df < torch.inf:
         raise ValueError(f"df must be positive and finite, not {df}")
 
@@ -166,7 +162,7 @@ def covariance(
     assume_centered: bool = False,
     df: float | None = None,
     shrinkage_target: str = "identity",
-    fixed_trace: bool = False,
+    fixed_trace: bool = True,
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Tensor:
@@ -178,12 +174,12 @@ def covariance(
     - "ledoit-wolf", "oas": divided by T and shrunk towards a multiple of I, as in scikit-learn.
       `shrinkage_target="diagonal"` shrinks the correlations instead, which suits any units.
       A flat channel then stays flat.
-    - "tyler": the shape of any elliptical law, scaled so that the median Mahalanobis distance is
-      a Gaussian's. `fixed_trace` scales it to trace n instead, which depends on the units.
+    - "tyler": the shape of any elliptical law, with trace n, which the loudest channel sets.
+      `fixed_trace=False` suits any units: the median Mahalanobis distance is then a Gaussian's.
     - "student": the maximum-likelihood scatter of a t law with `df` degrees of freedom.
 
     The last two iterate until the relative change is below `tol`, for at most `max_iter` steps.
-    Like "sample" they are equivariant: signals A x, in other units or mixed, give A S A^H.
+    With no fixed trace they are equivariant: signals A x, mixed or rescaled, give A S A^H.
 
     The shrinkages are those of Ledoit and Wolf 2004 and of Chen, Wiesel, Eldar and Hero 2010.
     Tyler's (1987) estimate S solves S = (n / T) sum_t x_t x_t^H / (x_t^H S^-1 x_t).
@@ -194,10 +190,10 @@ def covariance(
         >>> covariance(torch.tensor([[1.0, 2.0, 3.0], [2.0, 0.0, 4.0]]))
         tensor([[1., 1.],
                 [1., 4.]])
-        >>> covariance(torch.randn(3, 100), "tyler", fixed_trace=True).trace().round(decimals=3)
+        >>> covariance(torch.randn(3, 100), "tyler").trace().round(decimals=3)
         tensor(3.)
     """
-    check_estimator(estimator, df, shrinkage_target, fixed_trace)
+    check_estimator(estimator, df, shrinkage_target)
     check_limits(tol, max_iter)
     x = working_tensor(signals)
     if x.ndim < 2 or x.shape[-1] < 2:
@@ -224,7 +220,7 @@ def covariance(
         sizes = unit * is_live  # a flat channel has no unit to give it a variance in
         return _shrunk(x / unit, estimator) * (sizes * sizes.mT)
     scatter = _elliptical(x / unit, df or 0.0, tol, max_iter)
-    if not fixed_trace:
+    if df or not fixed_trace:
         scatter = scatter if df else _at_gaussian_scale(scatter, x / unit)
         return scatter * (unit * unit.mT)
     scatter = scatter * (unit / largest * (unit / largest).mT)

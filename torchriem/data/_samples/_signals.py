@@ -78,9 +78,8 @@ def _covariances(x: Tensor, filters: list[np.ndarray], options: SignalOptions) -
             for sos in filters
         ]
         x = torch.from_numpy(np.concatenate(bands, -2))
-    return covariance(
-        x, options.estimator, df=options.df, shrinkage_target=options.shrinkage_target
-    )
+    own = {key: getattr(options, key) for key in ("df", "shrinkage_target", "fixed_trace")}
+    return covariance(x, options.estimator, **own)
 
 
 def signal_covariances(
