@@ -1,0 +1,124 @@
+"""Ties between samples that only their values show: copies, and neighbours that are alike.
+
+A tie is an integer for each sample, and samples with equal integers are tied.
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy  # its subpackages load on first use
+import torch
+from torch import Tensor
+
+from torchriem.data.internal import chunks
+from torchriem.linalg.internal import variances
+
+_MOST_VARIANCES, _MOST_CORRELATIONS = 32, 96
+_NEIGHBOURS, _MOST_COMPARED = 32, 1024
+# Near copies are at most this far apart, as a share of the distance to the next sample.
+_NARROWEST_GAP, _WIDEST_GAP, _ROUNDING = 1e-3, 0.3, 1e-4
+_STANDARD_ERRORS, _FEWEST_PAIRS = 4.5, 10
+
+
+def codes(*columns: np.ndarray | None) -> np.ndarray:
+    """One integer from 0 for each combination of the columns' values. None is left out."""
+    result: np.ndarray | int = 0
+    for column in (column for column in columns if column is not None):
+        for part in column.reshape(len(column), -1).T:
+            own = np.unique(part, return_inverse=True)[1]
+            result = np.unique(result * (own.max() + 1) + own, return_inverse=True)[1]
+    return np.asarray(result)
+
+
+def firsts(tie: np.ndarray) -> np.ndarray:
+    """For each sample, the first that it is tied to."""
+    _, first, inverse = np.unique(tie, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
+def merged(*ties: np.ndarray) -> np.ndarray:
+    """The tie that joins what any of these join, numbered in the order of the samples."""
+    count = len(ties[0])
+    edges = np.tile(np.arange(count), len(ties)), np.concatenate([firsts(tie) for tie in ties])
+    graph = scipy.sparse.coo_array((np.ones(len(edges[0]), bool), edges), (count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def sketches(x: Tensor, rows: np.ndarray) -> np.ndarray:
+    """Some log-variances and correlations of each covariance. The first column is its scale."""
+    random, n = np.random.default_rng(0), x.shape[-1]
+    bands, pairs = math.prod(x.shape[1:-2]), np.triu_indices(n, 1)
+    diagonal = random.permutation(bands * n)[:_MOST_VARIANCES]
+    band, pair = np.divmod(
+        random.permutation(bands * len(pairs[0]))[:_MOST_CORRELATIONS], max(1, len(pairs[0]))
+    )
+    i, j, parts = pairs[0][pair], pairs[1][pair], []
+    for chunk in chunks((len(rows), *x.shape[1:])):
+        own = x[rows[chunk]].reshape(-1, bands, n, n)
+        sizes = variances(own).double().clamp_min(1e-150)
+        logs = sizes.flatten(1)[:, diagonal].log() / 2
+        scale = logs.median(1, keepdim=True).values
+        entries = own[:, band, i, j] / (sizes[:, band, i] * sizes[:, band, j]).sqrt()
+        entries = torch.view_as_real(entries).flatten(1) if entries.is_complex() else entries
+        parts.append(torch.cat([scale, logs - scale, entries], 1))
+    return torch.cat(parts).numpy()
+
+
+def exact_copies(x: Tensor, rows: np.ndarray) -> np.ndarray:
+    digests = [
+        hashlib.blake2b(sample.tobytes(), digest_size=12).hexdigest()
+        for chunk in chunks((len(rows), *x.shape[1:]))
+        for sample in x[rows[chunk]].numpy(force=True)
+    ]
+    return firsts(np.array(digests))
+
+
+def _small_sets(points: np.ndarray, members: np.ndarray) -> Iterator[np.ndarray]:
+    """Halved along the widest direction until every pair can be compared."""
+    if len(members) <= _MOST_COMPARED:
+        yield members
+        return
+    own = points[members]
+    order = (own @ (own[((own - own[0]) ** 2).sum(1).argmax()] - own[0])).argsort()
+    for half in np.array_split(members[order], 2):
+        yield from _small_sets(points, half)
+
+
+def near_copies(
+    points: np.ndarray, copies: np.ndarray, strata: np.ndarray, most: np.ndarray
+) -> np.ndarray:
+    """The exact `copies`, and sets of up to `most` samples that are parted from all others by a
+    wider gap than chance leaves, such as rescaled, rounded or jittered copies.
+    """
+    leaders, is_distinct = np.arange(len(points)), copies == np.arange(len(points))
+    for stratum in np.unique(strata):
+        for members in _small_sets(points, np.flatnonzero(is_distinct & (strata == stratum))):
+            if len(members) < 6:
+                continue
+            own = torch.from_numpy(points[members] - points[members].mean(0))
+            nearest = torch.cdist(own, own).topk(min(_NEIGHBOURS, len(own)), largest=False)
+            distances, places = nearest.values.numpy().clip(1e-12), nearest.indices.numpy()
+            # In d dimensions, a gap of ratio r comes by chance about r^d of the time.
+            growth = np.median(np.log2(distances[:, -1] / distances[:, distances.shape[1] // 2]))
+            gap = np.clip((0.01 / len(points)) ** growth, _NARROWEST_GAP, _WIDEST_GAP)
+            sizes = np.arange(1, distances.shape[1])
+            is_gap = (distances[:, :-1] < gap * distances[:, 1:]) & (distances[:, 1:] > _ROUNDING)
+            size = (sizes * (is_gap & (sizes <= most[members, None]))).max(1)
+            is_near = np.arange(places.shape[1]) < size[:, None]
+            leaders[members] = np.where(is_near, members[places], members[:, None]).min(1)
+    return merged(copies, leaders)
+
+
+def are_alike(values: np.ndarray, cells: np.ndarray, pairs: np.ndarray) -> bool:
+    """Whether the `pairs` (2, any) agree more than any two samples of one cell do."""
+    if pairs.shape[1] < _FEWEST_PAIRS:
+        return False
+    totals = np.zeros((cells.max() + 1, values.shape[1]))
+    np.add.at(totals, cells, values)
+    rest = values - (totals / np.bincount(cells).clip(1)[:, None])[cells]
+    # Ranks, so that neither a loud channel nor an artefact decides.
+    rest = scipy.stats.rankdata(rest.round(9), axis=0) - (len(rest) + 1) / 2
+    products = np.einsum("ij,ij->i", *rest[pairs])
+    return bool(products.mean() > _STANDARD_ERRORS * products.std() / math.sqrt(len(products)) > 0)
