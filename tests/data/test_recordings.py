@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from torchriem._runs import SplitConfig, make_split
+from torchriem._runs import Design, SplitConfig, make_split
 from torchriem.data import _limits, load
 
 NAMES = ["C3", "Cz", "C4", "Pz"]
@@ -160,18 +160,8 @@ def test_segments_stay_within_runs_and_blocks_are_tested(tmp_path):
     starts = [*range(0, 400, 100), 450, 550, 650, *range(820, 1400, 100), *range(1420, 1900, 100)]
     assert np.array_equal(data.signals, [SIGNALS[:, k : k + 100] for k in starts])
     assert data.y.tolist() == labels[starts].tolist() and "dropped 1 run" in str(data.notes)
-    split = make_split(data.y, None, None, SplitConfig(), 0, spans=data._spans)
-    assert split.test.tolist() == [11, 12, 16, 17]
-
-
-def test_overlapping_trials_do_not_straddle_the_split():
-    starts = 10 * np.arange(50)
-    spans = np.column_stack([0 * starts, starts, starts + 35])
-    split = make_split(np.arange(50) % 2, None, None, SplitConfig(), 0, spans=spans)
-    assert split.test.tolist() == list(range(40, 50)) and split.train.tolist() == list(range(37))
-    spans[:, 0] = np.arange(50) // 13
-    split = make_split(np.arange(50) % 2, None, None, SplitConfig(), 0, spans=spans)
-    assert not set(spans[split.test, 0]) & set(spans[split.train, 0]) and len(split.train) > 35
+    split = make_split(Design.of(data, data.y), None, SplitConfig(), 0)
+    assert split.test.tolist() == list(range(7, 18))  # each class's last repetition
 
 
 def test_the_trials_size_is_limited(tmp_path, monkeypatch):

@@ -6,9 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
+from torchriem import SPDClassifier
 from torchriem._runs import _files
 from torchriem.privacy import Ledger
+from torchriem.stats import covariance
 from torchriem.training import load_model
 
 FORMATS = Path(__file__).parent / "formats"
@@ -48,6 +51,21 @@ def test_a_model_of_singular_data_predicts_as_it_did_and_its_config_repeats_it(c
     for folder in (run, tmp_path / "again"):
         probabilities = load_model(folder / "model.pt").predict_proba(x, groups, adapt=True)
         assert np.allclose(probabilities[:8], expected, atol=1e-5)
+
+
+def test_tylers_estimator_ignores_units_unless_an_earlier_version_stored_it(tmp_path):
+    x, y = np.random.default_rng(0).normal(size=(40, 3, 60)), np.arange(40) % 2
+    x[y == 1, 1] *= 1.3
+    settings = {"estimator": "tyler", "weight_decay": 0.01, "epochs": 5, "random_state": 0}
+    model = SPDClassifier("tangent", **settings)
+    mixed = x * np.array([[1], [1e4], [1e-3]])
+    expected = model.fit(mixed, y).predict_proba(mixed)
+    assert np.allclose(model.fit(x, y).predict_proba(x), expected, atol=1e-4)
+    state = model.model_._state()
+    del state["config"]["data"]["fixed_trace"]
+    torch.save(state | {"format_version": 2}, tmp_path / "model.pt")
+    expected = model.model_.predict_proba(covariance(torch.from_numpy(x), "tyler"))
+    assert np.allclose(load_model(tmp_path / "model.pt").predict_proba(x), expected)
 
 
 def test_stored_ledger():

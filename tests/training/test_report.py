@@ -12,7 +12,9 @@ from sklearn.model_selection import cross_val_score
 
 from tests.layouts import covariances, rhythms, signals
 from torchriem import SPDClassifier
+from torchriem._runs import Design, Split
 from torchriem.cli._parser import build_parser
+from torchriem.data import Dataset
 from torchriem.training._report._intervals import intervals
 from torchriem.training._tasks._classification import Classification
 
@@ -128,11 +130,12 @@ def test_regression(command, tmp_path):
 def test_the_interval_covers_the_truth_when_groups_differ():
     random, task, covered = np.random.default_rng(0), Classification([0, 1]), []
     truth, groups = np.arange(400) % 2, np.arange(400) // 80
+    data = Dataset(torch.ones(400, 1, 1), truth, groups)
+    design, split = Design.as_read(data, truth), Split(truth[:0], truth[:0], np.arange(400))
     for _ in range(100):
         is_right = random.random(400) < random.uniform(0.5, 0.9, 5)[groups]
-        low, high = intervals(
-            task, truth, torch.eye(2)[np.where(is_right, truth, 1 - truth)], groups
-        ).bounds["accuracy"]
+        outputs = torch.eye(2)[np.where(is_right, truth, 1 - truth)]
+        low, high = intervals(task, truth, outputs, design, [split]).bounds["accuracy"]
         covered.append(low < 0.7 < high)
     assert np.mean(covered) > 0.88
 

@@ -7,7 +7,17 @@ from torchriem._runs._config_files import (
     with_full_path,
     with_overrides,
 )
-from torchriem._runs._folder import as_started, earlier_checkpoint, fingerprint, open_run
+from torchriem._runs._design import Design
+from torchriem._runs._folder import (
+    as_started,
+    checksum_of,
+    claimed,
+    fingerprint,
+    open_run,
+    split_of_run,
+    split_state,
+)
+from torchriem._runs._guard import Split, cautions
 from torchriem._runs._reports import (
     can_plot,
     plot_confusion,
@@ -18,31 +28,36 @@ from torchriem._runs._reports import (
 )
 from torchriem._runs._splits import (
     MIN_GROUPS_TO_HOLD_OUT,
-    Split,
     SplitConfig,
     block_folds,
     cross_validation_splits,
+    drawn_groups,
     group_folds,
-    hold_out,
     in_groups,
     make_split,
     validation_folds,
 )
+from torchriem._runs._ties import codes, firsts, sketches
 
 __all__ = [
     "MIN_GROUPS_TO_HOLD_OUT",
+    "Design",
     "Split",
     "SplitConfig",
     "as_started",
     "block_folds",
     "can_plot",
+    "cautions",
+    "checksum_of",
+    "claimed",
+    "codes",
     "cross_validation_splits",
-    "earlier_checkpoint",
+    "drawn_groups",
     "files",
     "fingerprint",
     "first_difference",
+    "firsts",
     "group_folds",
-    "hold_out",
     "in_groups",
     "make_split",
     "open_run",
@@ -52,6 +67,9 @@ __all__ = [
     "read_config",
     "say",
     "say_what_was_read",
+    "sketches",
+    "split_of_run",
+    "split_state",
     "validation_folds",
     "with_full_path",
     "with_overrides",

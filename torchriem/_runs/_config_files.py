@@ -82,8 +82,9 @@ def with_overrides(values: dict[str, Any], overrides: dict[str, Any]) -> dict[st
     return values
 
 
-def write_config(path: Path, config: Schema) -> None:
-    text = yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+def write_config(path: Path, config: Schema, only_given: bool = False) -> None:
+    values = config.model_dump(mode="json", exclude_unset=only_given)
+    text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
     write_atomically(path, text.encode())
 
 

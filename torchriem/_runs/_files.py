@@ -11,7 +11,8 @@ from torchriem._atomic import write_atomically
 from torchriem._version import __version__
 
 # 2 adds a scale for each channel, other models and tasks, and what a private run has spent.
-FORMAT_VERSION = 2
+# 3 adds a checkpoint's split, and `data.fixed_trace`.
+FORMAT_VERSION = 3
 MODEL, CHECKPOINT, METRICS, CONFIG = "model.pt", "checkpoint.pt", "metrics.json", "config.yaml"
 FOLDS, PREDICTIONS, REPORT = "folds.json", "predictions.csv", "report.html"
 

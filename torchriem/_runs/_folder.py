@@ -1,19 +1,29 @@
 """Starting a run in its folder, or going on with the one that is there."""
 
+import contextlib
 import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
+import filelock
+import numpy as np
+import torch
+
 from torchriem._runs import _files as files
 from torchriem._runs._config_files import first_difference, write_config
+from torchriem._runs._design import Design
+from torchriem._runs._guard import Split
 from torchriem._schema import Schema
 from torchriem.data import Dataset
 from torchriem.data.internal import chunks
 
 RunConfig = TypeVar("RunConfig", bound=Schema)
 Checkpoint = dict[str, Any]
+_LOCK = ".lock"
 # A resumed run may raise these, and then goes on.
 _LENGTHS = {"training": "epochs", "federation": "rounds"}
+_SINCE_3 = ("fixed_trace",)  # keys that format version 2 lacks too
 _OPEN_KEYS = {
     "model": ("dims", "input"),
     "training": ("epochs", "lr", "manifold_lr", "weight_decay"),
@@ -32,9 +42,72 @@ def fingerprint(dataset: Dataset) -> int:
     return checksum
 
 
-def earlier_checkpoint(out: Path, resume: bool) -> Checkpoint | None:
-    files.protect_earlier_run(out, resume)
-    return files.restore(out / files.CHECKPOINT) if (out / files.CHECKPOINT).exists() else None
+def checksum_of(split: Split) -> int:
+    return zlib.crc32(repr([split.train.tolist(), split.test.tolist()]).encode())
+
+
+def split_state(split: Split, dataset: Dataset) -> dict[str, Any]:
+    """For the checkpoint, so that a resumed run never tests what it has trained on."""
+    marks = None if dataset.split is None else dataset.split.tolist()
+    own = {
+        k: torch.from_numpy(v) if isinstance(v, np.ndarray) else v for k, v in vars(split).items()
+    }
+    return own | {"marks": zlib.crc32(repr(marks).encode())}
+
+
+def split_of_run(
+    out: Path,
+    checkpoint: Checkpoint | None,
+    dataset: Dataset,
+    design: Design,
+    draw: Callable[[Design], Split],
+) -> Split:
+    """A resumed run keeps its split. Versions up to 0.2 stored none, so theirs is drawn again."""
+    if checkpoint is None or checkpoint["data"] != fingerprint(dataset):  # `open_run` refuses that
+        return draw(design)
+    if "split" not in checkpoint:
+        return draw(Design.as_read(dataset, design.strata))
+    parts: dict[str, Any] = {
+        k: v.numpy() if torch.is_tensor(v) else v for k, v in checkpoint["split"].items()
+    }
+    marks, split = parts.pop("marks"), Split(**parts)
+    if marks != split_state(split, dataset)["marks"]:
+        raise ValueError(f"cannot resume {out}: the data's marks of train and test have changed")
+    return split
+
+
+@contextlib.contextmanager
+def claimed(out: Path, resume: bool, config: Schema | None = None) -> Iterator[Checkpoint | None]:
+    """Keeps other runs out of the folder, and gives its checkpoint, if it has one.
+
+    The `config` is written at once, so that a run can resume from before its first checkpoint.
+    One that fails before then leaves nothing behind.
+    """
+    made = [folder for folder in (out, *out.parents) if not folder.exists()]
+    out.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(out / _LOCK, timeout=0, thread_local=False)
+    try:
+        with contextlib.suppress(NotImplementedError):  # a file system with no locks
+            lock.acquire()
+    except filelock.Timeout:
+        raise FileExistsError(f"another run is working in {out}; choose another --out") from None
+    stored, is_new = out / files.CHECKPOINT, not (out / files.CONFIG).exists()
+    try:
+        files.protect_earlier_run(out, resume)
+        if is_new and config is not None and not stored.exists():
+            write_config(out / files.CONFIG, config, only_given=True)
+        yield files.restore(stored) if stored.exists() else None
+    except Exception:
+        if is_new and not stored.exists():
+            (out / files.CONFIG).unlink(missing_ok=True)
+        raise
+    finally:
+        with contextlib.suppress(OSError):  # Windows does not remove what is open
+            (out / _LOCK).unlink()
+        lock.release()
+        with contextlib.suppress(OSError):  # only empty ones go
+            for folder in made:
+                folder.rmdir()
 
 
 def as_started(
@@ -44,14 +117,18 @@ def as_started(
 
     `with_open_keys`, so do the model's and the training's keys that were left for it to fill in.
     """
-    values, is_first_format = {}, (checkpoint or {}).get("format_version") == 1
+    if checkpoint is None:
+        return config
+    values, is_first_format = {}, checkpoint["format_version"] == 1
     for name, section in config:
-        stored = (checkpoint or {}).get("config", {}).get(name)
+        stored = checkpoint["config"].get(name)
         if not (isinstance(section, Schema) and isinstance(stored, dict)):
             continue
         for key, value in section:
             if key in section.earlier_defaults and key not in section.model_fields_set:
-                meant = section.earlier_defaults[key] if is_first_format else value
+                meant = (
+                    section.earlier_defaults[key] if is_first_format or key in _SINCE_3 else value
+                )
                 values[f"{name}.{key}"] = stored.get(key, meant)
             elif with_open_keys and value is None and key in _OPEN_KEYS.get(name, ()):
                 values[f"{name}.{key}"] = stored.get(key)
@@ -65,14 +142,18 @@ def open_run(
     data: int | None,
     written: Schema | None = None,
 ) -> None:
-    """Claim the folder, if the checkpoint is of this run, and write the config (or `written`).
+    """Check that the checkpoint is of this run, and write the config (or `written`).
 
     `data` is the data's fingerprint, or None for a private run, which stores no trace of it.
     """
     if checkpoint is not None:
         old = type(config).parse(checkpoint["config"], out / files.CHECKPOINT)
-        free = {"data": {"path", "labels"}, "model": {"input"}, "training": {"n_jobs"}}
-        free |= {"federation": {"outlier_ratio"}, "public": {"shape"}}
+        free: dict[str, Any] = {
+            "data": {"path", "labels"},
+            "model": {"input"},
+            "training": {"n_jobs"},
+        }
+        free |= {"federation": {"outlier_ratio"}, "public": {"shape"}, "permutations": True}
         if data is None:  # a private run's checkpoint holds no sizes, and draws its test groups
             free |= {"public": {"clients", "shape"}, "split": {"test_groups"}}
         before, now = (each.model_dump(mode="json", exclude=free) for each in (old, config))
@@ -82,5 +163,4 @@ def open_run(
         changed = first_difference(before, now)
         if changed or data not in (None, checkpoint["data"]):
             raise ValueError(f"cannot resume {out}: {changed or 'the data has changed'}")
-    out.mkdir(parents=True, exist_ok=True)
     write_config(out / files.CONFIG, written or config)

@@ -7,6 +7,9 @@ import math
 
 import numpy as np
 
+from torchriem._runs._design import Design
+from torchriem._runs._ties import codes
+
 
 def overlapping(spans: np.ndarray | None, held: np.ndarray) -> np.ndarray:
     """Which trials share a time point with one that is held out."""
@@ -25,35 +28,35 @@ def _last(rows: np.ndarray, fraction: float) -> np.ndarray:
 
 
 def with_neighbours(
-    pool: np.ndarray, y: np.ndarray, spans: np.ndarray, fraction: float, random: np.random.Generator
+    design: Design, fraction: float, random: np.random.Generator
 ) -> tuple[np.ndarray, str]:
     """Whole recordings, or else each one's end, so long as both parts then have every class."""
-    recordings, classes = spans[:, 0], set(y[pool].tolist())
-    names, held = np.unique(recordings[pool]), np.zeros_like(pool)
+    assert design.spans is not None
+    y, recordings, order = design.strata, design.spans[:, 0], design.order
+    classes, names, held = set(y.tolist()), np.unique(recordings), np.zeros(len(y), bool)
 
     def has_all(mask: np.ndarray) -> bool:
         return set(y[mask].tolist()) == classes
 
-    for name in random.permutation(names):
-        own = pool & (recordings == name)
-        is_short = held.sum() + own.sum() / 2 < fraction * pool.sum()
+    for name in random.permutation(names) if design.has_recordings else ():
+        own = recordings == name
+        is_short = held.sum() + own.sum() / 2 < fraction * len(y)
         adds_a_class = not set(y[own].tolist()) <= set(y[held].tolist())
-        if (adds_a_class or (is_short and has_all(held))) and has_all(pool & ~held & ~own):
+        if (adds_a_class or (is_short and has_all(held))) and has_all(~held & ~own):
             held |= own
     if has_all(held):
         return held, f"{len(np.unique(recordings[held]))} of the {len(names)} recordings"
-    order = np.lexsort((spans[:, 1], recordings))
-    order, whole = order[pool[order]], "the recording" if len(names) == 1 else "each recording"
+    wholes = ("the recording", "each recording")
+    whole = (wholes if design.has_recordings else ("the samples", "each group"))[len(names) > 1]
 
     def ends(cells: np.ndarray) -> np.ndarray:
-        mask = np.zeros_like(pool)
-        for cell in np.unique(cells[pool]):
+        mask = np.zeros_like(held)
+        for cell in np.unique(cells):
             mask[_last(order[cells[order] == cell], fraction)] = True
         return mask
 
-    if has_all(held := ends(recordings)) and has_all(pool & ~held):
+    if has_all(held := ends(recordings)) and has_all(~held):
         return held, f"the last {fraction:.0%} of {whole}"
-    codes = np.unique(y, return_inverse=True)[1]
-    return ends(
-        recordings * (codes.max() + 1) + codes
-    ), f"the last {fraction:.0%} of each class in {whole}"
+    if len(names) > 1 and has_all(held := ends(codes(recordings, y))):
+        return held, f"the last {fraction:.0%} of each class in {whole}"
+    return ends(codes(y)), f"the last {fraction:.0%} of each class"

@@ -1,14 +1,16 @@
-"""Which samples train, validate and test. `y` is whatever the parts should have in like shares."""
+"""Which samples train, validate and test. Each draw takes whole units, and passes the guard."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from torchriem._runs._neighbours import overlapping, with_neighbours
+from torchriem._runs._design import Design
+from torchriem._runs._guard import Split, guarded
+from torchriem._runs._neighbours import with_neighbours
+from torchriem._runs._ties import codes, firsts
 from torchriem._schema import Fraction, Schema
 
 MIN_GROUPS_TO_HOLD_OUT = 5
@@ -37,14 +39,6 @@ class SplitConfig(Schema):
         return value
 
 
-@dataclass
-class Split:
-    train: np.ndarray
-    validation: np.ndarray
-    test: np.ndarray
-    description: str = ""
-
-
 def in_groups(groups: np.ndarray | None, wanted: list[str]) -> np.ndarray:
     """A mask of the samples in these groups. "9-12" is a range unless a group has that name."""
     if groups is None:
@@ -67,83 +61,79 @@ def in_groups(groups: np.ndarray | None, wanted: list[str]) -> np.ndarray:
     return chosen[index]
 
 
-def hold_out(
-    pool: np.ndarray,
-    y: np.ndarray,
-    groups: np.ndarray | None,
-    fraction: float,
-    seed: list[int],
-    spans: np.ndarray | None = None,
+def drawn_groups(groups: np.ndarray, fraction: float, seed: list[int]) -> np.ndarray:
+    names = np.unique(groups)
+    count = min(len(names) - 1, max(1, round(fraction * len(names))))
+    return np.sort(np.random.default_rng(seed).permutation(names)[:count])
+
+
+def _hold_out(
+    design: Design, pool: np.ndarray, fraction: float, seed: list[int]
 ) -> tuple[np.ndarray, str]:
-    """A seeded part of the mask `pool`: whole groups where there are enough, else stratified.
+    """A seeded part of the rows `pool`: whole groups where there are enough, else whole units.
 
-    Trials with `spans` have neighbours, which stay together.
+    Trials with spans have neighbours, which stay together. Others get a stratified draw.
     """
-    random, held = np.random.default_rng(seed), np.zeros_like(pool)
-    if fraction == 0:
-        return held, "nothing"
-    if groups is not None and len(names := np.unique(groups[pool])) >= MIN_GROUPS_TO_HOLD_OUT:
-        count = min(len(names) - 1, max(1, round(fraction * len(names))))
-        chosen = np.sort(random.permutation(names)[:count])
-        return pool & np.isin(groups, chosen), f"groups {', '.join(map(str, chosen.tolist()))}"
-    if spans is not None:
-        return with_neighbours(pool, y, spans, fraction, random)
-    for label in np.unique(y[pool]):
-        members = random.permutation(np.flatnonzero(pool & (y == label)))
-        held[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
-    kind = "stratified" if len(np.unique(y)) > 1 else "random"
-    return held, f"a {kind} {fraction:.0%} of the samples"
+    if fraction == 0 or not len(pool):
+        return pool[:0], "nothing"
+    own, random = design.part(pool), np.random.default_rng(seed)
+    if own.groups is not None and len(np.unique(own.groups)) >= MIN_GROUPS_TO_HOLD_OUT:
+        chosen = drawn_groups(own.groups, fraction, seed)
+        return pool[np.isin(own.groups, chosen)], f"groups {', '.join(map(str, chosen.tolist()))}"
+    units, places = own.one_of_each_unit()
+    if units.spans is not None:
+        held, description = with_neighbours(units, fraction, random)
+    else:
+        held, labels = np.zeros(len(units), bool), np.unique(units.strata)
+        for label in labels:
+            members = random.permutation(np.flatnonzero(units.strata == label))
+            held[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
+        kind = "stratified" if len(labels) > 1 else "random"
+        description = f"a {kind} {fraction:.0%} of the samples"
+    has_repetitions = len(units) < len(np.unique(own.copies))
+    return pool[held[places]], description + ", in whole repetitions" * has_repetitions
 
 
-def with_validation(
-    pool: np.ndarray,
-    y: np.ndarray,
-    groups: np.ndarray | None,
-    config: SplitConfig,
-    seed: int,
-    needed: bool,
-    spans: np.ndarray | None = None,
+def _with_validation(
+    design: Design, pool: np.ndarray, config: SplitConfig, seed: int, needed: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The indices of `pool` that train, and those that validate."""
+    """The rows of `pool` that train, and those that validate."""
     if config.validation_groups:
-        validation = in_groups(groups, config.validation_groups) & pool
+        validation = pool[in_groups(design.groups, config.validation_groups)[pool]]
     else:
         fraction = config.validation_fraction or (_EARLY_STOPPING_FRACTION if needed else 0)
-        validation = hold_out(pool, y, groups, fraction, [seed, 1], spans)[0]
-    train = pool & ~validation
-    return np.flatnonzero(train & ~overlapping(spans, ~train)), np.flatnonzero(validation)
+        validation = _hold_out(design, pool, fraction, [seed, 1])[0]
+    return np.setdiff1d(pool, validation), validation
 
 
 def make_split(
-    y: np.ndarray,
-    groups: np.ndarray | None,
+    design: Design,
     given: np.ndarray | None,
     config: SplitConfig,
     seed: int,
     needs_validation: bool = False,
-    spans: np.ndarray | None = None,
 ) -> Split:
     """`given` is the data's own split. With no test part, its "val" is tested, as is usual."""
     parts = set() if given is None or config.test_groups else set(given.tolist())
+    rows, y = np.arange(len(design)), design.strata
+    set_aside = config.validation_groups
+    validating = rows[in_groups(design.groups, set_aside)] if set_aside else rows[:0]
     if config.test_groups:
-        test = in_groups(groups, config.test_groups)
+        test = rows[in_groups(design.groups, config.test_groups)]
         description = f"groups {', '.join(config.test_groups)}"
     elif len(parts) > 1:
         tested = "test" if "test" in parts else "val"
-        test, description = np.asarray(given) == tested, f"the data's own {tested} split"
+        test, description = rows[given == tested], f"the data's own {tested} split"
     else:
-        free = (
-            ~in_groups(groups, config.validation_groups)
-            if config.validation_groups
-            else np.ones(len(y), bool)
-        )
-        test, description = hold_out(free, y, groups, config.test_fraction, [seed, 0], spans)
-    if config.validation_groups and (test & in_groups(groups, config.validation_groups)).any():
+        free = np.setdiff1d(rows, validating)
+        test, description = _hold_out(design, free, config.test_fraction, [seed, 0])
+    if np.isin(test, validating).any():
         raise ValueError("a group cannot be in both the validation and the test set")
     if len(parts) == 3:
-        train, validation = np.flatnonzero(given == "train"), np.flatnonzero(given == "val")
+        train, validation = rows[given == "train"], rows[given == "val"]
     else:
-        train, validation = with_validation(~test, y, groups, config, seed, needs_validation, spans)
+        pool = np.setdiff1d(rows, test)
+        train, validation = _with_validation(design, pool, config, seed, needs_validation)
     if len(np.unique(y[train])) < 2 <= len(np.unique(y)):
         raise ValueError(
             f"training needs at least two classes, but testing {description} leaves "
@@ -151,72 +141,70 @@ def make_split(
         )
     if len(train) < 2:
         raise ValueError(f"testing {description} leaves {len(train)} sample(s) to train on")
-    return Split(train, validation, np.flatnonzero(test), description)
+    return guarded(design, Split(train, validation, test, description))
 
 
-def _held_in_turn(
-    y: np.ndarray, groups: np.ndarray | None, folds: int | str, seed: int, spans: np.ndarray | None
-) -> list[np.ndarray]:
-    if isinstance(folds, str):
+def _outer_folds(design: Design, count: int | str, seed: int) -> np.ndarray:
+    """Each sample's fold: by group, or else by blocks of time, or else stratified."""
+    groups = design.groups
+    if isinstance(count, str):
         if groups is None or len(np.unique(groups)) < 2:
             raise ValueError(
                 "leaving one group out needs two groups or more; name them with --groups"
             )
-        return [np.flatnonzero(groups == group) for group in np.unique(groups)]
-    units = np.unique(y, return_counts=True)[1].max() if groups is None else len(np.unique(groups))
-    if folds > units:
+        return codes(groups)
+    most = np.bincount(codes(design.strata)).max() if groups is None else len(np.unique(groups))
+    if count > most:
         unit = "samples of the largest class" if groups is None else "groups"
-        raise ValueError(f"{folds} folds are more than the {units} {unit} outside the test set")
-    if groups is None and spans is not None:
-        blocks = block_folds(y, None, folds)
-        return [np.flatnonzero(blocks == block) for block in np.unique(blocks)]
+        raise ValueError(f"{count} folds are more than the {most} {unit} outside the test set")
+    own, places = design.one_of_each_unit() if groups is None else (design, slice(None))
+    if groups is None and (own.spans is not None or count > np.bincount(codes(own.strata)).max()):
+        return block_folds(design, count)
     from sklearn.model_selection import GroupKFold, StratifiedKFold
 
-    kind = StratifiedKFold if groups is None else GroupKFold
-    return [
-        held for _, held in kind(folds, shuffle=True, random_state=seed % 2**32).split(y, y, groups)
-    ]
+    kind, folds = StratifiedKFold if groups is None else GroupKFold, np.zeros(len(own), int)
+    splitter = kind(count, shuffle=True, random_state=seed % 2**32)
+    for fold, (_, held) in enumerate(splitter.split(own.strata, own.strata, groups)):
+        folds[held] = fold
+    return folds[places]
 
 
 def cross_validation_splits(
-    split: Split,
-    y: np.ndarray,
-    groups: np.ndarray | None,
-    config: SplitConfig,
-    seed: int,
-    spans: np.ndarray | None = None,
+    design: Design, split: Split, config: SplitConfig, seed: int
 ) -> Iterator[Split]:
-    """Folds of all that is not tested: whole groups, or else blocks of time, or else stratified."""
+    """Folds of all that is not tested."""
     if config.folds is None:
         return
     pool = np.union1d(split.train, split.validation)
     inner, validates = config.with_values({"validation_groups": None}), len(split.validation) > 0
-    own_groups = None if groups is None else groups[pool]
-    for held in _held_in_turn(y[pool], own_groups, config.folds, seed, spans):
-        mask = np.isin(np.arange(len(y)), np.delete(pool, held))
-        yield Split(*with_validation(mask, y, groups, inner, seed, validates, spans), pool[held])
+    folds = _outer_folds(design.part(pool), config.folds, seed)
+    for fold in np.unique(folds):
+        parts = _with_validation(design, pool[folds != fold], inner, seed, validates)
+        yield guarded(design, Split(*parts, pool[folds == fold]))
 
 
-def validation_folds(y: np.ndarray, groups: np.ndarray | None, count: int, seed: int) -> np.ndarray:
+def validation_folds(design: Design, count: int, seed: int) -> np.ndarray:
     """Each training sample's fold, for choosing a setting: whole groups if there are enough."""
-    if groups is not None and len(np.unique(groups)) >= _MIN_GROUPS_TO_VALIDATE:
-        return group_folds(groups, count, seed)
-    return block_folds(y, groups, count)
+    if design.groups is not None and len(np.unique(design.groups)) >= _MIN_GROUPS_TO_VALIDATE:
+        return group_folds(design, count, seed)
+    return block_folds(design, count)
 
 
-def group_folds(groups: np.ndarray, count: int, seed: int) -> np.ndarray:
-    _, group = np.unique(groups, return_inverse=True)
-    return (np.random.default_rng([seed, 3]).permutation(group.max() + 1) % count)[group]
+def group_folds(design: Design, count: int, seed: int) -> np.ndarray:
+    """A copy goes with its first sample, even from another group."""
+    group = codes(np.zeros(len(design)), design.groups)
+    folds = np.random.default_rng([seed, 3]).permutation(group.max() + 1) % count
+    return codes(folds[group[firsts(design.copies)]])
 
 
-def block_folds(y: np.ndarray, groups: np.ndarray | None, count: int) -> np.ndarray:
-    """Runs in the samples' order within each class and group, since neighbours are alike."""
-    folds = np.zeros(len(y), int)
-    _, group = np.unique(np.zeros(len(y)) if groups is None else groups, return_inverse=True)
-    cells = np.unique(y, return_inverse=True)[1] * (group.max() + 1) + group
-    for turn, cell in enumerate(np.unique(cells)):
-        members = np.flatnonzero(cells == cell)
+def block_folds(design: Design, count: int) -> np.ndarray:
+    """Runs of units in their order within each class and group, since neighbours are alike."""
+    units, places = design.one_of_each_unit()
+    cells, order = codes(units.strata, units.groups), units.order
+    folds = np.zeros(len(units), int)
+    for cell in range(cells.max() + 1):
+        members = order[cells[order] == cell]
         # Cells with fewer members than folds take turns.
-        offset = turn if len(members) < count else 0
+        offset = cell if len(members) < count else 0
         folds[members] = (np.arange(len(members)) * count // len(members) + offset) % count
-    return np.unique(folds, return_inverse=True)[1]
+    return codes(folds)[places]

@@ -43,7 +43,7 @@ def _settings(arguments: Namespace) -> tuple[dict[str, Any], object]:
     overrides = {
         key: value
         for key, value in vars(arguments).items()
-        if "." in key or key in ("seed", "task")
+        if "." in key or key in ("seed", "task", "permutations")
     }
     if source is not None and source.suffix.lower() in (".yaml", ".yml"):
         return with_overrides(read_config(source), overrides), source

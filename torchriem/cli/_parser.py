@@ -174,6 +174,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--epochs", "training.epochs", "N", "passes over the training samples", type=int)
     add("--batch-size", "training.batch_size", "N", "samples in a step (default 64)", type=int)
     add("--folds", "split.folds", "K|groups", "also cross-validate; `groups` leaves each one out")
+    add("--permutations", "permutations", "N", "a p-value from N shuffles of the labels", type=int)
     add(
         "--patience",
         "training.patience",

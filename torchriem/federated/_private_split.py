@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchriem._runs import MIN_GROUPS_TO_HOLD_OUT, Split, hold_out, in_groups
+from torchriem._runs import MIN_GROUPS_TO_HOLD_OUT, Split, drawn_groups, in_groups
 from torchriem.data import Dataset
 from torchriem.data.internal import chunks
 from torchriem.federated._config import FederatedConfig
@@ -23,10 +23,7 @@ def with_test_groups(config: FederatedConfig, dataset: Dataset) -> FederatedConf
     is_open = config.public.clients is None and dataset.split is None and not split.test_groups
     if not (is_open and split.test_fraction and len(np.unique(groups)) >= MIN_GROUPS_TO_HOLD_OUT):
         return config
-    held = hold_out(
-        np.ones(len(groups), bool), groups, groups, split.test_fraction, [config.seed, 0]
-    )
-    names = [str(name) for name in np.unique(groups[held[0]]).tolist()]
+    names = list(map(str, drawn_groups(groups, split.test_fraction, [config.seed, 0]).tolist()))
     return config.model_copy(update={"split": split.model_copy(update={"test_groups": names})})
 
 

@@ -13,9 +13,11 @@ import torch
 
 from torchriem._atomic import write_json
 from torchriem._runs import (
+    Design,
     as_started,
     can_plot,
-    earlier_checkpoint,
+    cautions,
+    claimed,
     files,
     fingerprint,
     make_split,
@@ -23,6 +25,8 @@ from torchriem._runs import (
     plot_history,
     say,
     say_what_was_read,
+    split_of_run,
+    split_state,
 )
 from torchriem.data import Dataset
 from torchriem.data.internal import trials
@@ -61,12 +65,13 @@ class RunFolder:
         out: Path,
         checkpoint: dict[str, Any] | None,
         model: Model,
-        data: int = 0,
+        data: dict[str, Any] | None = None,
         clients: Sequence[Client] = (),
     ) -> None:
         self.out, self.clients = out, list(clients)
         self.server, self.is_private = Server(model.network, config.plan()), bool(config.privacy)
-        self.data = None if self.is_private else data
+        # The data's fingerprint and its split, of which a private run stores no trace.
+        self.data = {"data": None} if self.is_private else data or {"data": 0}
         self.test_scores: list[dict[str, Any]] = []
         shared = config.without_folders()
         # Under privacy, sizes that were counted must not travel with the model.
@@ -77,7 +82,7 @@ class RunFolder:
             self._require_same_clients(checkpoint)
             earlier = FederatedConfig.parse(checkpoint["config"], out / files.CHECKPOINT)
             checkpoint["config"]["model"]["name"] = earlier.without_folders().model.name
-        open_run(out, shared, checkpoint, self.data, config)
+        open_run(out, shared, checkpoint, self.data["data"], config)
         if checkpoint is None:
             self.save_checkpoint()
             return
@@ -104,7 +109,7 @@ class RunFolder:
             write_json(self.out / _TEST_SCORES, self.test_scores)
 
     def save_checkpoint(self) -> None:
-        extra = {"server": self.server.state_dict(), "data": self.data, "clients": self.names}
+        extra = {"server": self.server.state_dict(), "clients": self.names} | self.data
         spent = {"spending": spending(self.clients)}
         files.save(self.out / files.CHECKPOINT, self.model._state() | extra | spent)
 
@@ -193,7 +198,13 @@ def _notes_on_settings(config: FederatedConfig) -> list[str]:
 def run_federation(
     config: FederatedConfig, out: Path, resume: bool, progress: bool
 ) -> dict[str, Any]:
-    checkpoint = earlier_checkpoint(out, resume)
+    with claimed(out, resume, config) as checkpoint:
+        return _run(config, out, checkpoint, progress)
+
+
+def _run(
+    config: FederatedConfig, out: Path, checkpoint: dict[str, Any] | None, progress: bool
+) -> dict[str, Any]:
     config = as_started(config, checkpoint)
     dataset = load_data(config) if config.privacy is None else private_data(config)
     if progress:
@@ -205,15 +216,10 @@ def run_federation(
     groups = dataset.groups
     if dataset.signals is not None and trials.is_ragged(dataset.signals):
         dataset.signals = None  # a client's examples are one tensor
+    design = Design.of(dataset, task_named(config.task).strata(dataset))
     if config.privacy is None:
-        split = make_split(
-            task_named(config.task).strata(dataset),
-            groups,
-            dataset.split,
-            config.split,
-            config.seed,
-            spans=dataset._spans,
-        )
+        settings = dataset.split, config.split, config.seed
+        split = split_of_run(out, checkpoint, dataset, design, lambda d: make_split(d, *settings))
     else:
         config = with_test_groups(config, dataset)
         split = private_split(config, dataset)
@@ -229,12 +235,13 @@ def run_federation(
     }
     config = _resolved(config, dataset, split.train, members)
     assert config.public.clients is not None
-    model, notes = config.initial_model(), _notes_on_settings(config)
+    model, notes = config.initial_model(), split.notes + _notes_on_settings(config)
     model._channels = None if config.privacy else dataset.channels
     rows = [members[name] for name in config.public.clients]
     data = [client_tensors(model, dataset, own, config.data.path) for own in rows]
     clients = make_clients(model.network, data, config.loss(model), config.plan(), out / "ledgers")
-    folder = RunFolder(config, out, checkpoint, model, fingerprint(dataset), clients)
+    traces = {"data": fingerprint(dataset), "split": split_state(split, dataset)}
+    folder = RunFolder(config, out, checkpoint, model, traces, clients)
     for note in reversed(_notes_on_data(model, dataset, split.train)):
         if config.privacy is None:
             notes.insert(0, note)
@@ -270,10 +277,13 @@ def run_federation(
             f"{config.model.name}, by {config.federation.algorithm}",
             metrics["history"],
         )
-        results = Results(model, dataset, title, split.description, notes, history, "round")
+        results = Results(model, dataset, design, title, split.description, notes, history, "round")
         if len(inputs):
             results.splits, results.outputs = [split], outputs_of(model.network, inputs)
-        write_report(out, results)
+        metrics |= write_report(out, results)
+        write_json(out / files.METRICS, metrics)
+    else:  # for the data's owner alone, so into no file
+        metrics["cautions"] = cautions(design, [split]) + model._task.cautions(dataset, split.test)
     if can_plot() and len(inputs):
         draw_test_results(out, model, dataset, split.test, outputs_of(model.network, inputs))
     return metrics

@@ -23,7 +23,7 @@ from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid, ServerApp
 from flwr.serverapp.strategy import Strategy
 
-from torchriem._runs import earlier_checkpoint, files
+from torchriem._runs import claimed, files
 from torchriem.federated._client import PRIVATE_FAILURE, Client
 from torchriem.federated._config import FederatedConfig
 from torchriem.federated._flower_app import node_client
@@ -255,17 +255,17 @@ def configured_apps(settings: dict[str, Any]) -> tuple[ServerApp, ClientApp]:
         out = Path(str(context.run_config["out"]))
         if not out.is_absolute():
             raise ValueError("give the server's folder in full: --run-config 'out=\"/path\"'")
-        checkpoint = earlier_checkpoint(out, bool(context.run_config["resume"]))
-        folder = RunFolder(config, out, checkpoint, config.initial_model())
-        try:
-            RiemannianStrategy(
-                folder.server, config.federation.timeout, folder.save_checkpoint
-            ).run(grid)
-        except QuorumError as error:
-            raise QuorumError(
-                f"{error}. {out / files.CHECKPOINT} is intact; run again with resume=true"
-            ) from None
-        folder.save_results({})
+        with claimed(out, bool(context.run_config["resume"])) as checkpoint:
+            folder = RunFolder(config, out, checkpoint, config.initial_model())
+            try:
+                RiemannianStrategy(
+                    folder.server, config.federation.timeout, folder.save_checkpoint
+                ).run(grid)
+            except QuorumError as error:
+                raise QuorumError(
+                    f"{error}. {out / files.CHECKPOINT} is intact; run again with resume=true"
+                ) from None
+            folder.save_results({})
 
     def build(context: Context) -> Client:
         return node_client(config, dict(context.node_config))

@@ -21,10 +21,15 @@ _DATA_KEYS_OF_0_1 = {"estimator", "bandwidth", "hop", "sample_axis", "decimal", 
 
 
 class DataConfig(LoadOptions):
-    earlier_defaults: ClassVar = {"shrinkage_target": "identity", "groups_from_names": False}
+    earlier_defaults: ClassVar = {
+        "shrinkage_target": "identity",
+        "groups_from_names": False,
+        "fixed_trace": True,
+    }
 
     path: str | None = None
     shrinkage_target: Literal["identity", "diagonal"] = "diagonal"
+    fixed_trace: bool = False
 
 
 class PreprocessingConfig(Schema):
@@ -105,15 +110,17 @@ class ModelRunConfig(Schema):
     @model_validator(mode="before")
     @classmethod
     def _as_its_release_meant_it(cls, values: Any) -> Any:
-        """A run writes every key, so a full config that lacks the later ones is from 0.1."""
+        """A run writes every key, so one that lacks the later ones is from 0.1 or 0.2."""
         data, steps = (
             values.get(key) if isinstance(values, dict) else None
             for key in ("data", "preprocessing")
         )
         if not (isinstance(data, dict) and isinstance(steps, dict)):
             return values
-        if "shrinkage_target" in data or not data.keys() >= _DATA_KEYS_OF_0_1:
+        if not data.keys() >= _DATA_KEYS_OF_0_1:
             return values
+        if "shrinkage_target" in data:
+            return values | {"data": {"fixed_trace": True} | data}
         if isinstance(training := values.get("training"), dict):
             values = values | {"training": TrainingConfig.earlier_defaults | training}
         return values | {
@@ -144,3 +151,4 @@ class SplitRunConfig(ModelRunConfig):
 
 class Config(SplitRunConfig):
     training: TrainingConfig = TrainingConfig()
+    permutations: NonNegativeInt = 0

@@ -1,6 +1,8 @@
 """Cross-validation within a run. Each fold has its own preprocessing and choices."""
 
+import itertools
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchriem._atomic import write_json
-from torchriem._runs import Split, files
+from torchriem._runs import Split, checksum_of, files
 from torchriem.data import Dataset
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._config import Config
@@ -18,41 +20,72 @@ from torchriem.training._ranks import from_first_rank, is_distributed, is_first_
 from torchriem.training._tasks._task import Task
 
 
-def cross_validate(
+def _finished_folds(record: Path, folds: list[Split], trusts_old: bool) -> list[dict[str, Any]]:
+    """Those on disk that are of these folds. What is damaged is done again."""
+    try:
+        stored = json.loads(record.read_bytes())
+        pairs = zip(stored, map(checksum_of, folds), strict=False)
+        kept = itertools.takewhile(lambda p: p[0].get("split", trusts_old and p[1]) == p[1], pairs)
+        return [result for result, _ in kept]
+    except (FileNotFoundError, ValueError, TypeError, AttributeError):
+        return []
+
+
+def fold_outputs(
     dataset: Dataset,
-    folds: list[Split],
+    fold: Split,
+    *,
     config: Config,
     architecture: Architecture,
     task: Task,
+    progress: str | None = None,
+) -> Tensor:
+    """Those of a model that is trained for this fold alone, in the terms of `task`."""
+    fit = Fit.start(dataset, fold, config, architecture, distributed=is_distributed())
+    fit.loop.run(lambda: None, progress)
+    return task.outputs_like(fit.model._task, fit.outputs(fold.test)).double()
+
+
+def cross_validate(
+    dataset: Dataset,
+    folds: list[Split],
+    task: Task,
+    refit: Callable[..., Tensor],
     out: Path,
+    trusts_old: bool,
     progress: bool,
 ) -> tuple[dict[str, Any], Tensor | None]:
-    """The scores, and the outputs for each fold's samples in turn, in the terms of `task`.
+    """The scores, and the outputs for each fold's samples in turn. `refit` is `fold_outputs`.
 
-    Finished folds are kept on disk, so a resumed run repeats at most one.
+    Finished folds are kept on disk, so a resumed run repeats at most one. With `trusts_old`,
+    that includes those that version 0.2 or earlier stored, which do not say what they tested.
     """
     record = out / files.FOLDS
-    results: list[dict[str, Any]] = from_first_rank(
-        lambda: json.loads(record.read_bytes()) if record.exists() else []
-    )
-    for number, fold in list(enumerate(folds, 1))[len(results) :]:
-        fit = Fit.start(dataset, fold, config, architecture, distributed=is_distributed())
-        fit.loop.run(lambda: None, f"fold {number}/{len(folds)}" if progress else None)
-        own, outputs = fit.model._task, fit.outputs(fold.test)
-        scores = own.scores(own.truth(dataset, fold.test), outputs)
-        scores = {k: v for k, v in scores.items() if isinstance(v, float)}
+    results = from_first_rank(lambda: _finished_folds(record, folds, trusts_old))
+    truths = [task.truth(dataset, fold.test) for fold in folds]
+    for number, fold in list(enumerate(folds))[len(results) :]:
+        own = refit(dataset, fold, progress=f"fold {number + 1}/{len(folds)}" if progress else None)
         groups = None if dataset.groups is None else np.unique(dataset.groups[fold.test]).tolist()
         results.append(
-            scores | {"groups": groups, "outputs": task.outputs_like(own, outputs).tolist()}
+            _figures(task, truths[number], own)
+            | {"groups": groups, "outputs": own.tolist(), "split": checksum_of(fold)}
         )
         if is_first_rank():
             write_json(record, results)
     tables = [result.pop("outputs", None) for result in results]  # version 0.1 kept none
+    results = [{k: v for k, v in result.items() if k != "split"} for result in results]
     keys = dict.fromkeys(key for result in results for key in result if key != "groups")
-    columns = {key: [result[key] for result in results if key in result] for key in keys}
-    spread = {f"{task.headline}_std": float(np.std(columns[task.headline])), "folds": results}
-    means = {key: float(np.mean(values)) for key, values in columns.items()}
-    rows = None if None in tables else [row for table in tables for row in table]
-    return means | spread, None if rows is None else torch.tensor(
-        rows, dtype=torch.float64, device="cpu"
-    )
+    columns = {key: [own[key] for own in results if own.get(key) is not None] for key in keys}
+    scores: dict[str, Any] = {k: float(np.mean(own)) if own else None for k, own in columns.items()}
+    scores[f"{task.headline}_std"] = float(np.std(columns[task.headline] or 0))
+    if None in tables:
+        return scores | {"folds": results}, None
+    rows = [row for table in tables for row in table]
+    outputs = torch.tensor(rows, dtype=torch.float64, device="cpu")
+    scores |= task.over_folds(truths, task.scores(np.concatenate(truths), outputs))
+    return scores | {"folds": results}, outputs
+
+
+def _figures(task: Task, truth: np.ndarray, outputs: Tensor) -> dict[str, float | None]:
+    scores = task.scores(truth, outputs)
+    return {k: v for k, v in scores.items() if isinstance(v, float) or k == task.headline}

@@ -22,7 +22,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from torchriem._runs import make_split
+from torchriem._runs import Design, make_split
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data.internal import (
@@ -80,14 +80,14 @@ def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
 
 
 def _doubts(dataset: Dataset) -> list[str]:
-    """About an array of signals, which has no names to go by."""
+    """What was left out of Epochs; or doubts about an array, which has no names to go by."""
     if dataset.signals is None or dataset.channels:
-        return []
+        return dataset.notes
     swapped = (
         "X seems to be (N, time, channels), and is taken as (N, channels, time); swap its axes"
     )
     return [swapped] * seems_time_first(dataset.signals) + [
-        f"X[:, {k}] holds steps of whole numbers, as a stimulus channel does, and may give away y"
+        f"X[:, {k}] holds steps, as a stimulus channel does, and may give away y"
         for k in stimulus_channels(dataset.signals)[:1]
     ]
 
@@ -186,9 +186,10 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             dataset.sample_weight = as_weights(weights, "sample_weight")
         check_consistent_length(dataset.X, labels, dataset.groups, dataset.sample_weight)
         strata = task_named(config.task).strata(dataset)
-        split = make_split(
-            strata, dataset.groups, None, config.split, config.seed, self.patience is not None
-        )
+        stops_early = self.patience is not None
+        # With nothing to hold out, ties need not be looked for.
+        read = Design.of if stops_early or self.validation_fraction else Design.as_read
+        split = make_split(read(dataset, strata), None, config.split, config.seed, stops_early)
         fit = Fit.start(dataset, split, config, architecture, progress=self.verbose)
         for note in _doubts(dataset) + fit.notes:
             warnings.warn(note, stacklevel=4)

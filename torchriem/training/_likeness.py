@@ -47,29 +47,39 @@ def warn_of_other_units(x: Tensor, scale: float | Tensor) -> None:
 
 def _flat_counts(dataset: Dataset, rows: np.ndarray) -> dict[int, int]:
     """In how many of these trials each channel is flat, for those that ever are."""
-    if dataset.signals is None or len(dataset.signals[0]) != dataset.X.shape[-1]:
-        return {}
-    counts = (variances(dataset.X)[rows] == 0).sum(0).tolist()
+    n = dataset.X.shape[-1] if dataset.signals is None else len(dataset.signals[0])
+    is_zero = variances(dataset.X)[rows] == 0
+    counts = is_zero.view(len(rows), -1, n).all(1).sum(0).tolist()
     return {channel: count for channel, count in enumerate(counts) if count}
 
 
-def _named(channel: int, dataset: Dataset) -> str:
+def named(channel: int, dataset: Dataset) -> str:
     return f"channel {dataset.channels[channel] if dataset.channels else channel}"
 
 
 def flat_channels(dataset: Dataset, train: np.ndarray) -> list[str]:
     return [
-        f"{_named(channel, dataset)} is flat in "
+        f"{named(channel, dataset)} is flat in "
         + ("all training trials, and is ignored" if n == len(train) else f"{n} training trial(s)")
         for channel, n in _flat_counts(dataset, train).items()
     ][:_MOST_NOTES]
 
 
+def flat_in_test(dataset: Dataset, test: np.ndarray) -> list[str]:
+    everywhere = _flat_counts(dataset, np.arange(len(dataset)))
+    return [
+        f"{named(channel, dataset)} is flat in {count} of the {len(test)} tested samples, so their "
+        "predictions may be meaningless"
+        for channel, count in _flat_counts(dataset, test).items()
+        if everywhere[channel] < len(dataset)
+    ][:_MOST_NOTES]
+
+
 def warn_of_flat_channels(dataset: Dataset, scale: float | Tensor) -> None:
     for channel, count in _flat_counts(dataset, np.arange(len(dataset))).items():
-        if not (isinstance(scale, Tensor) and scale[channel].isinf()):
+        if not (isinstance(scale, Tensor) and scale[..., channel].isinf().all()):
             return warnings.warn(
-                f"{_named(channel, dataset)} is flat in {count} of {len(dataset)} trials, so their "
+                f"{named(channel, dataset)} is flat in {count} of {len(dataset)} trials, so their "
                 "predictions may be meaningless",
                 stacklevel=6,
             )

@@ -1,5 +1,7 @@
 """A whole run: load, split, train, test, and write the folder."""
 
+import contextlib
+import functools
 import os
 import time
 from collections.abc import Sequence
@@ -10,11 +12,13 @@ import numpy as np
 
 from torchriem._atomic import write_json
 from torchriem._runs import (
+    Design,
     Split,
     as_started,
     can_plot,
+    cautions,
+    claimed,
     cross_validation_splits,
-    earlier_checkpoint,
     files,
     fingerprint,
     make_split,
@@ -23,21 +27,30 @@ from torchriem._runs import (
     read_config,
     say,
     say_what_was_read,
+    split_of_run,
+    split_state,
 )
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data.internal import read
 from torchriem.linalg import backend
 from torchriem.training._architectures import with_architecture
+from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._architectures._own import Factory
 from torchriem.training._config import Config, ModelRunConfig
-from torchriem.training._cross_validation import cross_validate
+from torchriem.training._cross_validation import cross_validate, fold_outputs
 from torchriem.training._fitting import Fit
 from torchriem.training._loop import DivergenceError
+from torchriem.training._permutations import permutation_test
 from torchriem.training._ranks import from_first_rank, is_distributed, is_first_rank
 from torchriem.training._report import Results, write_report
 from torchriem.training._tasks import task_named
 from torchriem.training._test_results import adapt_notes, draw_test_results, scores_on_test
+
+_GIVEN_BLEND = (
+    "model.blend is given, so folds do not choose again; if it was chosen on this data, their "
+    "scores are too high"
+)
 
 
 def load_data(
@@ -59,14 +72,19 @@ def load_data(
 
 
 def _train_with_checkpoints(
-    fit: Fit, written: Config, out: Path, checkpoint: dict[str, Any] | None, progress: bool
+    fit: Fit,
+    split: Split,
+    written: Config,
+    out: Path,
+    checkpoint: dict[str, Any] | None,
+    progress: bool,
 ) -> None:
-    data = fingerprint(fit.dataset)
+    data, parts = fingerprint(fit.dataset), split_state(split, fit.dataset)
     from_first_rank(lambda: open_run(out, fit.config, checkpoint, data, written))
 
     def save() -> None:
         if is_first_rank():
-            state = fit.model._state() | {"loop": fit.loop.state(), "data": data}
+            state = fit.model._state() | {"loop": fit.loop.state(), "data": data, "split": parts}
             files.save(out / files.CHECKPOINT, state)
 
     if checkpoint is not None:
@@ -86,14 +104,16 @@ def _train_with_checkpoints(
         ) from error
 
 
-def _notes(fit: Fit, split: Split) -> list[str]:
-    notes = fit.notes + fit.model._task.notes(fit.dataset, split.test)
-    groups = fit.dataset.groups
-    if groups is not None and np.isin(groups[split.test], groups[split.train]).any():
-        notes.append("training and test samples share groups, so a new group may score lower")
-    unused = len(fit.dataset) - len(split.train) - len(split.validation) - len(split.test)
-    notes += [f"{unused} trial(s) overlap a held-out one, and are not trained on"] * bool(unused)
-    return notes + adapt_notes(fit.model)
+def _splits(
+    config: Config, dataset: Dataset, out: Path, checkpoint: dict[str, Any] | None
+) -> tuple[Design, Split, list[Split]]:
+    design = Design.of(dataset, task_named(config.task).strata(dataset))
+    settings = dataset.split, config.split, config.seed, config.training.patience is not None
+    split = split_of_run(out, checkpoint, dataset, design, lambda own: make_split(own, *settings))
+    folds = list(cross_validation_splits(design, split, config.split, config.seed))
+    if config.permutations and not (folds or len(split.test)):
+        raise ValueError("permutations need a test set or folds")
+    return design, split, folds
 
 
 @in_any_grad_mode
@@ -107,57 +127,72 @@ def run(
     dataset: Dataset | None = None,
     model: str | Factory | None = None,
 ) -> dict[str, Any]:
-    started, progress = time.perf_counter(), progress and is_first_rank()
-    checkpoint = from_first_rank(lambda: earlier_checkpoint(out, resume))  # before the data is read
-    architecture, config = with_architecture(as_started(config, checkpoint), model)
+    with contextlib.ExitStack() as stack:
+        checkpoint = from_first_rank(lambda: stack.enter_context(claimed(out, resume, config)))
+        architecture, own = with_architecture(as_started(config, checkpoint), model)
+        return _run(own, architecture, dataset, out, checkpoint, progress and is_first_rank())
+
+
+def _run(
+    config: Config,
+    architecture: Architecture,
+    dataset: Dataset | None,
+    out: Path,
+    checkpoint: dict[str, Any] | None,
+    progress: bool,
+) -> dict[str, Any]:
+    started = time.perf_counter()
     dataset = load_data(config) if dataset is None else dataset
     if progress:
         say_what_was_read(dataset)
-    task, groups, spans = task_named(config.task), dataset.groups, dataset._spans
-    strata, stops_early = task.strata(dataset), config.training.patience is not None
-    split = make_split(strata, groups, dataset.split, config.split, config.seed, stops_early, spans)
-    folds = list(cross_validation_splits(split, strata, groups, config.split, config.seed, spans))
+    design, split, folds = _splits(config, dataset, out, checkpoint)
     fit = Fit.start(
         dataset, split, as_started(config, checkpoint, with_open_keys=True), architecture,
         distributed=is_distributed(), choices=checkpoint and checkpoint.get("choices", {}),
         progress=progress,
     )  # fmt: skip
-    notes = _notes(fit, split)
-    if folds and config.model.blend is not None:
-        notes.append(
-            "model.blend is given, so folds do not choose again; if it was chosen on this "
-            "data, their scores are too high"
-        )
+    task = fit.model._task
+    notes = fit.notes + task.notes() + split.notes + adapt_notes(fit.model)
+    notes += [f"in a fold, {note}" for note in max((own.notes for own in folds), default=[])]
     by_folds = bool(folds) and not len(split.test)
     tested = f"each of {len(folds)} folds in turn" if by_folds else split.description
     if progress:
         say(f"{fit.title} on {len(split.train)} samples ({backend()}); testing {tested}")
-        for note in notes:
+        for note in notes + cautions(design, [split]) + task.cautions(dataset, split.test):
             say(f"note: {note}")
     # What validation chose has seen every fold's labels, so with folds it stays open.
     repeatable = config if folds and fit.model.choices else fit.config
-    _train_with_checkpoints(fit, repeatable, out, checkpoint, progress)
+    _train_with_checkpoints(fit, split, repeatable, out, checkpoint, progress)
 
     metrics: dict[str, Any] = {f"test_{task.headline}": None}
     results = Results(
-        fit.model, dataset, fit.title, tested, dataset.notes + notes, fit.loop.history
+        fit.model, dataset, design, fit.title, tested, dataset.notes + notes, fit.loop.history
     )
     if len(split.test):
         results.splits, results.outputs = [split], fit.outputs(split.test)
     kept = fit.loop.history[fit.loop.best_epoch() - 1]
     metrics |= {key: value for key, value in kept.items() if key.startswith("validation")}
+    refit = functools.partial(fold_outputs, config=repeatable, architecture=architecture, task=task)
     if folds:
+        is_untied = len(np.unique(design.units)) == len(design) or dataset.groups is not None
         metrics["cross_validation"], outputs = cross_validate(
-            dataset, folds, repeatable, architecture, fit.model._task, out, progress
+            dataset, folds, task, refit, out, is_untied, progress
         )
         results.folds = metrics["cross_validation"]
         if by_folds and outputs is not None:
             results.splits, results.outputs = folds, outputs
+        else:
+            results.cautions += [f"in the folds, {line}" for line in cautions(design, folds)]
+        results.cautions += [_GIVEN_BLEND] * (config.model.blend is not None)
     # Numbered folds have never been a test set; leaving each group out takes its place.
     if results.outputs is not None and (not by_folds or config.split.folds == "groups"):
-        metrics |= scores_on_test(fit.model._task, dataset, results.rows, results.outputs)
+        metrics |= scores_on_test(task, dataset, results.rows, results.outputs)
         split.description = tested
-    metrics |= {
+    if config.permutations and results.outputs is not None:
+        results.permutations = permutation_test(
+            results, config.permutations, config.split, config.seed, refit, progress
+        )
+    metrics |= results.permutations | {
         "model": fit.config.model.name,
         "choices": fit.model.choices,
         "data": dataset.describe().splitlines(),

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchriem._runs import Design
 from torchriem._runtime import seeded
 from torchriem.data import Dataset
 from torchriem.data.internal import samples_tensor, trials
@@ -228,11 +229,10 @@ class Setting:
         return outputs_of(network, examples.inputs, held)
 
     def trials(self, progress: bool = False) -> Trials:
-        rows, groups = self.rows, self.dataset.groups
+        design = Design.of(self.dataset, self.task.strata(self.dataset), self.rows)
         return Trials(
-            self.task, self.train, np.arange(len(rows)), self.task.strata(self.dataset)[rows],
-            None if groups is None else groups[rows], self.config.seed, self.adapt_to is not None,
-            progress, self._train_and_run,
+            self.task, self.train, np.arange(len(design)), design, self.config.seed,
+            self.adapt_to is not None, progress, self._train_and_run,
             self._refitted_without if self.front and self.front.uses_labels else None,
         ).at_most(MOST_SAMPLES)  # fmt: skip
 

@@ -39,8 +39,6 @@ def scores_on_test(
     ):
         scores["by_group"] = {
             str(groups[own[0]]): task.scores(truth[own], outputs[own])[task.headline]
-            if not task.is_numeric or np.ptp(truth[own], axis=0).all()
-            else None
             for own in members_of(groups)
         }
     return {f"test_{key}": value for key, value in scores.items()}
@@ -48,7 +46,10 @@ def scores_on_test(
 
 def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
     task, lines = task_named(task_name), []
-    folds, is_tested = metrics.get("cross_validation"), metrics[f"test_{task.headline}"] is not None
+    folds, is_tested = (
+        metrics.get("cross_validation"),
+        bool({"test_mae", "test_kappa"} & {*metrics}),
+    )
     # Where the folds are the test, their pooled score says it better.
     if folds and (metrics["samples"]["test"] or not is_tested):
         lines.append(f"cross-validated {task.summary(folds)}")
@@ -57,7 +58,15 @@ def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
         lines.append(f"test {task.summary(scores)} on {metrics['test_set']}")
     if "test_mean_iou" in metrics:
         lines.append(f"test mean IoU {metrics['test_mean_iou']:.1%}")
-    return lines
+    if ends := metrics.get("intervals", {}).get(task.headline):
+        figures = (*ends, metrics["chance"][task.headline])
+        shown = (format(value, ".3f" if task.is_numeric else ".1%") for value in figures)
+        lines.append("95% interval {} to {}; chance is {}".format(*shown))
+    if shuffles := metrics.get("permutations"):
+        lines.append(
+            f"p = {metrics['p_value']:.3g}, from {shuffles['count']} shuffles of the labels"
+        )
+    return lines + [f"caution: {line}" for line in metrics.get("cautions", ())]
 
 
 def _is_land_cover(dataset: Dataset) -> bool:

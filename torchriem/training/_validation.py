@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._runs import block_folds, group_folds, validation_folds
+from torchriem._runs import Design, block_folds, group_folds, validation_folds
 from torchriem.training._config import Config
 from torchriem.training._inputs import Examples, log_features
 from torchriem.training._tasks._task import Task
@@ -25,13 +25,12 @@ _STEPS = 100
 
 @dataclass
 class Trials:
-    """The training examples, and some `places` among them with their strata and groups."""
+    """The training examples, and some `places` among them with their design."""
 
     task: Task
     examples: Examples
     places: np.ndarray
-    strata: np.ndarray
-    groups: np.ndarray | None
+    design: Design
     seed: int
     adapts: bool  # and so is meant for new groups
     progress: bool
@@ -44,39 +43,39 @@ class Trials:
     def at_most(self, count: int) -> "Trials":
         """A seeded draw, in which a rare class keeps a few samples for each fold."""
         order = np.random.default_rng([self.seed, 4]).permutation(len(self.places))
-        strata = np.unique(self.strata, return_inverse=True)[1][order]
+        strata = np.unique(self.design.strata, return_inverse=True)[1][order]
         is_late = np.ones(len(order), bool)
         for stratum in range(strata.max() + 1):
             is_late[np.flatnonzero(strata == stratum)[: 2 * FOLDS]] = False
         kept = np.sort(order[is_late.argsort(kind="stable")[:count]])
-        groups = None if self.groups is None else self.groups[kept]
-        return replace(self, places=self.places[kept], strata=self.strata[kept], groups=groups)
+        return replace(self, places=self.places[kept], design=self.design.part(kept))
 
     @functools.cached_property
     def folds(self) -> np.ndarray:
-        return validation_folds(self.strata, self.groups, FOLDS, self.seed)
+        return validation_folds(self.design, FOLDS, self.seed)
 
     @functools.cached_property
     def blocks(self) -> np.ndarray:
-        return block_folds(self.strata, self.groups, FOLDS)
+        return block_folds(self.design, FOLDS)
 
     def schemes(self, count: int) -> list[np.ndarray]:
         """Each sample's fold: by whole groups if that can work, then by blocks within each."""
-        groups = np.zeros(len(self.places)) if self.groups is None else self.groups
-        whole = group_folds(groups, count, self.seed)
+        whole = group_folds(self.design, count, self.seed)
         return (
-            [whole, self.blocks] if 2 * self.is_known(whole).sum() > len(groups) else [self.blocks]
+            [whole, self.blocks] if 2 * self.is_known(whole).sum() > len(whole) else [self.blocks]
         )
 
     def is_known(self, folds: np.ndarray) -> Tensor:
         """Whether a sample's class occurs outside its fold. If not, its error means nothing."""
-        codes = np.unique(self.strata, return_inverse=True)[1]
+        codes = np.unique(self.design.strata, return_inverse=True)[1]
         cells = codes * (folds.max() + 1) + folds
         return torch.from_numpy(np.bincount(cells)[cells] < np.bincount(codes)[codes])
 
     def can_judge(self, is_known: Tensor) -> bool:
         """Whether these samples' held-out errors can tell models apart."""
-        return len(np.unique(self.strata[is_known.numpy()])) >= (1 if self.task.is_numeric else 2)
+        return len(np.unique(self.design.strata[is_known.numpy()])) >= (
+            1 if self.task.is_numeric else 2
+        )
 
     def least_loss(self, outputs: Tensor, places: np.ndarray) -> float:
         """At the outputs' best scale, so that a model does not lose by modesty alone."""

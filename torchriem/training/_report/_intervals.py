@@ -1,16 +1,21 @@
 """How far a score would move on other samples, given that those of one group are alike."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its subpackages load on first use
 from torch import Tensor
 
-from torchriem._runs import block_folds, group_folds
+from torchriem._runs import Design, Split, codes, firsts, group_folds
 from torchriem.training._tasks._task import Task
 
-_MOST_UNITS, _BLOCKS = 40, 10
+_MOST_UNITS, _BLOCKS = 40, 20
+_ENOUGH, _ROUNDING = 8, 1e-9
+# In cross-validation, two samples each train the other's model, so their luck is shared. With
+# labels that mean nothing, that doubles the variance of a linear score, and raises that of its
+# sign by this factor.
+_FOLDS_WIDENING = 1 + 2 / math.pi
 _RANGES = {"kappa": (-1.0, 1.0), "r2": (-math.inf, 1.0), "mae": (0.0, math.inf)}
 
 
@@ -19,44 +24,80 @@ class Intervals(NamedTuple):
     method: str
 
 
-def _wilson(share: float, count: float) -> tuple[float, float]:
-    z = 1.96**2 / count
-    half = math.sqrt(z * share * (1 - share) + z**2 / 4)
-    return (share + z / 2 - half) / (1 + z), (share + z / 2 + half) / (1 + z)
+def _wilson(share: float, count: float, within: float = 0) -> tuple[float, float]:
+    """For a mean over units, inside which the share already has the variance `within`."""
+    z, within = 1.96**2 / count, min(within, share * (1 - share))
+    half = math.sqrt(z * (share * (1 - share) - within) + z**2 * (1 / 4 - within))
+    low, high = ((share + z / 2 + side * half) / (1 + z) for side in (-1, 1))
+    return min(low, share), max(high, share)
+
+
+def _independent(sizes: np.ndarray) -> float:
+    """How many units of one size these are worth."""
+    return float(sizes.sum() ** 2 / np.square(sizes).sum())
+
+
+def _least_bounds(
+    scores: dict[str, Any], is_right: np.ndarray, design: Design, widening: float
+) -> dict[str, tuple[float, float]]:
+    """Wilson's, since units that happen to agree prove no more than independent ones would."""
+    units, classes = codes(design.units), codes(design.strata)
+    sizes, accuracy = np.bincount(units), scores["accuracy"]
+    shares = np.bincount(units, is_right) / sizes
+    within = float(np.average(shares * (1 - shares), weights=sizes))
+    counts = [_independent(np.bincount(units[classes == k])) for k in range(classes.max() + 1)]
+    balanced = len(counts) ** 2 / (1 / np.array(counts)).sum() / widening
+    low, high = _wilson(accuracy, _independent(sizes) / widening, within)
+    bounds = {
+        "accuracy": (low, high),
+        "balanced_accuracy": _wilson(scores["balanced_accuracy"], balanced, within),
+    }
+    if scores["auc"] is not None:
+        bounds["auc"] = _wilson(scores["auc"], balanced)
+    if scores["kappa"] is not None:
+        slope = (1 - scores["kappa"]) / (1 - accuracy) if accuracy < 1 else 2
+        bounds["kappa"] = 1 - slope * (1 - low), 1 - slope * (1 - high)
+    return bounds
 
 
 def intervals(
-    task: Task, truth: np.ndarray, outputs: Tensor, groups: np.ndarray | None
+    task: Task, truth: np.ndarray, outputs: Tensor, design: Design, splits: list[Split]
 ) -> Intervals:
-    """At 95%, by the jackknife over whole groups or else over blocks, with Student's t."""
-    if groups is not None and (count := len(np.unique(groups))) > 1:
-        units, method = (
-            group_folds(groups, _MOST_UNITS, 0),
-            f"leave out each of the {count} test groups in turn",
-        )
+    """At 95%, by the jackknife over new groups or else over blocks of units, with Student's t."""
+    groups, own = design.groups, design.part(np.concatenate([split.test for split in splits]))
+    are_new = groups is not None and not any(
+        np.isin(groups[split.test], groups[split.train]).any() for split in splits
+    )
+    if are_new and (count := len(np.unique(own.groups))) > 1:  # type: ignore[arg-type]
+        blocks = group_folds(own, _MOST_UNITS, 0)
+        method = f"leave out each of the {count} test groups in turn"
+        # Among many groups of many units, the spread can be trusted even where it is small.
+        needs_no_floor = _ENOUGH <= count <= len(np.unique(own.units)) / _ENOUGH
     else:
-        units = block_folds(np.zeros(len(truth)) if task.is_numeric else truth, None, _BLOCKS)
-        method = "leave out blocks of neighbouring samples in turn, and say nothing of new subjects"
-    names, scores, bounds = np.unique(units), task.scores(truth, outputs), {}
-    parts = [task.scores(truth[units != k], outputs[units != k]) for k in names if len(names) > 1]
+        blocks, needs_no_floor = np.zeros(len(own), int), False
+        blocks[own.order] = codes(firsts(own.units[own.order]))
+        blocks = blocks * min(_BLOCKS, blocks.max() + 1) // (blocks.max() + 1)
+        kind = "repetitions" if len(np.unique(own.repetitions)) < len(own) else "samples"
+        method = f"leave out blocks of neighbouring {kind} in turn, and say nothing of new subjects"
+    widening = _FOLDS_WIDENING if len(splits) > 1 else 1
+    names, scores = np.unique(blocks), task.scores(truth, outputs)
+    parts = [task.scores(truth[blocks != k], outputs[blocks != k]) for k in names if len(names) > 1]
+    bounds = {}
+    if not task.is_numeric:
+        bounds = _least_bounds(scores, task.predictions(outputs) == truth, own, widening)
     for key, score in scores.items():
         values = [part.get(key) for part in parts]
-        if not isinstance(score, float) or not values or None in values:
-            continue
-        error = math.sqrt((len(values) - 1) * np.var(np.array(values)))
-        half = float(scipy.special.stdtrit(len(values) - 1, 0.975)) * error
-        low, high = score - half, score + half
-        # Groups that happen to agree prove no more than independent samples would.
-        if key not in _RANGES:
-            counts = np.unique(truth, return_counts=True)[1]
-            least = _wilson(
-                score, len(truth) if key == "accuracy" else len(counts) ** 2 / (1 / counts).sum()
-            )
-            low, high = min(low, least[0]), max(high, least[1])
-        elif key == "kappa":
-            slope = (1 - score) / (1 - scores["accuracy"]) if scores["accuracy"] < 1 else 2
-            least = _wilson(scores["accuracy"], len(truth))
-            low, high = min(low, 1 - slope * (1 - least[0])), max(high, 1 - slope * (1 - least[1]))
+        if isinstance(score, float) and values and None not in values:
+            error = math.sqrt(widening * (len(values) - 1) * np.var(np.array(values)))
+            half = float(scipy.special.stdtrit(len(values) - 1, 0.975)) * error
+            low, high = bounds.get(key, (score, score))
+            if needs_no_floor and error > _ROUNDING:
+                is_share = key not in _RANGES and 0 < score < 1
+                low, high = (
+                    _wilson(score, (score - score**2) / error**2) if is_share else [score] * 2
+                )
+            bounds[key] = min(low, score - half), max(high, score + half)
+    for key, (low, high) in bounds.items():
         floor, ceiling = _RANGES.get(key, (0.0, 1.0))
         bounds[key] = max(low, floor), min(high, ceiling)
     return Intervals(bounds, method)

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,15 @@ import yaml
 from torch import Tensor
 
 from torchriem._atomic import write_atomically
-from torchriem._runs import files
+from torchriem._runs import files, sketches
 from torchriem._version import __version__
+from torchriem.training._config import ModelRunConfig
 from torchriem.training._inputs import features_of, log_features, members_of
 from torchriem.training._model import Model
 from torchriem.training._predictions import write_table
 from torchriem.training._preprocessing import some_of
 from torchriem.training._report._baseline import baseline_outputs, most_samples
+from torchriem.training._report._cautions import cautions_on
 from torchriem.training._report._figures import plot, principal_plane, scalp
 from torchriem.training._report._intervals import intervals
 from torchriem.training._report._reliance import reliance_of
@@ -32,6 +36,7 @@ _SCORES = {
     "mae": ("Mean absolute error", ".3g"),
 }
 _MOST_POINTS, _ENTRIES_OF_POINTS, _MOST_ROWS, _MOST_BARS = 600, 1 << 22, 200, 24
+_LEAST_LOG_PROBABILITY = -20
 
 
 @functools.cache
@@ -71,25 +76,28 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     chance = task.chance(
         [(task.truth(dataset, s.train), task.truth(dataset, s.test)) for s in results.splits]
     )
-    bounds, method = intervals(task, truth, outputs, groups)
+    bounds, method = intervals(task, truth, outputs, results.design, results.splits)
     keys, key = [key for key, value in own.items() if isinstance(value, float)], task.headline
+    shuffles = results.permutations.get("permutations", {})
+    p_values = shuffles.get("p_values", {})
     rows = [
         (
             _SCORES.get(k, (k,))[0], _shown(k, own[k]),
             " to ".join(_shown(k, end) for end in bounds.get(k, ())),
-            _shown(k, chance.get(k)), _shown(k, baseline.get(k)),
+            _shown(k, chance.get(k)), _shown(k, baseline.get(k)), _shown("p", p_values.get(k)),
         )
         for k in keys
     ]  # fmt: skip
     most, members = most_samples(results), [] if groups is None else members_of(groups)
-    if task.is_numeric and not all(np.ptp(truth[m], axis=0).all() for m in members):
+    if task.is_numeric and any(task.scores(truth[m], outputs[m])[key] is None for m in members):
         key = "mae"  # R2 needs a spread within each group
     each = [
         (groups[m[0]], len(m), *(task.scores(truth[m], o[m])[key] for o in (outputs, others)))  # type: ignore[index]
         for m in members[:_MOST_ROWS]
     ]
     page = {
-        "scores": rows, "interval_method": method, "confusion": own.get("confusion"),
+        "scores": rows, "shuffles": shuffles,
+        "interval_method": method, "confusion": own.get("confusion"),
         "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
         "groups": [(*g, a * (key != "mae"), _shown(key, a), _shown(key, b)) for *g, a, b in each],
         "baseline_samples": most * (len(results.splits[0].train) > most),
@@ -134,8 +142,24 @@ def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]
     return [(model._centred_on(dataset, own, is_balanced), own) for own in members[:12]]
 
 
-def _plane(results: Results, views: list[tuple[Model, np.ndarray]]) -> dict[str, Any]:
-    dataset, task, parts, shown = results.dataset, results.model._task, [], []
+def _held_out_points(results: Results, outputs: Tensor) -> tuple[np.ndarray, np.ndarray, str]:
+    """The final model has seen every fold, so the folds' own outputs stand in for its features."""
+    some = some_of(np.arange(len(outputs)), _MOST_POINTS)
+    rows, own, is_numeric = results.rows[some], outputs[some], results.model._task.is_numeric
+    if not is_numeric:
+        own = own.log_softmax(1).clamp_min(_LEAST_LOG_PROBABILITY)
+        own = own - own.mean(1, keepdim=True)
+    points = principal_plane(own)
+    if own.shape[1] > 2 - is_numeric:
+        return points, rows, "second"
+    points[:, 1] = principal_plane(torch.from_numpy(sketches(results.dataset.X, rows)))[:, 0]
+    return points, rows, "main direction of the covariances"
+
+
+def _feature_points(
+    results: Results, views: list[tuple[Model, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray, str]:
+    dataset, parts, shown = results.dataset, [], []
     most = min(_MOST_POINTS, max(50, _ENTRIES_OF_POINTS // math.prod(results.model._shape)))
     for model, rows in views:
         shown.append(some_of(rows, math.ceil(most / len(views))))
@@ -143,14 +167,19 @@ def _plane(results: Results, views: list[tuple[Model, np.ndarray]]) -> dict[str,
         features = features_of(model.network, inputs)
         is_flat = features.shape[1] < 3 and inputs.signals is None
         parts.append(log_features(inputs) if is_flat else features)
-    points, truth = principal_plane(torch.cat(parts)), task.truth(dataset, np.concatenate(shown))
+    return principal_plane(torch.cat(parts)), np.concatenate(shown), "second"
+
+
+def _plane(results: Results, points: np.ndarray, rows: np.ndarray, upwards: str) -> dict[str, Any]:
+    task = results.model._task
+    truth = task.truth(results.dataset, rows)
     if task.is_numeric:
         first = truth.reshape(len(truth), -1)[:, 0]
         cuts = np.quantile(first, [1 / 3, 2 / 3])
         names = np.array([f"up to {cuts[0]:.3g}", "between", f"above {cuts[1]:.3g}"])
         truth = names[cuts.searchsorted(first)]
     series = {str(label): points[truth == label] for label in np.unique(truth).tolist()}
-    return plot("first principal component", "second", series)
+    return plot("first principal component", upwards, series)
 
 
 def _shares(values: dict[Any, float]) -> list[tuple[Any, float, float]]:
@@ -178,33 +207,45 @@ def _reliance(
     return page, {"reliance": {key: {row[0]: row[1] for row in own} for key, own in tables.items()}}
 
 
+def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
+    """A user's folders do not belong in a page that is passed on."""
+    given = (config.data.path, config.data.labels, config.model.name.rpartition(":")[0])
+    paths = [Path(text) for text in given if text]
+    forms = [own for p in paths for own in (p, p.resolve())]
+    folders = {str(path.parent / "_")[:-1] for path in forms if path.parent.name}
+    folders |= {text[: text.rfind(Path(text).name)] for text in given if text} - {""}
+    longest_first = sorted(folders, key=len, reverse=True) or ["\0"]
+    pattern = re.compile(rf"(?<![\w./\\-])(?:{'|'.join(map(re.escape, longest_first))})")
+    return functools.partial(pattern.sub, "")
+
+
 def write_report(out: Path, results: Results) -> dict[str, Any]:
-    """Returns the figures that only the report works out."""
-    model, task, metrics = results.model, results.model._task, dict[str, Any]()
-    # Paths of the machine do not belong in a page that is passed on.
-    source, lines = Path(model._config.data.path or ""), results.dataset.describe().splitlines()
-    folder = str(source.parent / "_")[:-1] if source.is_absolute() and source.parent.name else "\0"
-    config = yaml.safe_dump(
-        model._config.model_dump(mode="json", exclude_none=True),
-        sort_keys=False,
-        allow_unicode=True,
-        width=1000,
-    )
+    """Returns the figures and the cautions that only the report works out."""
+    model, task = results.model, results.model._task
+    cautions, hidden = cautions_on(results) + results.cautions, _without_folders(model._config)
+    metrics: dict[str, Any] = {"cautions": cautions, "notes": cautions + results.notes}
+    config = model._config.model_dump(mode="json", exclude_none=True)
+    for section, key in (("data", "path"), ("data", "labels"), ("model", "name")):
+        if key in config[section]:
+            config[section][key] = hidden(config[section][key])
     page: dict[str, Any] = {
-        "name": source.name, "title": results.title, "tested": results.tested,
-        "data": [line.replace(folder, "") for line in lines],
-        "notes": [note.replace(folder, "") for note in results.notes],
-        "config": config.replace(folder, ""), "curves": _curves(results),
+        "name": Path(model._config.data.path or "").name, "title": hidden(results.title),
+        "data": [hidden(line) for line in results.dataset.describe().splitlines()],
+        "notes": [hidden(note) for note in results.notes], "cautions": cautions,
+        "config": yaml.safe_dump(config, sort_keys=False, allow_unicode=True, width=1000),
         "folds": results.folds and len(results.splits) < 2 and task.summary(results.folds),
-        "count": len(results.rows),
+        "tested": results.tested, "count": len(results.rows), "curves": _curves(results),
         "is_by_folds": len(results.splits) > 1, "is_numeric": task.is_numeric,
         "version": __version__,
     }  # fmt: skip
-    if results.outputs is not None:
-        _write_predictions(out / files.PREDICTIONS, results, results.outputs)
+    if (outputs := results.outputs) is not None:
+        _write_predictions(out / files.PREDICTIONS, results, outputs)
         views = _views(results, results.rows)
-        page["plane"] = _plane(results, views)
-        for part, figures in (_scores(results, results.outputs), _reliance(results, *views[0])):
+        if page["is_by_folds"]:
+            page["plane"] = _plane(results, *_held_out_points(results, outputs))
+        else:
+            page["plane"] = _plane(results, *_feature_points(results, views))
+        for part, figures in (_scores(results, outputs), _reliance(results, *views[0])):
             page, metrics = page | part, metrics | figures
     write_atomically(out / files.REPORT, _template().render(page).encode(errors="replace"))
     return metrics

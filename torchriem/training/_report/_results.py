@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchriem._runs import Split
+from torchriem._runs import Design, Split
 from torchriem.data import Dataset
 from torchriem.training._model import Model
 
@@ -17,6 +17,7 @@ class Results:
 
     model: Model
     dataset: Dataset
+    design: Design
     title: str
     tested: str
     notes: list[str]
@@ -25,6 +26,8 @@ class Results:
     splits: list[Split] = field(default_factory=list)
     outputs: Tensor | None = None
     folds: dict[str, Any] | None = None
+    cautions: list[str] = field(default_factory=list)  # beyond those that the report finds
+    permutations: dict[str, Any] = field(default_factory=dict)
 
     @property
     def rows(self) -> np.ndarray:

@@ -174,10 +174,14 @@ class Classification(Task):
     def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
         plot_confusion(folder / "confusion_matrix.png", self.scores(truth, outputs)["confusion"])
 
-    def notes(self, dataset: Dataset, test: np.ndarray) -> list[str]:
-        truth, notes = self.truth(dataset, test), []
+    def notes(self) -> list[str]:
+        note = f"the labels have fractions, and are taken as classes; {_REGRESSION}"
+        return [note] * _have_fractions(self.classes)
+
+    def cautions(self, dataset: Dataset, test: np.ndarray) -> list[str]:
+        truth, lines = self.truth(dataset, test), []
         if unseen := sorted(set(truth[~self.can_predict(truth)].tolist())):
-            notes.append(f"the test classes {unseen} have no training samples, and count as errors")
-        if _have_fractions(self.classes):
-            notes.append(f"the labels have fractions, and are taken as classes; {_REGRESSION}")
-        return notes
+            lines.append(f"the test classes {unseen} have no training samples, and count as errors")
+        if len(np.unique(truth)) == 1:
+            lines.append(f"every tested sample is of the class {truth[0]}")
+        return lines

@@ -12,6 +12,14 @@ from torchriem._runs import plot_predicted
 from torchriem.data import Dataset
 from torchriem.training._tasks._task import Task
 
+_NARROW = 0.1  # of the variance of all targets
+
+
+def _variances(truth: np.ndarray) -> np.ndarray:
+    """Exactly zero for a target that only rounding moves."""
+    truth = truth.reshape(len(truth), -1)
+    return truth.var(0) * (np.ptp(truth, axis=0) > 1e-14 * np.abs(truth).max(0))
+
 
 @dataclass
 class Regression(Task):
@@ -68,21 +76,49 @@ class Regression(Task):
         return self._values(outputs)[:, 0] if is_vector else self._values(outputs)
 
     def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]:
-        """Means over the targets. As in scikit-learn, a constant truth scores an R2 of 0 or 1."""
+        """Means over the targets. A constant one has no R2."""
         truth = truth.reshape(outputs.shape)
-        errors, spread = self._values(outputs) - truth, truth.var(0)
+        errors, spread = self._values(outputs) - truth, _variances(truth)
         squared, mae = np.square(errors).mean(0), np.abs(errors).mean(0)
-        r2 = np.where(spread > 0, 1 - squared / np.where(spread > 0, spread, 1), squared == 0)
-        scores: dict[str, Any] = {"r2": float(r2.mean()), "mae": float(mae.mean())}
+        r2 = [
+            1 - a / b if b else None for a, b in zip(squared.tolist(), spread.tolist(), strict=True)
+        ]
+        defined = [value for value in r2 if value is not None]
+        scores: dict[str, Any] = {
+            "r2": float(np.mean(defined)) if defined else None,
+            "mae": float(mae.mean()),
+        }
         if self.outputs > 1:
-            own = zip(self._names, r2.tolist(), mae.tolist(), strict=True)
+            own = zip(self._names, r2, mae.tolist(), strict=True)
             scores["by_target"] = {name: {"r2": r, "mae": error} for name, r, error in own}
         return scores
 
     @classmethod
     def summary(cls, scores: dict[str, Any]) -> str:
-        spread = f" +- {scores['r2_std']:.3f}" if "r2_std" in scores else ""
-        return f"R2 {scores['r2']:.3f}{spread} (mean absolute error {scores['mae']:.3g})"
+        r2 = "undefined" if scores["r2"] is None else f"{scores['r2']:.3f}"
+        spread = "" if scores.get("r2_std") is None else f" +- {scores['r2_std']:.3f}"
+        return f"R2 {r2}{spread} (mean absolute error {scores['mae']:.3g})"
+
+    def cautions(self, dataset: Dataset, test: np.ndarray) -> list[str]:
+        if not len(test):
+            return []
+        own, everywhere = (
+            _variances(self.truth(dataset, r)) for r in (test, np.arange(len(dataset)))
+        )
+        names = self._names if self.outputs > 1 else ["the target"]
+        return [
+            f"{name} varies little among the tested samples, so R2 is low for small errors"
+            if spread
+            else f"{name} is the same in all tested samples, so it has no R2"
+            for name, spread, usual in zip(names, own, everywhere, strict=True)
+            if spread <= _NARROW * usual
+        ]
+
+    def over_folds(self, truths: list[np.ndarray], pooled: dict[str, Any]) -> dict[str, Any]:
+        """A fold of one subject's age has no R2, and one of two like ages a huge negative one."""
+        usual = _variances(np.concatenate(truths))
+        is_narrow = any((_variances(truth) <= _NARROW * usual).any() for truth in truths)
+        return {"r2": pooled["r2"], "r2_std": None} if is_narrow else {}
 
     def chance(self, splits: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
         means = [self.targets(train).mean(0).expand(len(test), -1) for train, test in splits]

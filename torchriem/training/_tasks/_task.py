@@ -84,5 +84,13 @@ class Task(abc.ABC):
             raise ValueError("class_weights need classes; this task takes sample weights")
         return np.ones(len(dataset))
 
-    def notes(self, dataset: Dataset, test: np.ndarray) -> list[str]:
+    def notes(self) -> list[str]:
         return []
+
+    def cautions(self, dataset: Dataset, test: np.ndarray) -> list[str]:
+        """What must be said beside a score on these samples."""
+        return []
+
+    def over_folds(self, truths: list[np.ndarray], pooled: dict[str, Any]) -> dict[str, Any]:
+        """The `pooled` scores that must stand in for means over folds with these truths."""
+        return {}

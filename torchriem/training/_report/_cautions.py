@@ -1,0 +1,99 @@
+"""What a reader must know before trusting a score."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchriem._runs import cautions
+from torchriem.data import Dataset
+from torchriem.linalg.internal import variances
+from torchriem.training._likeness import flat_in_test, named
+from torchriem.training._preprocessing import some_of
+from torchriem.training._report._results import Results
+
+_MOST_TRAINED, _MOST_TESTED, _FEWEST_TESTED, _NEIGHBOURS = 600, 400, 8, 5
+# Skills run from 0 at chance to 1.
+_HIGH_SKILL, _MARGIN = 0.8, 0.1
+
+
+def _channel_features(dataset: Dataset, rows: np.ndarray) -> Tensor:
+    """(channels, features, rows): each channel's log-variance, and its mean if it is a signal."""
+    if dataset.signals is None:
+        own = variances(dataset.X)[rows].double().clamp_min(1e-300).log()
+        return own.view(len(rows), -1, own.shape[-1]).permute(2, 1, 0)
+    signals = (dataset.signals[row].real.astype(float) for row in rows)
+    features = [(np.log(x.var(-1).clip(1e-300)), x.mean(-1)) for x in signals]
+    return torch.from_numpy(np.array(features)).permute(2, 1, 0)
+
+
+def _from_neighbours(values: Tensor, targets: Tensor, new: Tensor) -> Tensor:
+    """(channels, features, new, outputs), from the nearest training values of each feature."""
+    values, order = values.contiguous().sort(stable=True)
+    new = new.contiguous()
+    middle = (torch.searchsorted(values, new) + torch.searchsorted(values, new, right=True)) // 2
+    reach = torch.arange(-_NEIGHBOURS, _NEIGHBOURS, device="cpu")
+    places = (middle.unsqueeze(-1) + reach).clamp(0, len(targets) - 1).flatten(2)
+    gaps = (values.gather(2, places).unflatten(2, (new.shape[2], -1)) - new.unsqueeze(-1)).abs()
+    nearest = gaps.topk(_NEIGHBOURS, largest=False).indices
+    return targets[order.gather(2, places).view_as(gaps).gather(3, nearest)].mean(3)
+
+
+def _outputs_by_channel(results: Results) -> tuple[np.ndarray, Tensor]:
+    """Some of the tested samples, and what each feature of each channel alone says of them."""
+    task, dataset, splits = results.model._task, results.dataset, results.splits
+    known = np.flatnonzero(task.can_predict(task.truth(dataset, np.arange(len(dataset)))))
+    trained = [some_of(np.intersect1d(own.train, known), _MOST_TRAINED) for own in splits]
+    tested = [some_of(own.test, -(-_MOST_TESTED // len(splits))) for own in splits]
+    rows, parts = np.unique(np.concatenate(trained + tested)), []
+    features = _channel_features(dataset, rows)
+    for old, new in zip(trained, tested, strict=True):
+        targets = task.targets(task.truth(dataset, old))
+        if not task.is_numeric:  # a rare class gets a larger vote
+            targets = torch.nn.functional.one_hot(targets, task.outputs).double()
+            targets = targets / targets.sum(0).clamp_min(1).sqrt()
+        before, after = (features[..., rows.searchsorted(own)] for own in (old, new))
+        parts.append(_from_neighbours(before, targets, after))
+    return np.concatenate(tested), torch.cat(parts, 2)
+
+
+def _one_channel(results: Results, outputs: Tensor) -> list[str]:
+    """A trigger that leaks into an electrode predicts alone, where the others do not."""
+    task, dataset, rows = results.model._task, results.dataset, results.rows
+
+    def skill(tested: np.ndarray, own: Tensor) -> tuple[float, str]:
+        truth = task.truth(dataset, tested)
+        if task.is_numeric:
+            r2 = task.scores(truth, own)["r2"] or 0.0
+            return r2, f"an R2 of {r2:.2f}"
+        is_right, classes = task.predictions(own) == truth, np.unique(truth)
+        score = float(np.mean([is_right[truth == label].mean() for label in classes]))
+        gain = (score * len(classes) - 1) / (len(classes) - 1) if len(classes) > 1 else 0
+        return gain, f"a balanced accuracy of {score:.0%}"
+
+    if len(rows) < _FEWEST_TESTED:
+        return []
+    some, by_channel = _outputs_by_channel(results)
+    skills = [max(skill(some, own) for own in channel) for channel in by_channel]
+    best = max(range(len(skills)), key=skills.__getitem__)
+    (top, score), others = skills[best], [own for own, _ in skills[:best] + skills[best + 1 :]]
+    if (
+        top < max(_HIGH_SKILL, skill(rows, outputs)[0] - _MARGIN)
+        or np.median(others or 1) > top / 2
+    ):
+        return []
+    return [
+        f"{named(best, dataset)} alone gives {score}; check that it carries no trigger, label or "
+        "artefact"
+    ]
+
+
+def cautions_on(results: Results) -> list[str]:
+    if results.outputs is None:
+        return []
+    dataset, rows = results.dataset, results.rows
+    return (
+        cautions(results.design, results.splits)
+        + results.model._task.cautions(dataset, rows)
+        + flat_in_test(dataset, rows)
+        + _one_channel(results, results.outputs)
+    )
