@@ -93,6 +93,7 @@ TESTS_S2 = {"split": {"test_groups": "S2"}}
 # A writer, the settings that 0.2 took, what they lack, and those that state it.
 LAYOUTS = {
     "npz": (write_stack, {}, [], {}),
+    "tyler": (write_stack, {}, [], {"estimator": "tyler"}),
     "mat": (lambda *given: write_stack(*given, True), {}, ["sample_axis"], {"sample_axis": "last"}),
     "fif": (write_fif, {"events": [1, 2]}, ["tmax", "channels", "sfreq"], CUT),
     "csv": (
@@ -179,6 +180,8 @@ def coded(x):
 
 
 SIGNALS, MATRICES = signals(Y, 3, LENGTH), covariances(Y, 3)
+TRIANGLES, LOWER = MATRICES[:, *np.tril_indices(3)], {"triangle": "lower", "diagonal": "stored"}
+ONSETS = {"X": np.hstack(SIGNALS).T, "channels": NAMES, "onset": np.arange(COUNT + 1) / 2}
 # Arrays that replace a plain file's, the config's sections, and what is asked for.
 ARRAYS = {
     "named channels": ({"X": SIGNALS, "channels": NAMES}, {"data": {"bands": [10]}}, []),
@@ -186,12 +189,12 @@ ARRAYS = {
     "another rate": ({"X": SIGNALS}, {"data": {"sfreq": 128}}, ["sfreq"]),
     "matrices last": ({"X": MATRICES.T}, {}, []),
     "bands first": ({"X": np.stack([MATRICES] * 2)}, {}, ["sample_axis"]),
-    "triangles": (
-        {"X": MATRICES[:, *np.tril_indices(3)]},
-        {"data": {"triangle": "lower"}},
-        ["kind"],
-    ),
-    "rows": ({"X": SIGNALS[:, 0]}, {}, ["kind"]),
+    "triangles": ({"X": TRIANGLES}, {"data": {"triangle": "lower"}}, ["triangle"]),
+    "triangles as stated": ({"X": TRIANGLES}, {"data": LOWER}, []),
+    "triangles last": ({"X": TRIANGLES.T}, {"data": LOWER}, ["sample_axis"]),
+    "seconds": (ONSETS, {"data": CUT}, ["onset_unit"]),
+    "seconds as stated": (ONSETS, {"data": CUT | {"onset_unit": "seconds"}}, []),
+    "rows": ({"X": SIGNALS[:, 0]}, {}, ["triangle"]),
     "rows as stated": ({"X": SIGNALS[:, 0]}, {"data": {"kind": "signals"}}, []),
     "names like codes": (
         {"y": Y, "classes": ["1", "0"]},
@@ -233,6 +236,14 @@ def test_land_cover_windows_must_be_apart_and_not_drawn(earth):
     )
     apart = {"dynamic_earth_net": few | {"stride": 17, "samples_per_scene": None}}
     assert asked_for(config_of(earth[0], {"classes": ["forest"]}, data=apart)) == []
+
+
+def test_a_stated_channel_stays_whatever_it_holds(tmp_path):
+    x = coded(SIGNALS.copy())
+    np.savez(tmp_path / "d.npz", X=x, y=Y + 1)
+    assert asked_for(config_of(tmp_path / "d.npz")) == ["channels"]
+    values = config_of(tmp_path / "d.npz", data={"channels": [1, 2, 3]})
+    assert np.array_equal(private_data(FederatedConfig.parse(values, "test")).signals, x)
 
 
 def test_a_singular_row_changes_no_nearly_singular_one():

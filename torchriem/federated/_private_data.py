@@ -120,24 +120,28 @@ def _kind(reading: _Reading) -> Needs:
     if dataset.signals is not None and options.kind is None and not options.cuts:
         if (trials.lengths(dataset.signals) == len(dataset.signals[0])).any():
             yield "data.kind, since the first file tells square signals from covariances"
+    elif options.triangle == "both" or (options.triangle and options.diagonal):
+        return
     # Rebuilt matrices come with a note. Stored ones can also be read as square signals.
     elif not reading.has_signals and dataset.notes and dataset.X.ndim == 3:
         square = reading.under({"kind": "signals", "channels": reading.numbers})
         if square is None or square.signals is None:
             yield (
-                "data.kind: signals, if each row is a signal. Vectorised matrices must be stored "
-                "as (N, n, n), since their values decide how they are rebuilt"
+                "data.triangle and data.diagonal for rows that are matrices, or data.kind: signals "
+                "for rows that are signals, since their values would decide"
             )
 
 
 def _layout(reading: _Reading) -> Needs:
     options, dataset, fixed = reading.options, reading.dataset, dict[str, Any]()
     # Matrices (N, n, n) are sure of their axes, since every one of them must be symmetric.
-    has_open_axes = reading.has_signals or dataset.X.ndim > 3
+    has_open_axes = reading.has_signals or dataset.X.ndim > 3 or options.triangle
     if has_open_axes and not options.cuts:
         fixed = {"sample_axis": "first"} if options.sample_axis is None else {}
         if "channels_last" not in options.model_fields_set:
             fixed["channels_last"] = False
+    if options.cuts and options.onset_unit is None:
+        fixed["onset_unit"] = "samples"
     may_be_text = (
         reading.path.suffix not in (".npz", ".npy") or reading.config.task != "classification"
     )
