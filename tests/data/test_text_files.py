@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.layouts import covariances
-from torchriem.data import load
+from torchriem.data import _limits, load
 from torchriem.data._readers import _delimited, _text
 
 MATRIX = [[1250.5, -0.25, 0], [-0.25, 2, 1e-05], [0, 1e-05, 3]]
@@ -163,6 +163,21 @@ def test_a_matrix_that_is_longer_than_the_lines_that_are_judged(tmp_path, names)
     rows = [["", *names], *([name, *row] for name, row in zip(names, matrix, strict=True))]
     (tmp_path / "m.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
     assert np.array_equal(load(tmp_path / "m.csv").X[0], matrix)
+
+
+@pytest.mark.parametrize("has_time", [False, True])
+@pytest.mark.parametrize(("last", "dtype"), [(7, "int16"), (0.5, "float32"), (0.1, "float64")])
+@pytest.mark.usefixtures("small_blocks")
+def test_only_a_large_table_is_held_in_a_narrower_type(
+    tmp_path, monkeypatch, has_time, last, dtype
+):
+    table = np.c_[np.random.default_rng(0).integers(-99, 99, (2000, 2)), np.arange(2000) / 100]
+    table[-1, 0], header = last, "a,b" + ",time" * has_time
+    np.savetxt(tmp_path / "a.csv", table[:, : 2 + has_time], "%g", ",", header=header)
+    assert load(tmp_path / "a.csv", segment=2000).signals.dtype == "float64"
+    monkeypatch.setattr(_limits, "MOST_DOUBLES", 100)
+    signals = load(tmp_path / "a.csv", segment=2000).signals
+    assert signals.dtype == dtype and np.array_equal(signals[0], table[:, :2].T)
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 MAX_MATRIX_SIZE = 4096
 MAX_ARRAY_BYTES = 16 << 30
 MAX_MAPPED_BYTES = 4 << 40
 MAX_TEXT_BYTES = 256 << 20
 MAX_CONFIG_BYTES = 1 << 20
 OBJECT_BYTES = 128  # what a string or a cell takes in memory, at least
+MOST_DOUBLES = 1 << 24  # a larger text table is held in the narrowest type that is exact
 # Arrays from this size on stay on disk, and are worked through in pieces of the next size.
 MAPPED_FROM_BYTES = 256 << 20
 _CHUNK_BYTES = 32 << 20
@@ -52,6 +55,12 @@ def check_matrix_size(what: object, n: int) -> None:
             f"{what} gives {n} x {n} matrices, over the limit of {MAX_MATRIX_SIZE}; "
             "check the order of the axes"
         )
+
+
+def narrowest(values: np.ndarray) -> np.dtype:
+    with np.errstate(all="ignore"):
+        types = (t for t in ("i2", "f4") if np.array_equal(values.real.astype(t), values, True))
+        return np.dtype(next(types, values.dtype))
 
 
 def chunks(shape: Sequence[int]) -> list[slice]:

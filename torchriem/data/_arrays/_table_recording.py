@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchriem.data import _limits
 from torchriem.data._arrays._columns import Columns, pauses, taken
 from torchriem.data._arrays._roles import Annotations
 from torchriem.data._labels._names import names_in, repetition_among
 from torchriem.data._labels._values import as_numbers, from_text, without_gaps
-from torchriem.data._limits import DataError
+from torchriem.data._limits import DataError, narrowest
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._readers._exports import counts_packets
 from torchriem.data._recordings._cutting import Events, Recording, stated_rate
@@ -132,11 +133,14 @@ def table_recording(
             f"list the columns of its electrodes, from 1, with {hint('channels')}"
         )
 
+    is_large = data.is_text and table.size > _limits.MOST_DOUBLES
+    types = [narrowest(column) if is_large else table.dtype for column in table.T]
+
     def read(places: list[int], start: int, stop: int) -> np.ndarray:
         values = taken(table[start:stop], places)
         if lines is not None:
             data.require_values(values, places, lines[start:stop])
-        return values.T
+        return values.T.astype(np.result_type(*{types[k] for k in places}), copy=False)
 
     targets, sfreq = _targets(columns, options, source), stated or columns.sfreq
     notes = _notes_on_time(columns, sfreq, bool(stated)) + notes

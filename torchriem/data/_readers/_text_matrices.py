@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from torchriem.data import _limits
 from torchriem.data._labels._names import asked_names, is_label_name, role_of
-from torchriem.data._limits import DataError
+from torchriem.data._limits import DataError, narrowest
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._delimited import Table, head_of, is_comment
 from torchriem.data._readers._exports import arff_attributes, device_names, rate_in, relational_arff
@@ -17,7 +18,6 @@ from torchriem.data._readers._variables import CLOCK, Variable, outer_columns
 
 TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".1d", ".arff")
 _MOST_SPARSE = 8  # of the columns that are mostly empty, and might hold markers
-_MOST_DOUBLES = 1 << 24  # a larger table stays in float32, if that holds its numbers exactly
 _CELLS_TO_JUDGE = 300
 _WORD = re.compile(r"[^\W\deE]|\d:\d|\d\[|\d[-/]\d\d?[-/]\d")
 _TIME_OF_DAY = re.compile(r"^(?:.*?(\d\d?):(\d\d):(\d\d(?:\.\d+)?))?.*$", re.M)
@@ -148,19 +148,17 @@ def _variables(
     def is_data(row: Row) -> bool:
         return row.line <= last.line or _is_data(row, usual)
 
-    values, lines, cells, times = np.empty((0, len(numeric)), np.float32), [], [], []
+    values, lines, cells, times = np.empty((0, len(numeric)), np.int16), [], [], []
     table.decimal = options.decimal
     for block in table.blocks(body[0].line, width, numeric, texts + clocks[:1], is_data):
-        with np.errstate(over="ignore"):
-            if not np.array_equal(block.numbers.real.astype("f4"), block.numbers, equal_nan=True):
-                values = values.astype(np.result_type(values, block.numbers), copy=False)
+        values = values.astype(np.result_type(values, narrowest(block.numbers)), copy=False)
         count = len(values)
         values.resize((count + len(block.lines), len(numeric)), refcheck=False)  # with no copy
         values[count:] = block.numbers if values.dtype.kind == "c" else block.numbers.real
         lines.append(block.lines.astype(np.int32))
         cells.append(block.texts[:, : len(texts)].copy())
         times += [_seconds(block.texts[:, -1])] if clocks else []
-    is_small = values.size <= _MOST_DOUBLES and values.dtype == np.float32
+    is_small = values.size <= _limits.MOST_DOUBLES and values.itemsize < 8
     data = Variable.of(path, path.stem, values.astype(float) if is_small else values)
     columns = dict(zip(texts, np.concatenate(cells).T, strict=True))
     data.lines, data.columns = np.concatenate(lines), header and [header[k] for k in numeric]
