@@ -63,6 +63,9 @@ def test_bombs_are_refused_in_little_memory(tmp_path):
         file["X"], file["y"], file["soft"] = X, Y, h5py.SoftLink("/soft")
         for k in range(40):
             file[f"group/{k}"] = file["/"]
+    for name, count in (("huge.h5", 10**9), ("large.h5", 3 * 10**6)):
+        with h5py.File(tmp_path / name, "w") as file:
+            file.create_dataset("X", (count, 3, 3), "f8", chunks=(100, 3, 3))
     packed = zlib.compress(np.array([14, 1 << 31], "<u4").tobytes() + bytes(1000))
     scipy.io.savemat(path := tmp_path / "struct.mat", {})
     path.write_bytes(path.read_bytes() + np.array([15, len(packed)], "<u4").tobytes() + packed)
@@ -73,6 +76,7 @@ def test_bombs_are_refused_in_little_memory(tmp_path):
     np.save(tmp_path / "x.npy", X)
     expected = dict.fromkeys(("packed.h5", "labels.h5", "struct.mat", "strings.xlsx"), "200 times")
     expected |= {"chunk.h5": "in one chunk", "far.xlsx": "its text", "shared.xlsx": "its text"}
+    expected |= {"huge.h5": "limit of 16 GiB", "large.h5": "does not fit in the memory"}
     paths = [tmp_path / name for name in ("x.npy", *expected, "loops.h5")]
     command = [sys.executable, "-c", CAPPED, *paths]
     result = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=300)

@@ -123,7 +123,7 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
         dataset = (_read_folder if path.is_dir() else _read_file)(path, options, roles)
         dataset = labelled(dataset, options, path)
     except MemoryError as error:
-        raise MemoryError(f"{path} does not fit in the memory that is free. {error}") from None
+        raise DataError(f"{path} does not fit in the memory that is free. {error}") from error
     if options.events and "y" in roles and options.y is None and options.labels is None:
         _require_each_event(dataset, options.events, path)
     if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
