@@ -39,7 +39,9 @@ def _add_data_options(parser: argparse.ArgumentParser, for_training: bool) -> No
     add("groups", "NAME", "the variable or column that holds the groups")
     add("labels", "FILE", "a CSV or .xlsx of labels or groups", type=_absolute)
     add("kind", None, "what the data holds", choices=["covariances", "signals", "vectors"])
-    add("triangle", None, "which one vectors hold, by rows", choices=["lower", "upper"])
+    add("triangle", None, "which one vectors hold, by rows", choices=["lower", "upper", "both"])
+    add("diagonal", None, "how vectors hold it", choices=["stored", "scaled", "omitted"])
+    add("onset-unit", None, "the unit of a list of events", choices=["samples", "seconds"])
     add("sample-axis", None, "the axis of the samples", choices=["first", "last"])
     add("channels-last", None, "signals are time by channels", action="store_true")
     add(

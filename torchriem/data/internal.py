@@ -12,6 +12,7 @@ from torchriem.data._recordings._cutting import EventsNeededError
 from torchriem.data._recordings._epochs import epochs_dataset, is_epochs
 from torchriem.data._samples import _trials as trials
 from torchriem.data._samples._channels import channel_key, seems_time_first, stimulus_channels
+from torchriem.data._samples._frames import column_names, from_frames
 from torchriem.data._samples._layout import dataset_of
 from torchriem.data._samples._signals import samples_array, samples_tensor
 
@@ -27,9 +28,11 @@ __all__ = [
     "as_weights",
     "channel_key",
     "chunks",
+    "column_names",
     "dataset_of",
     "digit_descriptors",
     "epochs_dataset",
+    "from_frames",
     "is_epochs",
     "limits",
     "read",

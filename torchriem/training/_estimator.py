@@ -28,8 +28,10 @@ from torchriem.data import Dataset
 from torchriem.data.internal import (
     LoadOptions,
     as_weights,
+    column_names,
     dataset_of,
     epochs_dataset,
+    from_frames,
     is_epochs,
     samples_array,
     seems_time_first,
@@ -60,7 +62,9 @@ _NO_GROUPS = (
 Groups = ArrayLike | None
 
 
-def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
+def _dataset(
+    x: ArrayLike, options: LoadOptions, channels: list[str] | None = None
+) -> tuple[Dataset, int]:
     """And the length of X's second axis, which scikit-learn counts as its features."""
     if is_epochs(x):
         dataset = epochs_dataset(x, options, "X")
@@ -69,6 +73,7 @@ def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
                 f"sfreq is {options.sfreq:g}, but the Epochs are at {dataset.sfreq:g} Hz"
             )
         return dataset, len(dataset.channels or ())
+    x, names = from_frames(x, channels)
     array = samples_array(x)
     is_ragged = trials.is_ragged(array)
     if (array.ndim not in (3, 4) and not is_ragged) or not array.size:
@@ -76,17 +81,19 @@ def _dataset(x: ArrayLike, options: LoadOptions) -> tuple[Dataset, int]:
             "X must be covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time), "
             f"not {array.shape}"
         )
-    return dataset_of(array, options, "X"), len(array[0])
+    dataset = dataset_of(array, options, "X")
+    dataset.channels = names
+    return dataset, len(array[0])
 
 
-def _doubts(dataset: Dataset) -> list[str]:
+def _doubts(dataset: Dataset, are_epochs: bool) -> list[str]:
     """What was left out of Epochs; or doubts about an array, which has no names to go by."""
-    if dataset.signals is None or dataset.channels:
+    if dataset.signals is None or are_epochs:
         return dataset.notes
     swapped = (
         "X seems to be (N, time, channels), and is taken as (N, channels, time); swap its axes"
     )
-    return [swapped] * seems_time_first(dataset.signals) + [
+    return [swapped] * (not dataset.channels and seems_time_first(dataset.signals)) + [
         f"X[:, {k}] holds steps, as a stimulus channel does, and may give away y"
         for k in stimulus_channels(dataset.signals)[:1]
     ]
@@ -180,6 +187,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)
             groups = np.zeros(len(labels))
         dataset.y, dataset.groups = labels, _groups(groups)
+        dataset.target_names = column_names(y) if labels.ndim > 1 else None
         if sample_weight is not None:
             weights = np.asarray(_plain(sample_weight))
             weights = np.full(len(labels), weights) if weights.ndim == 0 else weights
@@ -191,7 +199,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         read = Design.of if stops_early or self.validation_fraction else Design.as_read
         split = make_split(read(dataset, strata), None, config.split, config.seed, stops_early)
         fit = Fit.start(dataset, split, config, architecture, progress=self.verbose)
-        for note in _doubts(dataset) + fit.notes:
+        for note in _doubts(dataset, is_epochs(X)) + fit.notes:
             warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)
         self.model_, self.history_, self.n_features_in_ = fit.model, fit.loop.history, features
@@ -213,7 +221,9 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def _new_dataset(self, X: ArrayLike) -> Dataset:
         model = self.model_
-        return model._dataset_of_epochs(X) if is_epochs(X) else _dataset(X, model._config.data)[0]
+        if is_epochs(X):
+            return model._dataset_of_epochs(X)
+        return _dataset(X, model._config.data, model._channels)[0]
 
     def _outputs(self, X: ArrayLike, groups: Groups) -> Tensor:
         data = self._new_data(X, groups)

@@ -9,7 +9,14 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchriem.data import Dataset
-from torchriem.data.internal import dataset_of, epochs_dataset, is_epochs, samples_array, trials
+from torchriem.data.internal import (
+    dataset_of,
+    epochs_dataset,
+    from_frames,
+    is_epochs,
+    samples_array,
+    trials,
+)
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._front_ends import FrontEnd
 from torchriem.training._likeness import warn_of_flat_channels, warn_of_other_units
@@ -36,7 +43,7 @@ class TakesNewData:
         """Samples in the network's own shape are its covariances, however it was trained."""
         if is_epochs(x):
             return self._dataset_of_epochs(x)
-        samples, options = samples_array(x), self._config.data
+        samples, options = samples_array(from_frames(x, self._channels)[0]), self._config.data
         is_ragged = trials.is_ragged(samples)
         if (samples.ndim < 2 and not is_ragged) or not samples.size:
             raise self._mismatch(samples.shape)
