@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from torchriem import SPDRegressor
 from torchriem.data._samples._frames import column_names, from_frames
 from torchriem.data.internal import samples_array
 
@@ -37,3 +38,16 @@ def test_channels_in_rows_stay_there(index, columns):
 def test_only_a_frame_with_names_has_column_names():
     assert column_names(FRAMES[0]) == NAMES
     assert not any(map(column_names, (pd.DataFrame(SIGNALS[0]), FRAMES[0]["C3"], SIGNALS)))
+
+
+def test_an_estimator_keeps_the_names_of_channels_and_targets():
+    frames = [
+        pd.DataFrame(x, columns=NAMES)
+        for x in np.random.default_rng(0).normal(size=(20, 30, len(NAMES)))
+    ]
+    y = pd.DataFrame({"force": np.arange(20.0), "angle": np.arange(20) % 3})
+    model = SPDRegressor("tangent", epochs=2, weight_decay=0.1).fit(frames, y)
+    assert model.model_._task.target_names == ["force", "angle"]
+    turned = [frame[NAMES[::-1]] for frame in frames]
+    assert np.array_equal(model.predict(turned), model.predict(frames))
+    assert np.array_equal(model.model_.predict(turned), model.model_.predict(frames))

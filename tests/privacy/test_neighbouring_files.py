@@ -266,3 +266,23 @@ def test_a_stated_shape_binds(command, tmp_path):
     (tmp_path / "c.yaml").write_text(json.dumps(values))
     printed = command("federate", tmp_path / "c.yaml", "--out", tmp_path / "run", fails=True)
     assert "d.npz has samples (3, 3), not public.shape [4, 4]" in printed.err
+
+
+@pytest.mark.parametrize("guess", ["spelling", "pause", "column", "scale"])
+def test_a_judgement_that_no_option_states_is_refused(tmp_path, guess):
+    mne, (x, y) = pytest.importorskip("mne"), trials("none")
+    marks, x = np.outer(y, np.arange(LENGTH) == 1).ravel(), np.hstack(x)
+    if guess in ("pause", "column"):
+        clock = np.arange(len(marks)) / 100 + (np.arange(len(marks)) > 300) * 9 * (guess == "pause")
+        header = ",".join(["time", *NAMES, "marker" if guess == "pause" else "aux"])
+        table, path = np.column_stack([clock, *x, marks]), tmp_path / "S1.csv"
+        np.savetxt(path, table, delimiter=",", header=header, comments="")
+    else:
+        info = mne.create_info([*NAMES, "STI"], 100.0, ["eeg"] * 3 + ["stim"])
+        raw = mne.io.RawArray(
+            np.vstack([x, marks * 1e-6 * (guess == "scale")]), info, verbose=False
+        )
+        if guess == "spelling":
+            raw.set_annotations(mne.Annotations([1, 2], 0, ["Stimulus/S  1", "Stimulus/S  2"]))
+        raw.save(path := tmp_path / "S1_raw.fif", verbose=False)
+    assert set(asked_for(config_of(path, data=CUT))) == {"exact"}

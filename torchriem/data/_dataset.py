@@ -81,8 +81,6 @@ class Dataset:
     _positions: dict[str, list[float]] = field(default_factory=dict, repr=False)  # on the head
     _ids: list[str] | None = field(default=None, repr=False)  # of a table's rows
     _has_subjects: bool = field(default=False, repr=False)  # as its groups, and not sessions
-    # The labels count from 0 or 1 against their format's habit.
-    _numbering_is_guessed: bool = field(default=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.X)

@@ -21,7 +21,7 @@ from torchriem.data._options import EarthOptions, LoadOptions
 from torchriem.data._readers._table import kind_of
 from torchriem.data._recordings._cutting import EventsNeededError
 from torchriem.data._single_file import gathered, read_file
-from torchriem.data._summary import counted
+from torchriem.data._summary import Guess, counted
 
 
 def _read_sets(
@@ -81,9 +81,8 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
     if options.groups_from_names:
         group_by_names(dataset, files, are_sets)
     if others:
-        dataset.notes.append(
-            f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
-        )
+        note = f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
+        dataset.notes.append(Guess(note) if len(others) + 2 >= len(samples) else note)
     dataset._source = f"{root}: {len(samples)} file(s), such as {first.as_posix()}"
     return dataset
 
@@ -120,7 +119,8 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
         settings = (options.dynamic_earth_net or EarthOptions()).model_dump()
         return DynamicEarthNet(path, **settings).load(labelled="y" in roles)
     try:
-        dataset = (_read_folder if path.is_dir() else _read_file)(path, options, roles)
+        is_folder = path.is_dir() and not kind_of(path)  # some recordings are folders
+        dataset = (_read_folder if is_folder else _read_file)(path, options, roles)
         dataset = labelled(dataset, options, path)
     except MemoryError as error:
         raise DataError(f"{path} does not fit in the memory that is free. {error}") from error

@@ -8,6 +8,10 @@ import numpy as np
 from torchriem.data._samples._trials import lengths
 
 
+class Guess(str):
+    """A note on a judgement that no option states, and that one sample could tip for all."""
+
+
 def listed(items: Iterable[object], most: int = 24) -> str:
     texts = [str(item) for item in items]
     return ", ".join(texts[:most]) + f", and {len(texts) - most} more" * (len(texts) > most)

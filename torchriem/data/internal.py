@@ -15,6 +15,7 @@ from torchriem.data._samples._channels import channel_key, seems_time_first, sti
 from torchriem.data._samples._frames import column_names, from_frames
 from torchriem.data._samples._layout import dataset_of
 from torchriem.data._samples._signals import samples_array, samples_tensor
+from torchriem.data._summary import Guess
 
 __all__ = [
     "LAND_COVER",
@@ -23,6 +24,7 @@ __all__ = [
     "CutOptions",
     "EarthOptions",
     "EventsNeededError",
+    "Guess",
     "LoadOptions",
     "SignalOptions",
     "as_weights",

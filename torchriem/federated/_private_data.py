@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from torchriem.data import Dataset
-from torchriem.data.internal import LAND_COVER, EarthOptions, channel_key, trials
+from torchriem.data.internal import LAND_COVER, EarthOptions, Guess, channel_key, trials
 from torchriem.federated._config import FederatedConfig
 from torchriem.training.internal import architecture_of, load_data
 
@@ -159,11 +159,16 @@ def _labels(reading: _Reading) -> Needs:
     codes = [] if dataset.classes is None else np.unique(np.asarray(dataset.y)).tolist()
     is_renamed = any(np.asarray(dataset.classes)[code] != str(code) for code in codes)
     has_codes = is_renamed and all(str(code) in classes for code in codes)
-    if dataset._numbering_is_guessed or has_codes:
+    if has_codes:
         yield "the labels as text, since their values decide how they are numbered"
     numbers = [float(name) for name in classes if re.fullmatch(r"[+-]?\d+(\.\d*)?", name)]
     if len(set(numbers)) < len(numbers):
         yield "public.classes with each number once, since one label decides how all are spelt"
+
+
+def _guesses(reading: _Reading) -> Needs:
+    for note in (note for note in reading.dataset.notes if isinstance(note, Guess)):
+        yield f"exact names in data.events and data.y, or else trials as one array, since {note}"
 
 
 def _own_split(reading: _Reading) -> Needs:
@@ -194,7 +199,9 @@ def private_data(
     is_earth = dataset.classes is not None and tuple(dataset.classes) == LAND_COVER
     is_earth &= reading.path.is_dir()
     checks = [_scenes] if is_earth else [_cuts, _channels, _rate, _kind, _layout, _input]
-    if needs := [need for check in (*checks, _labels, _own_split) for need in check(reading)]:
+    if needs := [
+        need for check in (*checks, _labels, _guesses, _own_split) for need in check(reading)
+    ]:
         raise ValueError(
             f"{reading.path}: under privacy no example may decide how the others are read. Give "
             + ". Give ".join(needs)

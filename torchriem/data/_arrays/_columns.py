@@ -96,6 +96,7 @@ class Columns:
     sfreq: float | None = None
     steps: np.ndarray | None = None  # of the time
     dropped: list[str] = field(default_factory=list)
+    chose_labels: bool = False  # by their values, since the names did not settle it
 
     @classmethod
     def of(
@@ -142,6 +143,7 @@ class Columns:
                 is_within or values.dtype == object
             )
         varied = {k: v for k, v in self.labels.items() if (v != v[0]).any() or k.lower() in asked}
+        self.chose_labels = not self.labels or 0 < len(varied) < len(self.labels)
         self.labels = varied or self.labels or codes
         return self
 

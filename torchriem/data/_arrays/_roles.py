@@ -22,7 +22,7 @@ from torchriem.data._options import LoadOptions, hint
 from torchriem.data._readers._variables import CHANNEL_NAMES, CLASS_NAMES, RATE_NAMES, Variable
 from torchriem.data._recordings._cutting import Events
 from torchriem.data._recordings._markers import as_texts
-from torchriem.data._summary import listed
+from torchriem.data._summary import Guess, listed
 
 _POSITION_NAMES = ("pos", "position", "positions", "latency", "onset", "onsets", "trial", "sample")
 _AXIS_NAMES = ("t", "time", "times", "time (s)", "timestamps", "freqs", "chans", "index")
@@ -187,4 +187,5 @@ class Annotations:
             classes
         ):
             dataset.classes = np.concatenate([[""], classes]) if from_one else classes
-            dataset._numbering_is_guessed = from_one != is_matlab
+            if from_one != is_matlab:
+                dataset.notes.append(Guess(f"the labels seem to count from {int(from_one)}"))

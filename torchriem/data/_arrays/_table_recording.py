@@ -15,6 +15,7 @@ from torchriem.data._readers._exports import counts_packets
 from torchriem.data._recordings._cutting import Events, Recording, stated_rate
 from torchriem.data._recordings._markers import as_texts, marker_events
 from torchriem.data._samples._channels import MARKER_NAME, plain_name
+from torchriem.data._summary import Guess
 
 
 @dataclass
@@ -79,7 +80,7 @@ def _mark(
 ) -> None:
     """Its events, and its seams: no trial spans a pause, or two subjects."""
     seams = np.zeros(recording.length - 1, bool) if columns.steps is None else pauses(columns.steps)
-    recording.notes += [f"the time column has {seams.sum()} pause(s)"] * bool(seams.any())
+    recording.notes += [Guess(f"the time column has {seams.sum()} pause(s)")] * bool(seams.any())
     if (group := columns.chosen("groups", options.groups, recording.source)) is not None:
         distinct, codes = _runs(columns.groups[group])
         recording.groups, seams = distinct[codes], seams | (codes[1:] != codes[:-1])
@@ -97,12 +98,12 @@ def _mark(
         recording.repetitions = np.where(is_rest, rests, codes)
     if label is not None and (not len(recording.events.names) or options.y):
         events = marker_events(columns.labels[label], seams)
-        recording.notes.append(
-            f"the events are the values of {'column ' * label.isdecimal()}{label}"
-        )
+        note = f"the events are the values of {'column ' * label.isdecimal()}{label}"
         # Between markers there is no event, but between long runs 0 is a label like the others.
         lengths = (events.stops - events.starts)[events.names != "0"]
         is_label = "0" in (options.events or ()) or np.median(lengths.tolist() or [0]) >= 8
+        is_guess = (columns.chose_labels and not options.y) or not (is_label or options.events)
+        recording.notes.append(Guess(note) if is_guess else note)
         recording.events = events if is_label else events[events.names != "0"]
 
 

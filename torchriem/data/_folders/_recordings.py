@@ -26,8 +26,6 @@ def _next_part(path: Path) -> Path | None:
 
 def recordings_among(root: Path, files: list[Path]) -> list[Path]:
     """Each once: a folder such as a CTF's .ds is one, and so are the parts of a split FIF."""
-    if kind_of(root) == "recording":
-        return [Path("..", root.resolve().name)]
     folders = {folder for file in files for folder in file.parents}
     # Such a folder may lie deeper than any file that was listed.
     folders |= {p.relative_to(root) for folder in folders for p in (root / folder).glob("[!.]*.*/")}

@@ -49,8 +49,9 @@ def _contents(mne: Any, opened: Any, path: Path, options: LoadOptions) -> Record
         raise ValueError(f"it states {length} time points, and the last is missing") from error
     if 8 * length * count < _PRELOADED_BYTES:
         opened.load_data()
-    has_table = add_events(mne, opened, path, options)
+    has_table = add_events(mne, opened, path, options, notes := list[str]())
     recording = recording_of(mne, opened, str(path), options, has_table)
+    recording.notes += notes
     recording.read = reading(path, path.suffix)(recording.read)
     return recording
 

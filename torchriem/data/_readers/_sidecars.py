@@ -13,6 +13,7 @@ from torchriem.data._readers._variables import reading
 from torchriem.data._recordings._cutting import wanted_labels
 from torchriem.data._recordings._raw import BAD, BREAK
 from torchriem.data._samples._channels import channel_key
+from torchriem.data._summary import Guess
 
 _BRAIN = re.compile("|s?eeg|ecog|dbs|meg.*|nirs.*", re.I)
 
@@ -47,7 +48,7 @@ def type_channels(opened: Any, path: Path, options: LoadOptions) -> None:
             opened.info["bads"] = sorted({*opened.info["bads"], name})
 
 
-def _events(mne: Any, file: Path, table: Any, options: LoadOptions) -> tuple[Any, Any, Any]:
+def _events(file: Path, table: Any, options: LoadOptions, said: list[str]) -> tuple[Any, Any, Any]:
     """Onsets, durations and names, from the column that has the wanted names."""
     columns, wanted = {*table, "duration", "trial_type", "value"}, set(options.events or ())
     rows = table[table["onset"] != ""].reindex(columns=list(columns), fill_value="")
@@ -56,7 +57,7 @@ def _events(mne: Any, file: Path, table: Any, options: LoadOptions) -> tuple[Any
     if options.y:
         names = rows[options.y]
     elif missing == wanted and not wanted.isdisjoint(rows["value"]):
-        mne.utils.warn("the events are those of the column value")
+        said.append(Guess("the events are those of the column value"))
         names = rows["value"]
     elif {"value", "duration"} < {*table} and (missing or not options.cuts):
         mne_bids = import_extra("mne_bids", "eeg", "A BIDS recording")
@@ -66,7 +67,7 @@ def _events(mne: Any, file: Path, table: Any, options: LoadOptions) -> tuple[Any
     return times[:, 0], times[:, 1], list(names[names != ""])
 
 
-def add_events(mne: Any, raw: Any, path: Path, options: LoadOptions) -> bool:
+def add_events(mne: Any, raw: Any, path: Path, options: LoadOptions, said: list[str]) -> bool:
     """Whether a BIDS table has replaced the annotations, but for bad spans and breaks."""
     stem, notes = re.sub(r"([-_]raw)?\.\w+(\.gz)?$", "", path.name), raw.annotations
     for file in path.parent.glob("*eve*"):
@@ -80,7 +81,7 @@ def add_events(mne: Any, raw: Any, path: Path, options: LoadOptions) -> bool:
     for column in {"onset", options.y or "onset"}.difference(table):
         raise DataError(f"{file} has no column {column!r}")
     with reading(file, "BIDS"):
-        onsets, durations, names = _events(mne, file, table, options)
+        onsets, durations, names = _events(file, table, options, said)
     is_event = [not (BAD.match(name) or BREAK.match(name)) for name in notes.description]
     notes.delete(is_event)
     notes.append(onsets + raw.first_time, durations, names)

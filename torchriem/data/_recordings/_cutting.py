@@ -13,7 +13,7 @@ from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._samples._channels import asked_places
 from torchriem.data._samples._layout import dataset_of
-from torchriem.data._summary import counted, listed
+from torchriem.data._summary import Guess, counted, listed
 
 
 class EventsNeededError(DataError):
@@ -86,9 +86,12 @@ def wanted_labels(names: np.ndarray, wanted: list[str], notes: list[str]) -> np.
     """For each event, the wanted name whose tags it has, or ""."""
     tags, labels = {name: _tags(name) for name in np.unique(names).tolist()}, dict[str, str]()
     for item in wanted:
-        levels = ([n for n in tags if own <= tags[n][k]] for k, own in enumerate(_tags(item)))
-        found = [n for n in next(filter(None, levels), []) if n == item or n not in wanted]
-        notes += [f"{item} takes the events {listed(found, 12)}"] * (len(found) > 1)
+        exact, *loose = (
+            [n for n in tags if own <= tags[n][k]] for k, own in enumerate(_tags(item))
+        )
+        found = [n for n in next(filter(None, [exact, *loose]), []) if n == item or n not in wanted]
+        note, is_loose = f"{item} takes the events {listed(found, 12)}", found and not exact
+        notes += [Guess(note)] if is_loose else [note] * (len(found) > 1)
         for name in found:
             if labels.setdefault(name, item) != item:
                 raise DataError(f"the events {labels[name]} and {item} both name {name!r}")
@@ -153,7 +156,7 @@ def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: l
         )
     elif is_whole or _are_stray(events, options.segment, recording.length):
         if len(events.names) and not is_whole:
-            notes.append("the windows ignore the events, which are all shorter than one")
+            notes.append(Guess("the windows ignore the events, which are all shorter than one"))
         events = Events(np.array([0]), np.array([recording.length]), np.array([""]))
     if options.segment:
         return _windows(recording, events, options.segment, notes)

@@ -9,7 +9,7 @@ import numpy as np
 from torchriem.data._options import LoadOptions
 from torchriem.data._recordings._cutting import Events, Recording, wanted_labels
 from torchriem.data._samples._channels import MARKER_NAME, carries_codes, places_of, plain_name
-from torchriem.data._summary import listed
+from torchriem.data._summary import Guess, listed
 
 _BRAIN = re.compile("eeg|csd|ecog|seeg|dbs|mag|grad|hb[or]|fnirs")
 # Most formats call every channel EEG, so names must tell. EMG is a signal unless there is EEG.
@@ -97,10 +97,11 @@ def _codes(row: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
     """As the whole numbers that they were before MNE took them for microvolts."""
     levels = np.unique(row)
     scales = (s for s in (1, 1e3, 1e6) if len(np.unique((s * levels).round())) == len(levels))
-    codes = (next(scales, 1) * row).round().astype(np.int64)
+    codes = ((scale := next(scales, 1)) * row).round().astype(np.int64)
+    notes += [Guess(f"the trigger's values times {scale:g} are its codes")] * (scale != 1)
     if source.lower().endswith(".bdf"):  # BioSemi keeps its own state above the triggers' 16 bits
         stuck = int(np.bitwise_and.reduce(codes)) & 0xFF00
-        notes += [f"the trigger bits {stuck} are always high, and are ignored"] * bool(stuck)
+        notes += [Guess(f"the trigger bits {stuck} are always high, and are ignored")] * bool(stuck)
         codes &= 0xFFFF - stuck
     return codes
 
@@ -119,6 +120,9 @@ def _triggers(mne: Any, codes: np.ndarray, are_runs: bool, notes: list[str]) -> 
     is_rest &= ~np.roll(is_edge, 1) & ((after == 0).sum() > 1 + len(steps) / 10) & (not are_runs)
     if count := ((is_edge | is_rest) & (after > 0)).sum():
         notes.append(f"dropped {count} step(s) of a trigger that are the edge of another code")
+    notes += [Guess("the triggers are taken as pulses that overlap")] * bool(
+        is_rest[after > 0].any()
+    )
     events = Events(starts, starts + widths, after.astype(np.int32).astype(str))
     return events[(after > 0) & ~is_edge & ~is_rest]
 
@@ -152,7 +156,7 @@ def recording_of(
     is_found = has_all_events or stimuli or any(wanted_labels(events.names, wanted, []))
     if len(left_out["code"]) == 1 and not is_found and (wanted or not options.segment):
         stimuli = left_out["code"]
-        recording.notes.append(f"the codes of {stimuli[0]} are taken as events")
+        recording.notes.append(Guess(f"the codes of {stimuli[0]} are taken as events"))
     if options.y and not has_all_events:
         events, stimuli = Events.joined(), [options.y]
     for place in [] if has_all_events else places_of(stimuli, raw.ch_names, 0, source):
@@ -165,5 +169,6 @@ def recording_of(
     if pending := [each["desc"] for each in raw.info["projs"] if not each["active"]]:
         raw.info["bads"] = list({*left_out["bad"], *left_out["code"], *left_out["stimulus"]})
         raw.apply_proj()  # without the codes, which an average would carry into every channel
-        recording.notes.append(f"applied the projector(s) {listed(pending, 4)}")
+        note, coded = f"applied the projector(s) {listed(pending, 4)}", left_out["code"]
+        recording.notes.append(Guess(f"{note} without {listed(coded)}") if coded else note)
     return recording

@@ -119,7 +119,6 @@ def joined(parts: Mapping[str, Dataset], options: LoadOptions, source: object) -
     if len(runs) == len(sets):
         firsts = np.cumsum([0, *(own.max() + 1 for own in runs[:-1])])
         dataset._repetitions = np.concatenate([a + b for a, b in zip(firsts, runs, strict=True)])
-    dataset._numbering_is_guessed = any(own._numbering_is_guessed for own in sets)
     # Codes that are constant in each file show only now.
     if (
         dataset.signals is None
