@@ -110,3 +110,18 @@ def test_the_report_shows_no_folder(tmp_path, monkeypatch, start):
     page = Path("run/report.html").read_text()
     assert all(name in page for name in ("x.npz", "table.csv", "net.py:build"))
     assert not any(name in page for name in ("jane", "john", "joan", tmp_path.name))
+
+
+def test_a_run_of_an_earlier_version_keeps_its_groups(command, tmp_path):
+    for k, x in enumerate(covariances(np.arange(24) // 12)):
+        (folder := tmp_path / "data" / "ab"[k // 12]).mkdir(parents=True, exist_ok=True)
+        np.save(folder / f"patient{k // 2}_epoch{k % 2}.npy", x)
+    out, data = tmp_path / "run", {"path": str(tmp_path / "data"), "groups_from_names": False}
+    before = train({"data": data, "model": "tangent"}, out, progress=False)
+    stored = torch.load(out / "checkpoint.pt")
+    del stored["split"]
+    stored["config"]["data"]["groups_from_names"] = True
+    torch.save(stored | {"format_version": 2}, out / "checkpoint.pt")
+    with pytest.warns(UserWarning, match="one subject's files"):
+        after = train(stored["config"], out, resume=True, progress=False)
+    assert after["test_set"] == before["test_set"] and after["samples"] == before["samples"]

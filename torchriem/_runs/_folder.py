@@ -162,5 +162,7 @@ def open_run(
                 before[section][key] = now[section][key]
         changed = first_difference(before, now)
         if changed or data not in (None, checkpoint["data"]):
-            raise ValueError(f"cannot resume {out}: {changed or 'the data has changed'}")
+            is_old = checkpoint["format_version"] < files.FORMAT_VERSION
+            cause = "the data has changed" + ", or an earlier version misread it" * is_old
+            raise ValueError(f"cannot resume {out}: {changed or cause}")
     write_config(out / files.CONFIG, written or config)

@@ -42,8 +42,8 @@ from torchriem.training.internal import (
     Results,
     architecture_of,
     channel_scales,
+    data_of_run,
     draw_test_results,
-    load_data,
     outputs_of,
     resolve_input,
     scores_on_test,
@@ -206,7 +206,7 @@ def _run(
     config: FederatedConfig, out: Path, checkpoint: dict[str, Any] | None, progress: bool
 ) -> dict[str, Any]:
     config = as_started(config, checkpoint)
-    dataset = load_data(config) if config.privacy is None else private_data(config)
+    dataset = data_of_run(config, checkpoint) if config.privacy is None else private_data(config)
     if progress:
         say_what_was_read(dataclasses.replace(dataset, notes=[]))
     if dataset.groups is None:

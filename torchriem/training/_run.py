@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import time
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -69,6 +70,22 @@ def load_data(
         )
     config.data = config.data.with_values({"sfreq": dataset.sfreq or config.data.sfreq})
     return dataset
+
+
+def data_of_run(config: ModelRunConfig, checkpoint: dict[str, Any] | None) -> Dataset:
+    """Version 0.2 found fewer groups in files' names, and a run that it began keeps its own."""
+    dataset = load_data(config)
+    if checkpoint is None or "split" in checkpoint or checkpoint["data"] == fingerprint(dataset):
+        return dataset
+    earlier = load_data(config.with_values({"data.groups_from_names": False}))
+    if checkpoint["data"] != fingerprint(earlier):
+        return dataset
+    warnings.warn(
+        "this run did not keep one subject's files together, so its score may be too high; train "
+        "again in a new folder",
+        stacklevel=2,
+    )
+    return earlier
 
 
 def _train_with_checkpoints(
@@ -142,7 +159,7 @@ def _run(
     progress: bool,
 ) -> dict[str, Any]:
     started = time.perf_counter()
-    dataset = load_data(config) if dataset is None else dataset
+    dataset = data_of_run(config, checkpoint) if dataset is None else dataset
     if progress:
         say_what_was_read(dataset)
     design, split, folds = _splits(config, dataset, out, checkpoint)

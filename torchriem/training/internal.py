@@ -8,7 +8,7 @@ from torchriem.training._predictions import predict_file
 from torchriem.training._preprocessing import Preprocessing, channel_scales, typical_scale
 from torchriem.training._ranks import is_first_rank, joined
 from torchriem.training._report import Results, write_report
-from torchriem.training._run import load_data, run
+from torchriem.training._run import data_of_run, load_data, run
 from torchriem.training._setting import resolve_input
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
@@ -26,6 +26,7 @@ __all__ = [
     "TrainingConfig",
     "architecture_of",
     "channel_scales",
+    "data_of_run",
     "draw_test_results",
     "is_first_rank",
     "joined",
