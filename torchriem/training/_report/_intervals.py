@@ -11,6 +11,7 @@ from torchriem._runs import Design, Split, codes, firsts, group_folds
 from torchriem.training._tasks._task import Task
 
 _MOST_UNITS, _BLOCKS = 40, 20
+_MEMORIES = 4
 _ENOUGH, _ROUNDING = 8, 1e-9
 # In cross-validation, two samples each train the other's model, so their luck is shared. With
 # labels that mean nothing, that doubles the variance of a linear score, and raises that of its
@@ -60,6 +61,15 @@ def _least_bounds(
     return bounds
 
 
+def _stretches(task: Task, truth: np.ndarray, design: Design) -> int:
+    """How many blocks of time are each longer than a smooth target's memory."""
+    values = truth.reshape(len(truth), -1)[design.order, 0]
+    if not task.is_numeric or design.spans is None or not np.ptp(values):
+        return len(truth)
+    unlike = np.mean(np.diff(values) ** 2) / values.var()  # 2 if neighbours are independent
+    return max(2, int(len(truth) * math.sqrt(unlike) / _MEMORIES))
+
+
 def intervals(
     task: Task, truth: np.ndarray, outputs: Tensor, design: Design, splits: list[Split]
 ) -> Intervals:
@@ -76,7 +86,8 @@ def intervals(
     else:
         blocks, needs_no_floor = np.zeros(len(own), int), False
         blocks[own.order] = codes(firsts(own.units[own.order]))
-        blocks = blocks * min(_BLOCKS, blocks.max() + 1) // (blocks.max() + 1)
+        count = min(_BLOCKS, blocks.max() + 1, _stretches(task, truth, own))
+        blocks = blocks * count // (blocks.max() + 1)
         kind = "repetitions" if len(np.unique(own.repetitions)) < len(own) else "samples"
         method = f"leave out blocks of neighbouring {kind} in turn, and say nothing of new subjects"
     widening = _FOLDS_WIDENING if len(splits) > 1 else 1
@@ -97,7 +108,11 @@ def intervals(
                     _wilson(score, (score - score**2) / error**2) if is_share else [score] * 2
                 )
             bounds[key] = min(low, score - half), max(high, score + half)
+    share = 1 / task.outputs
+    guesses = {"accuracy": share, "balanced_accuracy": share, "auc": 0.5, "kappa": 0}
     for key, (low, high) in bounds.items():
+        # A fold leaves its own classes rarer in training, so a score under chance shows nothing.
+        high = max(high, guesses.get(key, high)) if len(splits) > 1 else high
         floor, ceiling = _RANGES.get(key, (0.0, 1.0))
         bounds[key] = max(low, floor), min(high, ceiling)
     return Intervals(bounds, method)

@@ -115,10 +115,10 @@ class Regression(Task):
         ]
 
     def over_folds(self, truths: list[np.ndarray], pooled: dict[str, Any]) -> dict[str, Any]:
-        """A fold of one subject's age has no R2, and one of two like ages a huge negative one."""
+        """A fold's own R2 depends on its spread: that of one subject's age has none."""
         usual = _variances(np.concatenate(truths))
         is_narrow = any((_variances(truth) <= _NARROW * usual).any() for truth in truths)
-        return {"r2": pooled["r2"], "r2_std": None} if is_narrow else {}
+        return {"r2": pooled["r2"]} | ({"r2_std": None} if is_narrow else {})
 
     def chance(self, splits: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
         means = [self.targets(train).mean(0).expand(len(test), -1) for train, test in splits]
