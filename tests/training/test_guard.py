@@ -78,6 +78,34 @@ def test_independent_trials_are_not_tied_however_they_are_sorted(y, channels):
     assert len(np.unique(design.units)) >= 1498 and design.spans is None
 
 
+@pytest.mark.parametrize("change", ["gains", "many"])
+def test_augmented_trials_are_copies(change):
+    random = np.random.default_rng(0)
+    original = np.arange(800 if change == "many" else 160) % 40
+    x = noise(np.zeros(40, int))[original]
+    x *= random.uniform(0.7, 1.3, (len(x), 5, 1)) if change == "gains" else 1
+    design = design_of(x + 0.01 * random.normal(size=x.shape), original % 2)
+    assert is_same_tie(design.copies, original)
+
+
+def test_numbering_each_trial_hides_no_repetition():
+    runs = np.arange(240) // 12
+    assert is_same_tie(design_of(noise(runs), runs % 2, _repetitions=np.arange(240)).units, runs)
+
+
+def test_one_block_of_each_label_in_a_recording_is_told():
+    starts, y = 50 * np.arange(60), np.arange(60) // 30
+    design = design_of(noise(0 * y), y, _spans=np.c_[0 * y, starts, starts + 40])
+    assert "drift" in cautions(design, [make_split(design, None, SplitConfig(), 0)])[0]
+
+
+def test_a_fold_that_would_train_on_one_class_is_refused_by_name():
+    groups, config = np.arange(30) // 10, SplitConfig(folds="groups")
+    design = design_of(noise(groups), groups % 2, groups)
+    with pytest.raises(ValueError, match="fold 2 would train on the class 0 alone"):
+        list(cross_validation_splits(design, make_split(design, None, config, 0), config, 0))
+
+
 def test_a_subjects_close_trials_of_one_class_are_no_copies():
     cells = np.random.default_rng(0).permutation(np.arange(120) % 12)
     design = design_of(noise(cells, length=4000), cells % 2, cells // 2)

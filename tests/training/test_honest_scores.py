@@ -42,6 +42,13 @@ def test_a_channel_that_gives_the_labels_away_is_named(run, leak, task):
     assert metrics["cautions"][0] in metrics["page"] and metrics["cautions"][0] in metrics["notes"]
 
 
+def test_a_tie_that_has_no_rule_is_told_by_its_closeness(run):
+    whole, order = noise(8, 300)[:30], np.random.default_rng(0).permutation(120)
+    crops = np.concatenate([whole[..., k : k + 200] for k in (0, 33, 66, 99)])[order]
+    metrics = run(X=crops @ crops.swapaxes(1, 2), y=order % 30 % 2)
+    assert "closer to training samples" in metrics["cautions"][0]
+
+
 def test_a_class_that_shows_in_every_channel_gets_no_caution(run):
     metrics = run(X=noise() * (1 + 2 * Y[:, None, None]), y=Y)
     assert metrics["test_accuracy"] == 1 and not metrics["cautions"]
@@ -58,7 +65,7 @@ def test_a_channel_that_is_flat_in_the_test_is_told_beside_the_score(
     flags = "--test-groups", 5, length, 2, "--quiet", "--model", "tangent"
     lines = command(command_name, tmp_path / "d.npz", "--out", tmp_path, *flags).out.splitlines()
     assert lines[0].startswith("test accuracy") and lines[1].startswith("95% interval")
-    assert lines[2].startswith("caution: channel 2 is flat in 20 of the 20 tested samples")
+    assert lines[2].startswith("caution: channel 3 (counting from 1) is flat in 20 of the 20")
 
 
 def test_one_age_has_no_r2_and_folds_of_one_age_are_pooled(run, tmp_path):

@@ -37,7 +37,7 @@ from torchriem._runs._splits import (
     make_split,
     validation_folds,
 )
-from torchriem._runs._ties import codes, firsts, sketches
+from torchriem._runs._ties import codes, distances_to_training, firsts, sketches
 
 __all__ = [
     "MIN_GROUPS_TO_HOLD_OUT",
@@ -52,6 +52,7 @@ __all__ = [
     "claimed",
     "codes",
     "cross_validation_splits",
+    "distances_to_training",
     "drawn_groups",
     "files",
     "fingerprint",

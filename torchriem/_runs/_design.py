@@ -12,7 +12,9 @@ from torchriem._runs._time_lines import time_lines
 from torchriem.data import Dataset
 
 _MOST_LEVELS = 4  # a quantity with so few values is like classes
-_MOST_COLUMNS = 64
+_MOST_COLUMNS, _FEWEST_FOR_CORRELATIONS = 64, 5
+# In standard errors. Once classes come in runs, a false alarm only costs a stricter split.
+_SURE, _LIKELY = 4.5, 2.5
 
 
 @dataclass(frozen=True)
@@ -41,14 +43,18 @@ class Design:
         assert dataset.y is not None
         rows = np.arange(len(dataset)) if rows is None else rows
         self, points = cls.as_read(dataset, strata).part(rows), ties.sketches(dataset.X, rows)
-        self = self._with_copies(points[:, 1:], ties.exact_copies(dataset.X, rows))
+        views = [points[:, 1:]]
+        if dataset.X.shape[-1] >= _FEWEST_FOR_CORRELATIONS:  # which no channel's gain changes
+            views.append(points[:, 1 + min(ties.MOST_VARIANCES, dataset.X.shape[1:-1].numel()) :])
+        if dataset.signals is not None:
+            views.append(ties.wave_sketches(dataset.signals, rows))
+        self = self._with_copies(views, ties.exact_copies(dataset.X, rows))
         is_uncut = self.spans is None or (self.spans[:, 2] - self.spans[:, 1] == 1).all()
         if is_uncut and dataset.signals is not None:
             self = self._with_times(time_lines(dataset.signals, rows))
         if dataset._repetitions is not None:
             self = replace(self, repetitions=dataset._repetitions[rows])
-        else:
-            self = self._with_runs(points, dataset.y[rows])
+        self = self._with_runs(points, dataset.y[rows], is_in_time=not is_uncut)
         wholes = [self.with_one_label(own) for own in (self.groups, self.recordings)]
         return replace(self, repetitions=merged(self.repetitions, *wholes))
 
@@ -97,12 +103,13 @@ class Design:
         first = ties.firsts(sets)
         return np.where(np.isin(first, first[self.labels != self.labels[first]]), alone, first)
 
-    def _with_copies(self, points: np.ndarray, exact: np.ndarray) -> Self:
+    def _with_copies(self, views: list[np.ndarray], copies: np.ndarray) -> Self:
         # A subject's trials of one class may all be close, and are no copies for that.
         cells, strata = codes(self.labels, self.groups), codes(self.strata)
         own, all_groups = np.bincount(cells)[cells], np.bincount(strata)[strata]
         most = np.where(own > 2, own, all_groups) // 2
-        return replace(self, copies=ties.near_copies(points, exact, strata, most))
+        near = (ties.near_copies(points, copies, strata, most) for points in views)
+        return replace(self, copies=merged(*near))
 
     def _with_times(self, times: np.ndarray | None) -> Self:
         if times is None:
@@ -111,21 +118,29 @@ class Design:
         spans = np.column_stack([places, times[ties.firsts(self.copies)]])
         return replace(self, spans=spans, has_recordings=self.recordings is not None)
 
-    def _with_runs(self, points: np.ndarray, y: np.ndarray) -> Self:
-        """Where neighbours have like labels and, beyond that, like values, the order is time and
-        a run of one label is a repetition.
+    def _with_runs(self, points: np.ndarray, y: np.ndarray, is_in_time: bool) -> Self:
+        """Where labels come in runs along time, a run is a repetition. The order of an array is
+        taken as time if neighbours have like values too, beyond what their labels explain.
         """
         order, places = self.order, codes(np.zeros(len(self)), self.groups, self.recordings)
         pairs = np.stack([order[:-1], order[1:]])
         goes_on = (np.diff(places[order]) == 0) & (np.diff(self.labels[order]) == 0)
-        pairs = pairs[:, (np.diff(places[order]) == 0) & (np.diff(self.copies[order]) != 0)]
+        pairs = pairs[:, (np.diff(places[order]) == 0) & (np.diff(self.units[order]) != 0)]
         is_quantity = len(np.unique(self.strata)) == 1 and self.labels.max() >= _MOST_LEVELS
         if is_quantity:
             targets, cells = y.reshape(len(y), -1).astype(float), places
         else:
             targets = np.eye(_MOST_COLUMNS)[self.labels % _MOST_COLUMNS]
             cells = codes(places, self.labels)
-        if not (ties.are_alike(targets, places, pairs) and ties.are_alike(points, cells, pairs)):
+        steps = np.diff(targets[pairs, 0], axis=0)
+        is_sorted = is_quantity and ((steps >= 0).all() or (steps <= 0).all())
+        if is_sorted:  # neighbours are then alike for their targets alone
+            powers = np.polynomial.legendre.legvander(2 * self.labels / self.labels.max() - 1, 6)
+            points = points - powers @ np.linalg.lstsq(powers, points, rcond=None)[0]
+        if ties.likeness(targets, places, pairs) < _SURE:
+            return self
+        least = _SURE if is_sorted else _LIKELY
+        if not is_in_time and ties.likeness(points, cells, pairs) < least:
             return self
         runs, alone = np.zeros(len(self), int), np.arange(len(self))
         runs[order] = np.cumsum([0, *~goes_on])
@@ -133,12 +148,11 @@ class Design:
         is_lone = ~np.isin(first, first[runs != runs[first]]) & (not is_quantity)
         self = replace(
             self,
-            repetitions=np.where(is_lone, alone, ties.firsts(runs)),
+            repetitions=merged(self.repetitions, np.where(is_lone, alone, ties.firsts(runs))),
             lone_runs=np.where(is_lone, first, alone),
         )
-        steps = np.diff(targets[pairs, 0], axis=0)
-        is_sorted = is_quantity and ((steps >= 0).all() or (steps <= 0).all())
-        if self.spans is not None or is_sorted:
+        # Subjects that are sorted by age are in no order of time.
+        if self.spans is not None or (is_sorted and goes_on.mean() > 0.5):
             return self
         return self._with_times(np.column_stack([alone, alone + 1]))
 

@@ -19,8 +19,7 @@ _CAUTIONS = {
     "spans": f"share time points with a training sample, {_TOO_HIGH}",
     "repetitions": "come from a repetition, or from a recording or group with one label, that "
     f"is also trained on, {_TOO_HIGH}",
-    "lone_runs": "continue the only run of their label, in which neighbours are alike, so the "
-    "score may measure drift",
+    "lone_runs": "continue the only run of their label in time, so the score may measure drift",
     "groups": "share groups with the training samples, so a new group may score lower",
 }
 

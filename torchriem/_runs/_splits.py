@@ -90,8 +90,10 @@ def _hold_out(
             held[members[: min(len(members) - 1, max(1, round(fraction * len(members))))]] = True
         kind = "stratified" if len(labels) > 1 else "random"
         description = f"a {kind} {fraction:.0%} of the samples"
-    has_repetitions = len(units) < len(np.unique(own.copies))
-    return pool[held[places]], description + ", in whole repetitions" * has_repetitions
+    if len(units) < len(np.unique(own.copies)):
+        description = description.replace(f"{fraction:.0%}", f"{held[places].mean():.0%}")
+        description += ", in whole repetitions"
+    return pool[held[places]], description
 
 
 def _with_validation(
@@ -180,6 +182,11 @@ def cross_validation_splits(
     folds = _outer_folds(design.part(pool), config.folds, seed)
     for fold in np.unique(folds):
         parts = _with_validation(design, pool[folds != fold], inner, seed, validates)
+        if len(left := np.unique(design.strata[parts[0]])) < 2 <= len(np.unique(design.strata)):
+            raise ValueError(
+                f"fold {fold + 1} would train on the class {left[0]} alone; each class needs "
+                "samples in more than one fold, so use more groups or a single test set"
+            )
         yield guarded(design, Split(*parts, pool[folds == fold]))
 
 

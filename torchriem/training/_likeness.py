@@ -53,8 +53,10 @@ def _flat_counts(dataset: Dataset, rows: np.ndarray) -> dict[int, int]:
     return {channel: count for channel, count in enumerate(counts) if count}
 
 
-def named(channel: int, dataset: Dataset) -> str:
-    return f"channel {dataset.channels[channel] if dataset.channels else channel}"
+def named(channel: int, dataset: Dataset, first: int = 0) -> str:
+    """Arrays count from 0, and the option `channels` from 1."""
+    number = f"{channel + first}" + " (counting from 1)" * first
+    return f"channel {dataset.channels[channel] if dataset.channels else number}"
 
 
 def flat_channels(dataset: Dataset, train: np.ndarray) -> list[str]:
@@ -68,8 +70,8 @@ def flat_channels(dataset: Dataset, train: np.ndarray) -> list[str]:
 def flat_in_test(dataset: Dataset, test: np.ndarray) -> list[str]:
     everywhere = _flat_counts(dataset, np.arange(len(dataset)))
     return [
-        f"{named(channel, dataset)} is flat in {count} of the {len(test)} tested samples, so their "
-        "predictions may be meaningless"
+        f"{named(channel, dataset, 1)} is flat in {count} of the {len(test)} tested samples, so "
+        "their predictions may be meaningless"
         for channel, count in _flat_counts(dataset, test).items()
         if everywhere[channel] < len(dataset)
     ][:_MOST_NOTES]

@@ -36,8 +36,9 @@ def _with_new_folds(
     while True:
         sources[rows] = rows[results.design.part(rows).shuffled(random)]
         design: Design = results.design.with_labels_of(sources)
-        folds = list(cross_validation_splits(design, whole, config, seed))
-        if not task.is_numeric and any(len(set(design.strata[f.train])) < 2 for f in folds):
+        try:
+            folds = list(cross_validation_splits(design, whole, config, seed))
+        except ValueError:
             continue  # the true labels could not have been trained on either
         assert results.dataset.y is not None
         dataset = replace(results.dataset, y=results.dataset.y[sources])

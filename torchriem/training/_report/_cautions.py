@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._runs import cautions
+from torchriem._runs import cautions, codes, distances_to_training, sketches
 from torchriem.data import Dataset
 from torchriem.linalg.internal import variances
 from torchriem.training._likeness import flat_in_test, named
@@ -14,6 +14,8 @@ from torchriem.training._report._results import Results
 _MOST_TRAINED, _MOST_TESTED, _FEWEST_TESTED, _NEIGHBOURS = 600, 400, 8, 5
 # Skills run from 0 at chance to 1.
 _HIGH_SKILL, _MARGIN = 0.8, 0.1
+# New subjects and single subjects' trials of eleven real sets lie at 0.76 or further.
+_TOO_CLOSE, _FEWEST_DISTANCES, _MOST_COMPARED, _LEVELS = 0.7, 20, 2000, 8
 
 
 def _channel_features(dataset: Dataset, rows: np.ndarray) -> Tensor:
@@ -70,7 +72,7 @@ def _one_channel(results: Results, outputs: Tensor) -> list[str]:
         gain = (score * len(classes) - 1) / (len(classes) - 1) if len(classes) > 1 else 0
         return gain, f"a balanced accuracy of {score:.0%}"
 
-    if len(rows) < _FEWEST_TESTED:
+    if len(np.unique(results.design.units[rows])) < _FEWEST_TESTED:
         return []
     some, by_channel = _outputs_by_channel(results)
     skills = [max(skill(some, own) for own in channel) for channel in by_channel]
@@ -82,8 +84,28 @@ def _one_channel(results: Results, outputs: Tensor) -> list[str]:
     ):
         return []
     return [
-        f"{named(best, dataset)} alone gives {score}; check that it carries no trigger, label or "
-        "artefact"
+        f"{named(best, dataset, 1)} alone gives {score}; check that it carries no trigger, "
+        "label or artefact"
+    ]
+
+
+def _too_close(results: Results) -> list[str]:
+    """Whatever ties samples together unseen, it puts tested ones close to trained ones."""
+    design, x, parts = results.design, results.dataset.X, []
+    levels = design.labels * _LEVELS // (design.labels.max() + 1)
+    strata = levels if results.model._task.is_numeric else codes(design.strata)
+    for split in results.splits[:5]:
+        tested = some_of(split.test, _MOST_TESTED)
+        rows = np.concatenate([tested, some_of(split.train, _MOST_COMPARED)])
+        is_tested = np.arange(len(rows)) < len(tested)
+        parts.append(distances_to_training(sketches(x, rows), strata[rows], is_tested))
+    distances = np.concatenate(parts, 1)
+    own, unrelated = np.quantile(distances, 0.25, axis=1)
+    if distances.shape[1] < _FEWEST_DISTANCES or x.shape[-1] < 3 or own >= _TOO_CLOSE * unrelated:
+        return []
+    return [
+        "tested samples lie much closer to training samples than unrelated ones would. If they "
+        "share a trial, a recording or a subject, the score is too high: give that as groups"
     ]
 
 
@@ -95,5 +117,6 @@ def cautions_on(results: Results) -> list[str]:
         cautions(results.design, results.splits)
         + results.model._task.cautions(dataset, rows)
         + flat_in_test(dataset, rows)
+        + _too_close(results)
         + _one_channel(results, results.outputs)
     )

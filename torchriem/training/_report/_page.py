@@ -37,6 +37,8 @@ _SCORES = {
 }
 _MOST_POINTS, _ENTRIES_OF_POINTS, _MOST_ROWS, _MOST_BARS = 600, 1 << 22, 200, 24
 _LEAST_LOG_PROBABILITY = -20
+_COMPONENTS = "first principal component", "second"
+_Points = tuple[np.ndarray, np.ndarray, tuple[str, str]]  # with their samples and the axes' titles
 
 
 @functools.cache
@@ -142,23 +144,24 @@ def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]
     return [(model._centred_on(dataset, own, is_balanced), own) for own in members[:12]]
 
 
-def _held_out_points(results: Results, outputs: Tensor) -> tuple[np.ndarray, np.ndarray, str]:
+def _held_out_points(results: Results, outputs: Tensor) -> _Points:
     """The final model has seen every fold, so the folds' own outputs stand in for its features."""
-    some = some_of(np.arange(len(outputs)), _MOST_POINTS)
-    rows, own, is_numeric = results.rows[some], outputs[some], results.model._task.is_numeric
-    if not is_numeric:
+    task, some = results.model._task, some_of(np.arange(len(outputs)), _MOST_POINTS)
+    rows, own = results.rows[some], outputs[some]
+    if not task.is_numeric:
         own = own.log_softmax(1).clamp_min(_LEAST_LOG_PROBABILITY)
         own = own - own.mean(1, keepdim=True)
-    points = principal_plane(own)
-    if own.shape[1] > 2 - is_numeric:
-        return points, rows, "second"
-    points[:, 1] = principal_plane(torch.from_numpy(sketches(results.dataset.X, rows)))[:, 0]
-    return points, rows, "main direction of the covariances"
+    if own.shape[1] > 2 - task.is_numeric:
+        return principal_plane(own), rows, _COMPONENTS
+    if task.is_numeric:
+        title, across = "prediction", task.predictions(own).ravel()
+    else:
+        title, across = f"log-odds of {results.model.classes[1]}", 2 * own[:, 1].numpy()
+    up = principal_plane(torch.from_numpy(sketches(results.dataset.X, rows)))[:, 0]
+    return np.column_stack([across, up]), rows, (title, "main direction of the covariances")
 
 
-def _feature_points(
-    results: Results, views: list[tuple[Model, np.ndarray]]
-) -> tuple[np.ndarray, np.ndarray, str]:
+def _feature_points(results: Results, views: list[tuple[Model, np.ndarray]]) -> _Points:
     dataset, parts, shown = results.dataset, [], []
     most = min(_MOST_POINTS, max(50, _ENTRIES_OF_POINTS // math.prod(results.model._shape)))
     for model, rows in views:
@@ -167,10 +170,12 @@ def _feature_points(
         features = features_of(model.network, inputs)
         is_flat = features.shape[1] < 3 and inputs.signals is None
         parts.append(log_features(inputs) if is_flat else features)
-    return principal_plane(torch.cat(parts)), np.concatenate(shown), "second"
+    return principal_plane(torch.cat(parts)), np.concatenate(shown), _COMPONENTS
 
 
-def _plane(results: Results, points: np.ndarray, rows: np.ndarray, upwards: str) -> dict[str, Any]:
+def _plane(
+    results: Results, points: np.ndarray, rows: np.ndarray, titles: tuple[str, str]
+) -> dict[str, Any]:
     task = results.model._task
     truth = task.truth(results.dataset, rows)
     if task.is_numeric:
@@ -179,7 +184,7 @@ def _plane(results: Results, points: np.ndarray, rows: np.ndarray, upwards: str)
         names = np.array([f"up to {cuts[0]:.3g}", "between", f"above {cuts[1]:.3g}"])
         truth = names[cuts.searchsorted(first)]
     series = {str(label): points[truth == label] for label in np.unique(truth).tolist()}
-    return plot("first principal component", upwards, series)
+    return plot(*titles, series)
 
 
 def _shares(values: dict[Any, float]) -> list[tuple[Any, float, float]]:
