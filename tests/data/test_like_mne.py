@@ -174,3 +174,16 @@ def test_overlapping_epochs_have_their_true_spans(tmp_path, step):
     # These events only count the epochs.
     mne.EpochsArray(raw.get_data().reshape(9, 5, 100), raw.info).save(tmp_path / "b-epo.fif")
     assert load(tmp_path / "b-epo.fif")._spans[:, 1].tolist() == list(range(0, 900, 100))
+
+
+@pytest.mark.parametrize(
+    ("events", "y"), [("1,2", None), ("cue/1,cue/2", None), ("1,2", "value"), ("l,r", "hand")]
+)
+def test_bids_bad_rows_and_decimal_values_under_each_way_to_name_events(tmp_path, events, y):
+    x = np.random.default_rng(0).normal(size=(5, 1000))
+    mne.io.RawArray(x, mne.create_info(NAMES, 100, "eeg"), 50).save(tmp_path / "sub-1_eeg.fif")
+    rows = "onset duration trial_type value hand;1 0 cue 1.0 l;3 0 cue 2.0 r;5 0 cue 1.0 l"
+    rows += ";7 0 cue 2.0 r;2.5 1 BAD_move 99.0 n/a;5.5 n/a n/a boundary n/a"
+    (tmp_path / "sub-1_events.tsv").write_text(rows.replace(" ", "\t").replace(";", "\n"))
+    data = load(tmp_path, events=events, y=y, tmax=1)
+    assert data._spans[:, 1].tolist() == [100, 700] and ",".join(map(str, data.y)) == events

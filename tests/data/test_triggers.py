@@ -5,7 +5,7 @@ import pytest
 
 from torchriem import SPDClassifier
 from torchriem.data import load
-from torchriem.data.internal import stimulus_channels
+from torchriem.data.internal import Guess, stimulus_channels
 
 NAMES = ["C3", "Cz", "C4"]
 X = np.random.default_rng(0).normal(size=(3, 3000))
@@ -165,3 +165,14 @@ def test_tags_in_a_table(tmp_path):
     ]
     with pytest.raises(ValueError, match="none is b/right"):
         load(tmp_path / "a.npz", events="b/right", tmax=1)
+
+
+def test_a_file_of_events_replaces_those_of_the_channel(mne, tmp_path):
+    raw = raw_with(mne, {"STI": pulses()}, notes=([1, 2], 0, ["1", "blink"]))
+    mne.write_events(tmp_path / "a-eve.fif", np.c_[ONSETS + 10, 0 * CODES, 3 - CODES][2:])
+    data = loaded(raw, tmp_path, **CUT)
+    assert np.array_equal(data._spans[:, 1], ONSETS[2:] + 10) and "blink" in str(data.notes)
+    assert np.array_equal(data.y, 3 - CODES[2:])
+    assert any("a-eve.fif replace" in note and isinstance(note, Guess) for note in data.notes)
+    assert np.array_equal(loaded(raw, tmp_path, y="STI", **CUT).signals, TRIALS)
+    assert np.array_equal(loaded(raw, tmp_path, segment=5).y, CODES)

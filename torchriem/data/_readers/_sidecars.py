@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchriem._errors import import_extra
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
@@ -16,6 +18,8 @@ from torchriem.data._samples._channels import channel_key
 from torchriem.data._summary import Guess
 
 _BRAIN = re.compile("|s?eeg|ecog|dbs|meg.*|nirs.*", re.I)
+_NO_EVENT = re.compile(f"{BAD.pattern}|{BREAK.pattern}", re.I)
+_WHOLE = r"^(-?\d+)\.0*$"  # pandas writes 1.0 in a column that has gaps
 
 
 def _bids_table(path: Path, kind: str, options: LoadOptions) -> tuple[Path, Any]:
@@ -48,41 +52,49 @@ def type_channels(opened: Any, path: Path, options: LoadOptions) -> None:
             opened.info["bads"] = sorted({*opened.info["bads"], name})
 
 
-def _events(file: Path, table: Any, options: LoadOptions, said: list[str]) -> tuple[Any, Any, Any]:
-    """Onsets, durations and names, from the column that has the wanted names."""
-    columns, wanted = {*table, "duration", "trial_type", "value"}, set(options.events or ())
-    rows = table[table["onset"] != ""].reindex(columns=list(columns), fill_value="")
-    names = rows["trial_type"].where(rows["trial_type"] != "", rows["value"])
+def _names(rows: Any, options: LoadOptions, said: list[str]) -> Any:
+    """Of a BIDS table's events, from the column that has the wanted ones."""
+    kinds, values, wanted = rows["trial_type"], rows["value"], set(options.events or ())
+    names = kinds.where(kinds != "", values)
     missing = wanted.difference(wanted_labels(names.to_numpy(str), list(wanted), []))
-    if options.y:
-        names = rows[options.y]
-    elif missing == wanted and not wanted.isdisjoint(rows["value"]):
+    if missing == wanted and any(wanted_labels(values.to_numpy(str), list(wanted), [])):
         said.append(Guess("the events are those of the column value"))
-        names = rows["value"]
-    elif {"value", "duration"} < {*table} and (missing or not options.cuts):
-        mne_bids = import_extra("mne_bids", "eeg", "A BIDS recording")
-        found = mne_bids.events_file_to_annotation_kwargs(file)  # names such as "stimulus/11"
-        return found["onset"], found["duration"], found["description"]
-    times = rows[names != ""][["onset", "duration"]].replace("", "0").to_numpy(float)
-    return times[:, 0], times[:, 1], list(names[names != ""])
+        return values
+    # As in mne-bids, a type that has several values is named with each: "stimulus/11".
+    is_plain = (values.groupby(names).transform("nunique") == 1) | (options.cuts and not missing)
+    return names.where(is_plain, names + "/" + values.replace("", "na"))
 
 
-def add_events(mne: Any, raw: Any, path: Path, options: LoadOptions, said: list[str]) -> bool:
-    """Whether a BIDS table has replaced the annotations, but for bad spans and breaks."""
+def _add_event_file(mne: Any, raw: Any, path: Path, said: list[str]) -> bool:
     stem, notes = re.sub(r"([-_]raw)?\.\w+(\.gz)?$", "", path.name), raw.annotations
-    for file in path.parent.glob("*eve*"):
+    for file in sorted(path.parent.glob("*eve*")):
         if re.fullmatch(re.escape(stem) + r"([-_]raw)?([-_]eve\.fif(\.gz)?|\.eve)", file.name):
             with reading(file, "event"):
                 samples, _, codes = mne.read_events(file).T
+            notes.delete(is_old := np.isin(notes.description.tolist(), codes.astype(str)))
             notes.append(samples / raw.info["sfreq"], 0, codes.astype(str))
-    file, table = _bids_table(path, "events", options)
-    if table.empty:
-        return False
+            note = f"the events of {file.name} replace those of any stimulus channel"
+            said.append(Guess(note) if "stim" in raw or is_old.any() else note)
+            return True
+    return False
+
+
+def add_events(mne: Any, raw: Any, path: Path, options: LoadOptions, said: list[str]) -> bool:
+    """Whether a file beside the recording has given the events, so that no channel does."""
+    (file, table), notes = _bids_table(path, "events", options), raw.annotations
+    if table.empty:  # MNE's file has no durations, which windows need
+        return not (options.y or options.segment) and _add_event_file(mne, raw, path, said)
     for column in {"onset", options.y or "onset"}.difference(table):
         raise DataError(f"{file} has no column {column!r}")
-    with reading(file, "BIDS"):
-        onsets, durations, names = _events(file, table, options, said)
-    is_event = [not (BAD.match(name) or BREAK.match(name)) for name in notes.description]
-    notes.delete(is_event)
-    notes.append(onsets + raw.first_time, durations, names)
+    blank = {"duration": "", "value": "", "trial_type": table.get("stim_type", "")}
+    rows = table.assign(**{key: own for key, own in blank.items() if key not in table})
+    rows = rows[~rows["onset"].str.fullmatch("(?i)|nan")].replace(_WHOLE, r"\1", regex=True)
+    names = rows[options.y] if options.y else _names(rows, options, said)
+    notes.delete([not _NO_EVENT.match(name) for name in notes.description])
+    # Bad spans and breaks apply whichever column names the events.
+    marks = [own[own.str.match(_NO_EVENT.pattern, False)] for own in (rows.trial_type, rows.value)]
+    for own in (names[names != ""], *marks):
+        with reading(file, "BIDS"):
+            times = rows.loc[own.index, ["onset", "duration"]].replace("", "0").to_numpy(float)
+        notes.append(times[:, 0] + raw.first_time, times[:, 1], own.to_numpy(str))
     return True
