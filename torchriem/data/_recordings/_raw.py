@@ -106,25 +106,27 @@ def _codes(row: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
     return codes
 
 
-def _triggers(mne: Any, codes: np.ndarray, are_runs: bool, notes: list[str]) -> Events:
-    """If they `are_runs` of labels, each step counts, and so does the first code."""
+def _triggers(mne: Any, codes: np.ndarray, options: LoadOptions, notes: list[str]) -> Events:
+    """For `segment` they are runs of labels: each step counts, and so does the first code."""
     raw = mne.io.RawArray([codes % (1 << 32)], mne.create_info(1, 1, "stim"))  # -1 is not 1
+    are_runs = bool(options.segment)
     steps = mne.find_events(raw, "0", "step", True, shortest_event=1, initial_event=are_runs)
     starts, before, after = steps.astype(np.int64).T
-    widths = np.diff(starts, append=len(codes))
-    is_long = (after > 0) & (widths > 1)
+    widths, names = np.diff(starts, append=len(codes)), after.astype(np.int32).astype(str)
+    is_long, then = (after > 0) & (widths > 1), np.append(after[1:], 0)
     # For one time point, while its bits settle, a code may be any other.
-    is_edge = (widths == 1) & (np.roll(is_long, 1) | np.roll(is_long, -1))
+    is_edge = (after > 0) & (widths == 1) & (np.roll(is_long, 1) | np.roll(is_long, -1))
+    # If asked for it stays, unless it lasts longer elsewhere and has only its neighbours' bits.
+    is_asked = wanted_labels(names, options.events or [], []) != ""
+    is_edge &= ~is_asked | (np.isin(after, after[is_long]) & (after & ~(before | then) == 0))
     # Where pulses overlap, the end of one leaves the other. Codes that are held have no such ends.
     is_rest = (after < before) & ((after & before == after) | (after == np.roll(before, 1)))
     is_rest &= ~np.roll(is_edge, 1) & ((after == 0).sum() > 1 + len(steps) / 10) & (not are_runs)
-    if count := ((is_edge | is_rest) & (after > 0)).sum():
-        notes.append(f"dropped {count} step(s) of a trigger that are the edge of another code")
-    notes += [Guess("the triggers are taken as pulses that overlap")] * bool(
-        is_rest[after > 0].any()
-    )
-    events = Events(starts, starts + widths, after.astype(np.int32).astype(str))
-    return events[(after > 0) & ~is_edge & ~is_rest]
+    if (is_dropped := (is_edge | is_rest) & (after > 0)).any():
+        notes.append(f"dropped {is_dropped.sum()} step(s) of a trigger at the edge of another code")
+    if (is_dropped & (is_rest | is_asked)).any():
+        notes.append(Guess("the triggers are taken as pulses that overlap, or whose bits settle"))
+    return Events(starts, starts + widths, names)[(after > 0) & ~is_dropped]
 
 
 def _merged(known: Events, more: Events, options: LoadOptions, rate: float) -> Events:
@@ -163,7 +165,7 @@ def recording_of(
         row = np.nan_to_num(raw.get_data([place])[0].real)
         if options.y or (row[1:] != row[:-1]).mean() < 0.5:  # an analogue line only if asked for
             codes = _codes(row, source, recording.notes)
-            found = _triggers(mne, codes, bool(options.segment), recording.notes)
+            found = _triggers(mne, codes, options, recording.notes)
             events = _merged(events, found, options, raw.info["sfreq"])
     recording.events = Events.joined(events)
     if pending := [each["desc"] for each in raw.info["projs"] if not each["active"]]:
