@@ -143,7 +143,11 @@ def test_signals_that_rest_are_no_codes():
     ("names", "kept"),
     [
         ("EMG 1,EMG 2,Force,ECG", 3),
-        ("C3,Temporal,EMG chin,Resp,SpO2,COUNTER,CQ_C3,GYROX,TTL,Label", 2),
+        ("C3-A2,O1,Temporal,EMG chin,Resp,SpO2,COUNTER,CQ_C3,GYROX,TTL,Label", 3),
+        ("EMG1,EMG2,Fx,Fy,Fz", 5),
+        ("EMG1,EMG2,Fz1,Fz2,F1,F2", 6),
+        ("EEG P3-Pz,EEG C3-Pz,CM,EEG X3-Pz,EEG X1-Pz", 2),
+        ("C1,C2,X1,X2,X3,X4", 6),
     ],
 )
 def test_other_sensors_by_their_names(mne, tmp_path, names, kept):

@@ -9,18 +9,10 @@ import numpy as np
 from torchriem.data._options import LoadOptions
 from torchriem.data._recordings._cutting import Events, Recording, wanted_labels
 from torchriem.data._samples._channels import MARKER_NAME, carries_codes, places_of, plain_name
+from torchriem.data._samples._sensors import other_sensors
 from torchriem.data._summary import Guess, listed
 
 _BRAIN = re.compile("eeg|csd|ecog|seeg|dbs|mag|grad|hb[or]|fnirs")
-# Most formats call every channel EEG, so names must tell. EMG is a signal unless there is EEG.
-_ELECTRODE = re.compile(r"eeg|(fp|af|f[ct]?|cp?|tp?|po?|o)[z\d]", re.I)
-_EYES_OR_HEART = re.compile(r"[hv]?eog|e[ck]g", re.I)
-_OTHER_SENSOR = re.compile(
-    r"(emg|resp(iration)?|temp(erature)?|s[ap]o2|bio|misc|event|light|sound|gsr|erg|pleth?|ppg"
-    r"|counter|interpolated|(raw_)?cq|(gyro|acc|accel)[xyz]?|battery|time(stamp)?)(?![a-z])|"
-    + _EYES_OR_HEART.pattern,
-    re.I,
-)
 _CODE_NAME = re.compile(r"(labels?|class|codes?|digital|photo(diode)?|sync)[\W\d_]*$", re.I)
 # How EEGLAB, BrainVision and GDF mark a break in time.
 BREAK = re.compile(r"(comment/)?(boundary|edge( boundary)?)$|new segment|32766$", re.I)
@@ -32,9 +24,9 @@ def _left_out(raw: Any) -> dict[str, list[str]]:
     names, starts = raw.ch_names, np.arange(8) * (raw.n_times // 8)
     kinds = dict(zip(names, raw.get_channel_types(), strict=True))
     stimuli = [n for n in names if kinds[n] == "stim" or MARKER_NAME.fullmatch(plain_name(n))]
-    other = _OTHER_SENSOR if any(map(_ELECTRODE.match, names)) else _EYES_OR_HEART
+    is_other = dict(zip(names, other_sensors(names), strict=True))  # most formats call all EEG
     rest = [name for name in names if name not in stimuli]
-    signals = [name for name in rest if _BRAIN.match(kinds[name]) and not other.match(name)] or rest
+    signals = [name for name in rest if _BRAIN.match(kinds[name]) and not is_other[name]] or rest
     # Only a channel that rests in some pieces is read whole.
     piece = np.nan_to_num(np.hstack([raw.get_data(None, start, start + 500) for start in starts]))
     quiet = [k for k in np.flatnonzero((np.diff(piece) == 0).mean(1) > 0.5) if names[k] in signals]
