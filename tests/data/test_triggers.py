@@ -183,3 +183,31 @@ def test_a_file_of_events_replaces_those_of_the_channel(mne, tmp_path):
     assert any("a-eve.fif replace" in note and isinstance(note, Guess) for note in data.notes)
     assert np.array_equal(loaded(raw, tmp_path, y="STI", **CUT).signals, TRIALS)
     assert np.array_equal(loaded(raw, tmp_path, segment=5).y, CODES)
+
+
+def codes_and_signals():
+    random, time = np.random.default_rng(0), np.arange(3000)
+    cue, myo = time // 250 % 2, (X * [[30], [0.4], [0.3]]).round()
+    held = (20 * X[:, :200]).round().repeat(15, 1)
+    return {
+        "one-hot": (X, [time // 200 % 5 == k for k in range(5)]),
+        "held": (X[:, :1500].repeat(2, 1), [cue]),
+        "held and coarse": (held, [time // 1000]),
+        "fast": (X, [random.integers(1, 13, 1500).repeat(2)]),
+        "many": (X, [random.integers(1, 40, 600).repeat(5) * (time // 5 % 2)]),
+        "quiet int8": (myo, [cue]),
+        "quiet int8, held": (myo[:, :1500].repeat(2, 1), [cue]),
+        "slow sensor": ([*X, (1.5 * X[0, :1500]).round().repeat(2)], [cue]),
+    }
+
+
+@pytest.mark.parametrize("case", codes_and_signals())
+def test_codes_go_and_signals_stay_in_each_container(mne, tmp_path, case):
+    signals, codes = codes_and_signals()[case]
+    x, names = np.vstack([signals, codes]), [f"ch{k}" for k in range(len(signals) + len(codes))]
+    assert stimulus_channels(x[None]) == list(range(len(signals), len(x)))
+    raw = mne.io.RawArray(1e-6 * x, mne.create_info(names, 100, "eeg"))
+    assert loaded(raw, tmp_path, segment=100).channels == names[: len(signals)]
+    table, header = np.c_[np.arange(3000), x.T, np.ones(3000)], ",".join(["time", *names, "label"])
+    np.savetxt(tmp_path / "a.csv", table, delimiter=",", header=header, comments="")
+    assert load(tmp_path / "a.csv", segment=100).channels == names[: len(signals)]

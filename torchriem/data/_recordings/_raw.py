@@ -8,7 +8,7 @@ import numpy as np
 
 from torchriem.data._options import LoadOptions
 from torchriem.data._recordings._cutting import Events, Recording, wanted_labels
-from torchriem.data._samples._channels import MARKER_NAME, carries_codes, places_of, plain_name
+from torchriem.data._samples._channels import MARKER_NAME, places_of, plain_name, step_like
 from torchriem.data._samples._sensors import other_sensors
 from torchriem.data._summary import Guess, listed
 
@@ -27,10 +27,12 @@ def _left_out(raw: Any) -> dict[str, list[str]]:
     is_other = dict(zip(names, other_sensors(names), strict=True))  # most formats call all EEG
     rest = [name for name in names if name not in stimuli]
     signals = [name for name in rest if _BRAIN.match(kinds[name]) and not is_other[name]] or rest
-    # Only a channel that rests in some pieces is read whole.
+    # Only a channel that rests in some pieces is read whole, beside the one that rests least.
     piece = np.nan_to_num(np.hstack([raw.get_data(None, start, start + 500) for start in starts]))
-    quiet = [k for k in np.flatnonzero((np.diff(piece) == 0).mean(1) > 0.5) if names[k] in signals]
-    codes = [names[k] for k in quiet if carries_codes(raw.get_data([k])[0].real)]
+    rests = dict(zip(names, (np.diff(piece) == 0).mean(1), strict=True))
+    lively = names.index(min(signals or names, key=rests.__getitem__))
+    quiet = [names.index(name) for name in signals if rests[name] > 0.45 and name != names[lively]]
+    codes = [names[k] for k in quiet if step_like(raw.get_data([lively, k]).real)[1]]
     codes += [name for name in signals if _CODE_NAME.match(name) and name not in codes]
     return {
         "stimulus": stimuli,

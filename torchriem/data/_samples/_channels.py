@@ -75,22 +75,34 @@ def carries_codes(row: np.ndarray) -> bool:
     row = np.nan_to_num(row)
     steps = np.flatnonzero(row[1:] != row[:-1]) + 1
     # A signal that is dead for most of the time has its steps in a row.
-    if not 0 < len(steps) < 0.4 * len(row) or (np.diff(steps) == 1).sum() > 0.7 * len(steps):
+    if not 0 < len(steps) < 0.55 * len(row) or (np.diff(steps) == 1).sum() > 0.7 * len(steps):
         return False
-    levels = np.unique(row[steps])
+    levels, counts = np.unique(row[steps], return_counts=True)
+    if len(steps) >= 0.4 * len(row):  # a coarse signal seldom reaches its extremes
+        return bool(len(levels) <= 16 and 4 * counts.min() > np.median(counts))
     are_codes = (levels == levels.round()).all() or len(levels) <= min(256, len(steps) / 2 + 1)
-    return len(levels) <= 16 or bool(are_codes and len(steps) < 0.1 * len(row))
+    rests = len(steps) < 0.1 * len(row) or counts.max() > 0.45 * len(steps)
+    return len(levels) <= 16 or bool(are_codes and rests)
 
 
 def step_like(x: np.ndarray) -> np.ndarray:
-    """Which rows of (channels, time) are codes, such as triggers, among rows that are signals."""
+    """Which rows of (channels, time) are codes, such as triggers, beside the liveliest signal."""
     if x.shape[-1] < 20 or x.dtype.kind == "c":
         return np.zeros(len(x), bool)
+    # A clock only rises. A signal may hold each value for several time points.
+    signal = x[np.minimum((x[:, 1:] > x[:, :-1]).sum(1), (x[:, 1:] < x[:, :-1]).sum(1)).argmax()]
+    pace, grid = (signal[1:] != signal[:-1]).mean(), np.diff(np.unique(signal).astype(float))
     changes = (x[:, 1:] != x[:, :-1]).mean(1)
-    # Among counts or coarse readings, a row that often rests is just a quiet one.
-    is_code = changes < (0.4 if changes.max() > 0.95 else 0.1 * (changes.max() > 0.5))
+    is_code = changes < pace * (0.55 if len(grid) >= 16 else 0.1 * (pace > 0.2))
     is_code[is_code] = [carries_codes(row) for row in x[is_code]]
-    return is_code & (2 * is_code.sum() <= len(x))
+    are_most = 2 * is_code.sum() > len(x)
+    for k in np.flatnonzero(is_code):
+        own, runs = np.diff(np.unique(x[k]).astype(float)), np.diff(np.flatnonzero(np.diff(x[k])))
+        # A quiet signal flickers, by the same smallest step as a lively one.
+        flickers = (runs * pace < 1.5).sum() > len(runs) / 4 and 0.9 < own.min() / grid.min() < 1.1
+        is_quiet = flickers and changes[k] > pace * (0.01 if are_most else 0.1)
+        is_code[k] = not (is_quiet or (are_most and len(own) >= 16))
+    return is_code
 
 
 def _some_trials(signals: np.ndarray, count: int = _TRIALS_TO_JUDGE) -> list[np.ndarray]:
