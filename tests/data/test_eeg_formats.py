@@ -11,6 +11,7 @@ import scipy.io
 
 from tests.helpers import ROOT
 from torchriem.data import load
+from torchriem.data.internal import Guess
 
 mne = pytest.importorskip("mne")
 NAMES = ["C3", "Cz", "C4"]
@@ -283,6 +284,35 @@ def test_xdf_with_two_clocks_a_dropout_and_several_streams(tmp_path):
     with pytest.raises(ValueError, match="--y.*cues, keys"):
         load(path, **CUT)
     assert np.array_equal(load(path, x="hand", y="cues", **CUT).signals, -TRIALS[kept])
+
+
+@pytest.mark.parametrize(
+    ("packet", "is_shared", "jitter", "lost"),
+    [(1, False, 0, 1), (1, False, 0, 18), (1, False, 0.004, 10), (10, False, 0.003, 10),
+     (10, True, 0.002, 10), (1, False, 0.02, 0), (10, False, 0.01, 0), (25, True, 0.005, 0)],
+)  # fmt: skip
+def test_xdf_dropouts_are_breaks_and_jitter_is_none(tmp_path, packet, is_shared, jitter, lost):
+    pytest.importorskip("pyxdf")
+    clock = (
+        500
+        + (np.arange(2000) + lost * np.searchsorted([200, 600, 900], range(2000), "right")) / 100
+    )
+    stamps = clock.reshape(-1, packet).mean(1).repeat(packet) if is_shared else clock
+    stamps = stamps + np.random.default_rng(0).normal(0, jitter, 2000 // packet).repeat(packet)
+    cues = "cues", "Markers", 0, clock[ONSETS], CODES, 0
+    data = load(xdf(tmp_path / "a.xdf", cues, ("amp", "EEG", 100, stamps, X.T, 0)), **CUT)
+    assert_trials(data, ~np.isin(ONSETS, [550, 850] if lost else []))
+    guesses = [note for note in data.notes if isinstance(note, Guess)]
+    assert guesses == ["the time stamps have 3 gap(s)"] * bool(lost)
+
+
+def test_xdf_tells_of_losses_that_jitter_hides_and_of_a_wrong_rate(tmp_path):
+    pytest.importorskip("pyxdf")
+    clock = 500 + np.arange(2000) / 100
+    hidden = 0.2 * (clock > 510) + np.random.default_rng(0).normal(0, 0.05, 2000)
+    for stamps, text in ((clock + hidden, "may be lost"), (2 * clock, "suggest 50 Hz")):
+        path = xdf(tmp_path / "a.xdf", ("amp", "EEG", 100, stamps, X.T, 0))
+        assert text in str(load(path, segment=100).notes)
 
 
 def brainvision(path, count, size):

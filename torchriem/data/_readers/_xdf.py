@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage, signal
 
 from torchriem._errors import import_extra
 from torchriem.data._dataset import Dataset
@@ -14,11 +15,10 @@ from torchriem.data._readers._mne import read_with
 from torchriem.data._recordings._cutting import Recording
 from torchriem.data._recordings._markers import as_texts
 from torchriem.data._recordings._raw import annotate_by_clock
-from torchriem.data._summary import listed
+from torchriem.data._summary import Guess, listed
 
 _TYPES = {"": "eeg", "eeg": "eeg", "stim": "stim", "trigger": "stim", "marker": "stim"}
-# By default pyxdf smooths over a dropout of up to 500 samples, which shifts every event.
-_DROPOUT = {"jitter_break_threshold_seconds": 0.2, "jitter_break_threshold_samples": 5}
+_SECONDS = 5  # on each side of a time stamp, of those that it is compared with
 
 
 def _field(node: Any, *keys: str) -> Any:
@@ -37,20 +37,45 @@ def _chosen(streams: list[Any], wanted: str | None, usual: str, option: str, pat
     raise DataError(f"{path}: name one stream of {usual} with {hint(option)}; it has {known}")
 
 
-def _open(mne: Any, path: Path, options: LoadOptions) -> Any:
+def _clock(stamps: np.ndarray, rate: float, said: list[str]) -> np.ndarray:
+    """Without jitter. pyxdf's own smoothing would spread a short dropout over the recording."""
+    is_next = np.abs(np.diff(stamps, append=np.inf)) > 0.25 / rate
+    ends = np.flatnonzero(is_next | (is_next.mean() > 0.6))  # of packets, which share a stamp
+    times, sizes = stamps[ends], np.diff(ends, prepend=-1)
+    second = int(np.clip(rate / sizes.mean(), 1, max(1, len(ends) // 2)))
+    step = np.median((times[second:] - times[:-second]) / (ends[second:] - ends[:-second]))
+    if abs(step * rate - 1) > 0.1:
+        said.append(f"the time stamps suggest {1 / step:g} Hz, but {rate:g} Hz is used")
+    step = step if step * rate > 1.1 else min(step, 1 / rate)  # dropouts make it seem longer
+    lags, size = times - step * ends, _SECONDS * second | 1
+    before = ndimage.maximum_filter1d(lags, size, mode="nearest", origin=size // 2)
+    after = ndimage.minimum_filter1d(lags, size, mode="nearest", origin=-(size // 2))
+    # A late stamp is made up for, while after a dropout all stamps stay late.
+    jumps = np.minimum(after[1:] - before[:-1], np.diff(lags) - np.quantile(before - lags, 0.9))
+    gaps, stray = np.flatnonzero((jumps > step / 2) | (np.diff(times) < -0.2)) + 1, 0.0
+    for own in np.split(lags, gaps):
+        jitter = signal.detrend(own)
+        drift = ndimage.uniform_filter1d(jitter, 2 * size)
+        own += drift - jitter
+        stray = max(stray, np.ptp(drift))
+    said += [Guess(f"the time stamps have {len(gaps)} gap(s)")] * bool(len(gaps))
+    if stray > max(0.02, 2 * step):
+        said.append(f"the time stamps stray by {stray:.3f} s, so samples may be lost unseen")
+    return lags.repeat(sizes) + step * (np.arange(len(stamps)) + (np.median(sizes) - 1) / 2)
+
+
+def _open(mne: Any, path: Path, options: LoadOptions, said: list[str]) -> Any:
     pyxdf, log = import_extra("pyxdf", "eeg", "An XDF file"), logging.getLogger("pyxdf.pyxdf")
     check_bytes(path, 2 * path.stat().st_size)  # it is read whole
     log.addFilter(warn := lambda said: said.levelno > 20 and mne.utils.warn(said.getMessage()))
     try:
-        streams = [s for s in pyxdf.load_xdf(path, **_DROPOUT)[0] if len(s["time_stamps"])]
+        streams = pyxdf.load_xdf(path, dejitter_timestamps=False)[0]
     finally:
         log.removeFilter(warn)
     signals, markers = list[Any](), list[Any]()
-    for own in streams:
-        is_regular = float(_field(own["info"], "nominal_srate")) > 0
-        (signals if is_regular and not isinstance(own["time_series"], list) else markers).append(
-            own
-        )
+    for own in (own for own in streams if len(own["time_stamps"])):
+        rate = float(_field(own["info"], "nominal_srate"))
+        (signals if rate > 0 and not isinstance(own["time_series"], list) else markers).append(own)
     stream = _chosen(signals, options.x, "EEG", "x", path)
     values, rate = stream["time_series"].T, float(_field(stream["info"], "nominal_srate"))
     check_matrix_size(path, len(values))
@@ -63,11 +88,13 @@ def _open(mne: Any, path: Path, options: LoadOptions) -> Any:
         events = _chosen(markers, options.y, "Markers", "y", path)
         texts = as_texts(np.array(events["time_series"])[:, 0])
         notes = [(time, 0, text) for time, text in zip(events["time_stamps"], texts, strict=True)]
-    annotate_by_clock(mne, raw, stream["time_stamps"], notes)
+    annotate_by_clock(mne, raw, _clock(stream["time_stamps"], rate, said), notes)
     return raw
 
 
 def read_xdf(path: Path, options: LoadOptions) -> Recording | Dataset:
     """Here `y` names a stream, and not a channel."""
-    rest = options.with_values({"y": None})
-    return read_with(lambda mne, *_: _open(mne, path, options), path, rest)
+    rest, said = options.with_values({"y": None}), list[str]()
+    result = read_with(lambda mne, *_: _open(mne, path, options, said), path, rest)
+    result.notes += said
+    return result
