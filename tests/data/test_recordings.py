@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 
 from torchriem._runs import Design, SplitConfig, make_split
+from torchriem.cli import main
 from torchriem.data import _limits, load
 
 NAMES = ["C3", "Cz", "C4", "Pz"]
@@ -249,3 +250,12 @@ def test_windows_of_one_run_of_a_label_share_a_repetition(tmp_path):
         np.savez(tmp_path / f"{name}.npz", emg=signals, label=labels)
     expected = [0, 0, 0, 1, 1, 2, 3, 3, 3, 4, 4, 5]
     assert load(tmp_path, segment=100)._repetitions.tolist() == expected
+
+
+def test_predict_tells_of_a_projector(mne, tmp_path, capsys):
+    raw_of(mne).save(tmp_path / "a_raw.fif")
+    raw_of(mne).set_eeg_reference(projection=True).save(tmp_path / "b_raw.fif")
+    train = f"train {tmp_path}/a_raw.fif --events 1,2 --tmax 0.5 --epochs 1 --out {tmp_path}/run"
+    assert main(train.split()) == 0 and "projector(s)" not in capsys.readouterr().out
+    main(f"predict {tmp_path}/run/model.pt {tmp_path}/b_raw.fif --out {tmp_path}/p.csv".split())
+    assert "note: applied the projector(s) Average EEG" in capsys.readouterr().out
