@@ -2,6 +2,7 @@
 
 import re
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,9 @@ def _left_out(raw: Any) -> dict[str, list[str]]:
     names, starts = raw.ch_names, np.arange(8) * (raw.n_times // 8)
     kinds = dict(zip(names, raw.get_channel_types(), strict=True))
     stimuli = [n for n in names if kinds[n] == "stim" or MARKER_NAME.fullmatch(plain_name(n))]
-    is_other = dict(zip(names, other_sensors(names), strict=True))  # most formats call all EEG
+    others = {n for n in compress(names, other_sensors(names)) if not _CODE_NAME.match(n)}
     rest = [name for name in names if name not in stimuli]
-    signals = [name for name in rest if _BRAIN.match(kinds[name]) and not is_other[name]] or rest
+    signals = [name for name in rest if _BRAIN.match(kinds[name]) and name not in others] or rest
     # Only a channel that rests in some pieces is read whole, beside the one that rests least.
     piece = np.nan_to_num(np.hstack([raw.get_data(None, start, start + 500) for start in starts]))
     rests = dict(zip(names, (np.diff(piece) == 0).mean(1), strict=True))

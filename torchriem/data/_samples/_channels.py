@@ -85,21 +85,27 @@ def carries_codes(row: np.ndarray) -> bool:
     return len(levels) <= 16 or bool(are_codes and rests)
 
 
+def _grid(row: np.ndarray) -> np.ndarray:
+    return np.diff(np.unique(np.nan_to_num(row)).astype(float))
+
+
 def step_like(x: np.ndarray) -> np.ndarray:
     """Which rows of (channels, time) are codes, such as triggers, beside the liveliest signal."""
     if x.shape[-1] < 20 or x.dtype.kind == "c":
         return np.zeros(len(x), bool)
     # A clock only rises. A signal may hold each value for several time points.
     signal = x[np.minimum((x[:, 1:] > x[:, :-1]).sum(1), (x[:, 1:] < x[:, :-1]).sum(1)).argmax()]
-    pace, grid = (signal[1:] != signal[:-1]).mean(), np.diff(np.unique(signal).astype(float))
+    pace, grid = (signal[1:] != signal[:-1]).mean(), _grid(signal)
     changes = (x[:, 1:] != x[:, :-1]).mean(1)
     is_code = changes < pace * (0.55 if len(grid) >= 16 else 0.1 * (pace > 0.2))
     is_code[is_code] = [carries_codes(row) for row in x[is_code]]
     are_most = 2 * is_code.sum() > len(x)
     for k in np.flatnonzero(is_code):
-        own, runs = np.diff(np.unique(x[k]).astype(float)), np.diff(np.flatnonzero(np.diff(x[k])))
+        own, runs = _grid(x[k]), np.diff(np.flatnonzero(np.diff(x[k])))
         # A quiet signal flickers, by the same smallest step as a lively one.
-        flickers = (runs * pace < 1.5).sum() > len(runs) / 4 and 0.9 < own.min() / grid.min() < 1.1
+        flickers = (runs * pace < 1.5).sum() > len(runs) / 4 and 0.9 < own.min() / grid.min(
+            initial=np.inf
+        ) < 1.1
         is_quiet = flickers and changes[k] > pace * (0.01 if are_most else 0.1)
         is_code[k] = not (is_quiet or (are_most and len(own) >= 16))
     return is_code
