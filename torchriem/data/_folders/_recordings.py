@@ -36,8 +36,6 @@ def recordings_among(root: Path, files: list[Path]) -> list[Path]:
         found = {path for path in found if root / path not in later}
     # A recorder's own file is left for the one that it was converted to, and gaze for the EEG.
     usual = {path for path in found if _USUAL.search(path.name)}
-    stems = {
-        p.parent / p.name[: end.start()] for p in usual for end in re.finditer("[-_. ]", p.name)
-    }
+    stems = {p.parent / p.name[: m.start()] for p in usual for m in re.finditer("[-_. ]", p.name)}
     others = {p for p in found if p.with_suffix("") not in stems and p.suffix != ".asc"}
     return list(usual | others or found)

@@ -13,7 +13,7 @@ from torchriem.data._options import LoadOptions
 from torchriem.data._readers._text import read_text
 from torchriem.data._readers._variables import reading
 from torchriem.data._recordings._cutting import wanted_labels
-from torchriem.data._recordings._raw import BAD, BREAK
+from torchriem.data._recordings._raw import BAD, BREAK, matches
 from torchriem.data._samples._channels import channel_key
 from torchriem.data._summary import Guess
 
@@ -90,9 +90,9 @@ def add_events(mne: Any, raw: Any, path: Path, options: LoadOptions, said: list[
     rows = table.assign(**{key: own for key, own in blank.items() if key not in table})
     rows = rows[~rows["onset"].str.fullmatch("(?i)|nan")].replace(_WHOLE, r"\1", regex=True)
     names = rows[options.y] if options.y else _names(rows, options, said)
-    notes.delete([not _NO_EVENT.match(name) for name in notes.description])
+    notes.delete(~matches(_NO_EVENT, notes.description))
     # Bad spans and breaks apply whichever column names the events.
-    marks = [own[own.str.match(_NO_EVENT.pattern, False)] for own in (rows.trial_type, rows.value)]
+    marks = [own[matches(_NO_EVENT, own)] for own in (rows["trial_type"], rows["value"])]
     for own in (names[names != ""], *marks):
         with reading(file, "BIDS"):
             times = rows.loc[own.index, ["onset", "duration"]].replace("", "0").to_numpy(float)

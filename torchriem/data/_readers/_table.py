@@ -11,10 +11,9 @@ import numpy as np
 from torchriem.data._dataset import Dataset
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
-from torchriem.data._readers._edf import open_edf
+from torchriem.data._readers import _mne
 from torchriem.data._readers._hdf5 import hdf5_variables
 from torchriem.data._readers._matlab import as_fieldtrip, matlab_variables
-from torchriem.data._readers._mne import open_brainvision, open_eeglab, open_fif, read_with
 from torchriem.data._readers._numpy import npy_variables, npz_variables
 from torchriem.data._readers._text_matrices import TEXT_ENDINGS, text_variables
 from torchriem.data._readers._variables import Variable
@@ -32,14 +31,12 @@ class Reader(NamedTuple):
     is_it: Callable[[Path], bool] = lambda path: not path.is_dir()  # an ending may have two uses
 
 
-def _mne(function: str, **settings: object) -> Callable[[Path, LoadOptions], Contents]:
-    return partial(read_with, lambda mne, path, _: getattr(mne.io, function)(path, **settings))
+def _io(function: str, **settings: object) -> Callable[[Path, LoadOptions], Contents]:
+    return partial(_mne.read_with, lambda mne, p, _: getattr(mne.io, function)(p, **settings))
 
 
 def _starts(pattern: bytes) -> Callable[[Path], bool]:
-    return lambda path: (
-        path.is_file() and bool(re.match(pattern, bytes(np.fromfile(path, "B", 16))))
-    )
+    return lambda p: p.is_file() and bool(re.match(pattern, bytes(np.fromfile(p, "B", 16))))
 
 
 def _beside(suffix: str) -> Callable[[Path], bool]:
@@ -47,26 +44,26 @@ def _beside(suffix: str) -> Callable[[Path], bool]:
 
 
 READERS = (
-    Reader("recording", (".edf", ".bdf"), partial(read_with, open_edf)),
-    Reader("recording", (".fif", ".fif.gz"), partial(read_with, open_fif)),
-    Reader("recording", (".set",), partial(read_with, open_eeglab)),
+    Reader("recording", (".edf", ".bdf"), partial(_mne.read_with, _mne.open_edf)),
+    Reader("recording", (".fif", ".fif.gz"), partial(_mne.read_with, _mne.open_fif)),
+    Reader("recording", (".set",), partial(_mne.read_with, _mne.open_eeglab)),
     Reader("recording", (".xdf", ".xdfz", ".xdf.gz"), read_xdf),
-    Reader("recording", (".vhdr", ".ahdr"), partial(read_with, open_brainvision)),
-    Reader("recording", (".gdf", ".cdt", ".lay", ".nedf", ".nxe", ".ns3"), _mne("read_raw")),
-    Reader("recording", (".snirf", ".sqd", ".con"), _mne("read_raw")),
-    Reader("recording", (".ds", ".mff", ".mefd"), _mne("read_raw"), Path.is_dir),
-    Reader("recording", (".cnt",), _mne("read_raw_ant"), _starts(b"RIFF|RF64")),
-    Reader("recording", (".cnt",), _mne("read_raw_cnt")),
-    Reader("recording", (".eeg",), _mne("read_raw_nihon"), _starts(b"EEG-|QI-403|DAE-")),
-    Reader("recording", (".dat",), _mne("read_raw_bci2k", preload=True), _starts(b"BCI2|HeaderL")),
-    Reader("recording", (".dat",), _mne("read_raw_curry"), _beside(".dap")),
-    Reader("recording", (".data",), _mne("read_raw_nicolet", ch_type="eeg"), _beside(".head")),
-    Reader("recording", (".raw",), _mne("read_raw_egi"), _starts(b"\0\0\0[\2\4\6]")),
-    Reader("recording", ("_meg.bin",), _mne("read_raw_fil")),
-    Reader("recording", (".bin",), _mne("read_raw_artemis123"), _beside(".txt")),
-    Reader("recording", (".hdr",), _mne("read_raw_nirx"), _beside(".wl1")),
-    Reader("recording", (".txt",), _mne("read_raw_boxy"), _starts(b"BOXY")),
-    Reader("recording", (".asc",), _mne("read_raw_eyelink"), _starts(rb"\*\* ")),
+    Reader("recording", (".vhdr", ".ahdr"), partial(_mne.read_with, _mne.open_brainvision)),
+    Reader("recording", (".gdf", ".cdt", ".lay", ".nedf", ".nxe", ".ns3"), _io("read_raw")),
+    Reader("recording", (".snirf", ".sqd", ".con"), _io("read_raw")),
+    Reader("recording", (".ds", ".mff", ".mefd"), _io("read_raw"), Path.is_dir),
+    Reader("recording", (".cnt",), _io("read_raw_ant"), _starts(b"RIFF|RF64")),
+    Reader("recording", (".cnt",), _io("read_raw_cnt")),
+    Reader("recording", (".eeg",), _io("read_raw_nihon"), _starts(b"EEG-|QI-403|DAE-")),
+    Reader("recording", (".dat",), _io("read_raw_bci2k", preload=True), _starts(b"BCI2|HeaderL")),
+    Reader("recording", (".dat",), _io("read_raw_curry"), _beside(".dap")),
+    Reader("recording", (".data",), _io("read_raw_nicolet", ch_type="eeg"), _beside(".head")),
+    Reader("recording", (".raw",), _io("read_raw_egi"), _starts(b"\0\0\0[\2\4\6]")),
+    Reader("recording", ("_meg.bin",), _io("read_raw_fil")),
+    Reader("recording", (".bin",), _io("read_raw_artemis123"), _beside(".txt")),
+    Reader("recording", (".hdr",), _io("read_raw_nirx"), _beside(".wl1")),
+    Reader("recording", (".txt",), _io("read_raw_boxy"), _starts(b"BOXY")),
+    Reader("recording", (".asc",), _io("read_raw_eyelink"), _starts(rb"\*\* ")),
     Reader("arrays", (".npz",), lambda path, _: npz_variables(path)),
     Reader("arrays", (".npy",), lambda path, _: npy_variables(path)),
     Reader("arrays", (".mat",), lambda path, _: as_fieldtrip(matlab_variables(path))),

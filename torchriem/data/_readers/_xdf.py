@@ -48,8 +48,7 @@ def _clock(stamps: np.ndarray, rate: float, said: list[str]) -> np.ndarray:
         said.append(f"the time stamps suggest {1 / step:g} Hz, but {rate:g} Hz is used")
     step = step if step * rate > 1.1 else min(step, 1 / rate)  # dropouts make it seem longer
     lags, size = times - step * ends, _SECONDS * second | 1
-    if sizes[-1] < np.median(sizes):  # the last packet is cut short
-        lags[-1] = lags[-2]
+    lags[-1] = lags[-2] if sizes[-1] < np.median(sizes) else lags[-1]  # a packet cut short
     before = ndimage.maximum_filter1d(lags, size, mode="nearest", origin=size // 2)
     after = ndimage.minimum_filter1d(lags, size, mode="nearest", origin=-(size // 2))
     # A late stamp is made up for, while after a dropout all stamps stay late.

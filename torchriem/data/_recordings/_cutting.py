@@ -63,15 +63,10 @@ class Recording:
     def describe(self) -> str:
         rate = f"at {self.sfreq:g} Hz" if self.sfreq else "with no sampling rate"
         names = f" ({listed((self.names[k] for k in self.usual), 12)})" if self.names else ""
-        events = (
-            f"Its events are {counted(self.events.names, 40)}"
-            if len(self.events.names)
-            else "It has no events"
-        )
-        return (
-            f"{self.source} is a recording of {len(self.usual)} channels{names} x {self.length} "
-            f"time points {rate}. {events}"
-        )
+        size = f"{len(self.usual)} channels{names} x {self.length} time points {rate}"
+        events = counted(self.events.names, 40)
+        events = f"Its events are {events}" if events else "It has no events"
+        return f"{self.source} is a recording of {size}. {events}"
 
 
 def _tags(name: str) -> list[set[str]]:
@@ -86,9 +81,8 @@ def wanted_labels(names: np.ndarray, wanted: list[str], notes: list[str]) -> np.
     """For each event, the wanted name whose tags it has, or ""."""
     tags, labels = {name: _tags(name) for name in np.unique(names).tolist()}, dict[str, str]()
     for item in wanted:
-        exact, *loose = (
-            [n for n in tags if own <= tags[n][k]] for k, own in enumerate(_tags(item))
-        )
+        forms = enumerate(_tags(item))
+        exact, *loose = ([name for name in tags if own <= tags[name][k]] for k, own in forms)
         found = [n for n in next(filter(None, [exact, *loose]), []) if n == item or n not in wanted]
         note, is_loose = f"{item} takes the events {listed(found, 12)}", found and not exact
         notes += [Guess(note)] if is_loose else [note] * (len(found) > 1)
@@ -98,54 +92,39 @@ def wanted_labels(names: np.ndarray, wanted: list[str], notes: list[str]) -> np.
     return np.array([labels.get(name, "") for name in names.tolist()], str)
 
 
-def _are_stray(events: Events, size: int, length: int) -> bool:
-    """Marks, such as "Recording start", and no runs of labels."""
-    durations = events.stops - events.starts
-    return bool((durations < size).all() and 2 * durations.sum() < length)
-
-
 def _windows(recording: Recording, events: Events, size: int, notes: list[str]) -> Events:
     counts = (np.minimum(events.stops, recording.length) - events.starts).clip(0) // size
     if short := int((counts == 0).sum()):
-        notes.append(
-            f"dropped {short} run(s) of one label that are shorter than {size} time points"
-        )
+        notes.append(f"dropped {short} run(s) of one label shorter than {size} time points")
     runs = np.repeat(np.arange(len(counts)), counts)
     starts = events.starts[runs] + size * (np.arange(len(runs)) - (counts.cumsum() - counts)[runs])
     return Events(starts, starts + size, events.names[runs])
 
 
 def _around(recording: Recording, events: Events, options: LoadOptions, notes: list[str]) -> Events:
-    if recording.sfreq is None:
-        raise DataError(
-            f"{recording.source} does not state its sampling rate, which tmin and tmax need; give "
-            f"it with {hint('sfreq')}"
-        )
-    first, durations = round((options.tmin or 0) * recording.sfreq), events.stops - events.starts
+    source, rate = recording.source, recording.sfreq
+    if rate is None:
+        remedy = f"which tmin and tmax need; give it with {hint('sfreq')}"
+        raise DataError(f"{source} does not state its sampling rate, {remedy}")
+    first, durations = round((options.tmin or 0) * rate), events.stops - events.starts
     if options.tmax is not None:
-        last = round(options.tmax * recording.sfreq)
-    elif durations.min() > max(first + 1, 0.9 * durations.max()):
-        last = int(durations.min())
-        notes.append(f"with no tmax, a trial ends with its event, at {last / recording.sfreq:g} s")
+        last = round(options.tmax * rate)
+    elif (last := int(durations.min())) > max(first + 1, 0.9 * durations.max()):
+        notes.append(f"with no tmax, a trial ends with its event, at {last / rate:g} s")
     else:
-        raise DataError(
-            f"{recording.source}: say when a trial ends, in seconds, with {hint('tmax')}"
-        )
+        raise DataError(f"{source}: say when a trial ends, in seconds, with {hint('tmax')}")
     if last - first < 2:
-        raise DataError(
-            f"{recording.source}: from tmin to tmax, which are in seconds, is under two time points"
-        )
+        raise DataError(f"{source}: from tmin to tmax, in seconds, is under two time points")
     return Events.joined(Events(events.starts + first, events.starts + last, events.names))
 
 
 def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: list[str]) -> Events:
-    events = recording.events
+    events, durations = recording.events, recording.events.stops - recording.events.starts
     if options.events:
         labels = wanted_labels(events.names, options.events, notes)
         if (labels == "").all():
-            raise NoTrialsError(
-                f"{recording.describe()}, and none is {' or '.join(options.events)}"
-            )
+            wanted = " or ".join(options.events)
+            raise NoTrialsError(f"{recording.describe()}, and none is {wanted}")
         if unused := set(events.names[labels == ""].tolist()):
             notes.append(f"left out the events {listed(sorted(unused), 12)}")
         events = Events(events.starts, events.stops, labels)[labels != ""]
@@ -154,7 +133,8 @@ def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: l
             f"{recording.describe()}. Cut trials at some with {hint('events')}, with tmin and "
             f"tmax; or cut windows with {hint('segment')}"
         )
-    elif is_whole or _are_stray(events, options.segment, recording.length):
+    # Short and rare events are marks, such as "Recording start", and no runs of labels.
+    elif is_whole or (all(durations < options.segment) and 2 * sum(durations) < recording.length):
         if len(events.names) and not is_whole:
             notes.append(Guess("the windows ignore the events, which are all shorter than one"))
         events = Events(np.array([0]), np.array([recording.length]), np.array([""]))
@@ -173,30 +153,24 @@ def cut(
     elif odd := [names[k] if names else k + 1 for k in places if k not in recording.usual]:
         notes.append(f"{listed(odd)} would be left out as bad or as no signal, but are asked for")
     if not places:
-        raise DataError(
-            f"{source} has no signal that is not marked bad; name some with {hint('channels')}"
-        )
+        raise DataError(f"{source} has no usable signal; name some with {hint('channels')}")
     trials = _trials(recording, options, is_whole, notes)
     is_inside = (trials.starts >= 0) & (trials.stops <= recording.length)
     is_bad = np.zeros_like(is_inside)
     for start, stop in zip(recording.bad.starts, recording.bad.stops, strict=True):
         is_bad |= is_inside & (trials.starts < stop) & (trials.stops > start)
-    for mask, why in (
-        (~is_inside, "reach past the recording's ends"),
-        (is_bad, "overlap a bad span or a pause"),
-    ):
-        notes += [f"dropped {mask.sum()} trial(s) that {why}"] * bool(mask.any())
+    if not is_inside.all():
+        notes.append(f"dropped {(~is_inside).sum()} trial(s) that reach past the recording's ends")
+    if is_bad.any():
+        notes.append(f"dropped {is_bad.sum()} trial(s) that overlap a bad span or a pause")
     goes_on = (trials.starts[1:] == trials.stops[:-1]) & (trials.names[1:] == trials.names[:-1])
     repetitions = np.cumsum([0, *~goes_on])[: len(is_bad)][is_inside & ~is_bad]
     trials = trials[is_inside & ~is_bad]
     if not len(trials.names):
         raise NoTrialsError(f"{recording.describe()}. No trial is left: {'; '.join(notes[-2:])}")
     check_matrix_size(source, len(places))
-    check_bytes(
-        f"{source}: the array of trials",
-        8 * len(places) * int((trials.stops - trials.starts).sum()),
-    )
-    spans, rate = list(zip(trials.starts, trials.stops, strict=True)), recording.sfreq
+    spans, rate = np.column_stack([trials.starts, trials.stops]), recording.sfreq
+    check_bytes(f"{source}: the array of trials", 8 * len(places) * int(np.diff(spans).sum()))
     signals = np.stack([recording.read(places, *span) for span in spans])
     values = {"kind": "signals", "channels_last": False, "sfreq": rate}
     times = [f"at {start / rate:.3f} s" if rate else f"at {start}" for start in trials.starts]
@@ -207,11 +181,11 @@ def cut(
         dataset.y = means[:, 0] if means.shape[1] == 1 else means
         notes.append("a trial's target is its mean over the trial")
     if recording.groups is not None:
-        dataset.groups = recording.groups[(trials.starts + trials.stops) // 2]
+        dataset.groups = recording.groups[spans.sum(1) // 2]
     dataset.channels = names and [names[k] for k in places]
     dataset.sfreq, dataset.notes, dataset._positions = rate, notes, recording.positions
     dataset.names, dataset._source = times, source
-    dataset._spans = np.column_stack([0 * trials.starts, trials.starts, trials.stops])
+    dataset._spans = np.insert(spans, 0, 0, axis=1)
     dataset._repetitions = repetitions if options.segment and recording.targets is None else None
     return dataset
 

@@ -31,10 +31,8 @@ def epochs_dataset(
     tmin = first / rate if options.tmin is None else options.tmin
     tmax = (first + length) / rate if options.tmax is None else options.tmax
     if round(tmin * rate) < first or round(tmax * rate) > first + length:
-        raise DataError(
-            f"{source}: the epochs reach from {first / rate:g} up to {(first + length) / rate:g} "
-            "s, and tmin and tmax must lie within that"
-        )
+        span = f"from {first / rate:g} up to {(first + length) / rate:g} s"
+        raise DataError(f"{source}: the epochs reach {span}, and tmin and tmax must lie within")
     check_bytes(source, 8 * sum(len(part.events) for part in parts) * info["nchan"] * length)
     if not (trials := [trial for part in parts for trial in part.get_data(verbose="ERROR")]):
         raise NoTrialsError(f"{source} holds no epochs")

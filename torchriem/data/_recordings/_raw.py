@@ -2,7 +2,6 @@
 
 import re
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,9 +24,9 @@ def _left_out(raw: Any) -> dict[str, list[str]]:
     names, starts = raw.ch_names, np.arange(8) * (raw.n_times // 8)
     kinds = dict(zip(names, raw.get_channel_types(), strict=True))
     stimuli = [n for n in names if kinds[n] == "stim" or MARKER_NAME.fullmatch(plain_name(n))]
-    others = {n for n in compress(names, other_sensors(names)) if not _CODE_NAME.match(n)}
+    sensors = {name for name in other_sensors(names) if not _CODE_NAME.match(name)}
     rest = [name for name in names if name not in stimuli]
-    signals = [name for name in rest if _BRAIN.match(kinds[name]) and name not in others] or rest
+    signals = [name for name in rest if _BRAIN.match(kinds[name]) and name not in sensors] or rest
     # Only a channel that rests in some pieces is read whole, beside the one that rests least.
     piece = np.nan_to_num(np.hstack([raw.get_data(None, start, start + 500) for start in starts]))
     rests = dict(zip(names, (np.diff(piece) == 0).mean(1), strict=True))
@@ -35,12 +34,9 @@ def _left_out(raw: Any) -> dict[str, list[str]]:
     quiet = [names.index(name) for name in signals if rests[name] > 0.45 and name != names[lively]]
     codes = [names[k] for k in quiet if step_like(raw.get_data([lively, k]).real)[1]]
     codes += [name for name in signals if _CODE_NAME.match(name) and name not in codes]
-    return {
-        "stimulus": stimuli,
-        "code": codes if len(codes) < len(signals) else [],
-        "bad": list(raw.info["bads"]),
-        "other": [name for name in rest if name not in signals],
-    }
+    codes = codes if len(codes) < len(signals) else []
+    others = [name for name in rest if name not in signals]
+    return {"stimulus": stimuli, "code": codes, "bad": list(raw.info["bads"]), "other": others}
 
 
 def signals_of(raw: Any, source: str) -> tuple[Recording, dict[str, list[str]]]:
@@ -63,14 +59,14 @@ def annotate_by_clock(mne: Any, raw: Any, clock: np.ndarray, notes: list[Any]) -
     spans = np.array([note[:2] for note in notes], float).reshape(-1, 2).cumsum(1).T
     starts, stops = np.interp(spans, np.append(clock, clock[-1] + step), range(len(clock) + 1))
     is_kept = np.abs(clock.take(starts.round().astype(int), mode="clip") - spans[0]) <= step
-    if not (is_kept := is_kept | _matches(BAD, names)).all():
+    if not (is_kept := is_kept | matches(BAD, names)).all():
         mne.utils.warn(f"{(~is_kept).sum()} event(s) lie where nothing was recorded")
     own = raw.set_annotations(None).annotations
     own.append((np.flatnonzero(np.abs(steps - step) > step / 2) + 1) / rate, 0, "boundary")
     own.append(starts[is_kept] / rate, (stops - starts)[is_kept] / rate, names[is_kept])
 
 
-def _matches(pattern: re.Pattern[str], names: np.ndarray) -> np.ndarray:
+def matches(pattern: re.Pattern[str], names: Any) -> np.ndarray:
     return np.array([bool(pattern.match(name)) for name in names], bool)
 
 
@@ -81,7 +77,7 @@ def _annotated(mne: Any, raw: Any, wanted: list[str]) -> tuple[Events, Events]:
     starts = mne.events_from_annotations(raw, lambda _: 1, None)[0][:, 0] - raw.first_samp
     ends = onsets + np.nan_to_num(notes.duration)
     stops, seams = np.round(ends * rate).astype(int), np.ceil(onsets * rate - 0.25).astype(int)
-    is_bad, is_break = _matches(BAD, names), _matches(BREAK, names)
+    is_bad, is_break = matches(BAD, names), matches(BREAK, names)
     events = Events(starts, stops, names)[~(is_bad | is_break) | np.isin(names, wanted)]
     # As in mne.Epochs, a bad span takes each time point that it touches. A break takes none.
     bad = Events(starts - (onsets < starts / rate), stops + (ends > stops / rate), names)
@@ -159,8 +155,7 @@ def recording_of(
     for place in [] if has_all_events else places_of(stimuli, raw.ch_names, 0, source):
         row = np.nan_to_num(raw.get_data([place])[0].real)
         if options.y or (row[1:] != row[:-1]).mean() < 0.5:  # an analogue line only if asked for
-            codes = _codes(row, source, recording.notes)
-            found = _triggers(mne, codes, options, recording.notes)
+            found = _triggers(mne, _codes(row, source, recording.notes), options, recording.notes)
             events = _merged(events, found, options, raw.info["sfreq"])
     recording.events = Events.joined(events)
     if pending := [each["desc"] for each in raw.info["projs"] if not each["active"]]:

@@ -17,6 +17,7 @@ MARKER_NAME = re.compile(
     r"((event)?mark(er)?s?|trig(ger)?s?|ttl|(re)?stim(ulus|uli)?|sti|events?|status|annotations?)"
     r"(codes?|ids?|values?|valueint|channel|type)?\d*"
 )
+_LEFT_OUT = "left out the stimulus channel(s) "
 _TRIALS_TO_JUDGE, _VALUES_TO_JUDGE = 20, 1 << 22
 
 
@@ -46,14 +47,9 @@ def places_of(
         if not found and item.isdecimal() and 1 <= int(item) <= count:
             found = [int(item) - 1]
         if len(found) != 1:
-            own = (
-                f"its channels are {listed(names, 80)}"
-                if names
-                else f"they are numbered 1 to {count}"
-            )
-            raise DataError(
-                f"{source} has {'several channels' if found else 'no channel'} {item!r}; {own}"
-            )
+            own = listed(names, 80) if names else f"numbered 1 to {count}"
+            what = "several channels" if found else "no channel"
+            raise DataError(f"{source} has {what} {item!r}; its channels are {own}")
         places += found
     if len(set(places)) < len(places):
         raise DataError(f"{source}: {listed(wanted)} name one channel twice")
@@ -65,9 +61,8 @@ def asked_places(
 ) -> list[int] | None:
     """Those of the option `channels`. A model's names do not bind a file that has none."""
     wanted = options.channels
-    if wanted and (names or not is_for_a_model or all(map(str.isdecimal, wanted))):
-        return places_of(wanted, names, count, source)
-    return None
+    binds = names or not is_for_a_model or all(map(str.isdecimal, wanted or ()))
+    return places_of(wanted, names, count, source) if wanted and binds else None
 
 
 def carries_codes(row: np.ndarray) -> bool:
@@ -85,8 +80,10 @@ def carries_codes(row: np.ndarray) -> bool:
     return len(levels) <= 16 or bool(are_codes and rests)
 
 
-def _grid(row: np.ndarray) -> np.ndarray:
-    return np.diff(np.unique(np.nan_to_num(row)).astype(float))
+def _grid(row: np.ndarray) -> tuple[int, float]:
+    """The number of levels, and the smallest step between them."""
+    levels = np.unique(np.nan_to_num(row)).astype(float)
+    return len(levels), np.diff(levels).min(initial=np.inf)
 
 
 def step_like(x: np.ndarray) -> np.ndarray:
@@ -95,19 +92,17 @@ def step_like(x: np.ndarray) -> np.ndarray:
         return np.zeros(len(x), bool)
     # A clock only rises. A signal may hold each value for several time points.
     signal = x[np.minimum((x[:, 1:] > x[:, :-1]).sum(1), (x[:, 1:] < x[:, :-1]).sum(1)).argmax()]
-    pace, grid = (signal[1:] != signal[:-1]).mean(), _grid(signal)
+    pace, (levels, unit) = (signal[1:] != signal[:-1]).mean(), _grid(signal)
     changes = (x[:, 1:] != x[:, :-1]).mean(1)
-    is_code = changes < pace * (0.55 if len(grid) >= 16 else 0.1 * (pace > 0.2))
+    is_code = changes < pace * (0.55 if levels > 16 else 0.1 * (pace > 0.2))
     is_code[is_code] = [carries_codes(row) for row in x[is_code]]
     are_most = 2 * is_code.sum() > len(x)
     for k in np.flatnonzero(is_code):
-        own, runs = _grid(x[k]), np.diff(np.flatnonzero(np.diff(x[k])))
+        (levels, step), runs = _grid(x[k]), np.diff(np.flatnonzero(np.diff(x[k])))
         # A quiet signal flickers, by the same smallest step as a lively one.
-        flickers = (runs * pace < 1.5).sum() > len(runs) / 4 and 0.9 < own.min() / grid.min(
-            initial=np.inf
-        ) < 1.1
+        flickers = (runs * pace < 1.5).sum() > len(runs) / 4 and 0.9 < step / unit < 1.1
         is_quiet = flickers and changes[k] > pace * (0.01 if are_most else 0.1)
-        is_code[k] = not (is_quiet or (are_most and len(own) >= 16))
+        is_code[k] = not (is_quiet or (are_most and levels > 16))
     return is_code
 
 
@@ -141,8 +136,6 @@ def stimulus_channels(signals: np.ndarray) -> list[int]:
 def _channels_first(
     signals: np.ndarray, names: Sequence[str] | None, options: LoadOptions, source: object
 ) -> np.ndarray:
-    if is_ragged(signals):
-        return signals
     if names and (len(names) == signals.shape[1]) != (len(names) == signals.shape[2]):
         return signals if len(names) == signals.shape[1] else signals.swapaxes(1, 2)
     if options.channels_last:
@@ -156,12 +149,15 @@ def _channels_first(
     return signals
 
 
-def _taken(samples: np.ndarray, places: list[int], are_signals: bool) -> np.ndarray:
+def _taken(
+    samples: np.ndarray, places: list[int], are_signals: bool, options: LoadOptions, source: object
+) -> Dataset:
     if is_ragged(samples):
-        return ragged_trials([trial[places] for trial in samples], "")
-    if places == list(range(samples.shape[-2])):
-        return samples
-    return samples[:, places] if are_signals else samples[..., places, :][..., places]
+        samples = ragged_trials([trial[places] for trial in samples], "")
+    elif places != list(range(samples.shape[-2])):
+        samples = samples[:, places] if are_signals else samples[..., places, :][..., places]
+    kind = "signals" if are_signals else options.kind and "covariances"
+    return dataset_of(samples, options.with_values({"channels_last": False, "kind": kind}), source)
 
 
 def dataset_with_channels(
@@ -174,8 +170,8 @@ def dataset_with_channels(
     """`dataset_of`, for the wanted channels."""
     if samples.ndim == 2 or samples.dtype.kind not in "iufcO":
         return dataset_of(samples, options, source)
-    are_signals, notes = holds_signals(samples, options), []
-    if are_signals:
+    are_signals, notes = holds_signals(samples, options), list[str]()
+    if are_signals and not is_ragged(samples):
         samples = _channels_first(samples, names, options, source)
     count = samples[0].shape[-2]
     names = list(names) if names and len(names) == count else None
@@ -186,13 +182,8 @@ def dataset_with_channels(
         places = [k for k in range(count) if k not in codes]
         if codes:
             names = names or numbered(count)
-            left_out = listed(name for k, name in enumerate(names) if k in codes)
-            notes.append(f"left out the stimulus channel(s) {left_out}")
-    kind = (
-        "signals" if are_signals else "covariances" if options.kind == "vectors" else options.kind
-    )
-    plain = options.with_values({"channels_last": False, "kind": kind})
-    dataset = dataset_of(_taken(samples, places, are_signals), plain, source)
+            notes.append(_LEFT_OUT + listed(names[k] for k in sorted(set(codes))))
+    dataset = _taken(samples, places, are_signals, options, source)
     dataset.channels, dataset.notes = names and [names[k] for k in places], notes
     return dataset
 
@@ -205,10 +196,17 @@ def with_channels(
     places = places_of(wanted, dataset.channels, 0, source)
     if places == list(range(len(dataset.channels))):
         return dataset
-    are_signals = dataset.signals is not None
-    samples = _taken(
-        dataset.X.numpy() if dataset.signals is None else dataset.signals, places, are_signals
-    )
-    values = {"kind": "signals" if are_signals else "covariances", "channels_last": False}
-    own = dataset_of(samples, options.with_values(values | {"sfreq": dataset.sfreq}), source)
+    samples = dataset.X.numpy() if dataset.signals is None else dataset.signals
+    options = options.with_values({"sfreq": dataset.sfreq})
+    own = _taken(samples, places, dataset.signals is not None, options, source)
     return dataclasses.replace(dataset, X=own.X, signals=own.signals, channels=wanted)
+
+
+def without_codes(dataset: Dataset, options: LoadOptions, source: object) -> Dataset:
+    """For files that were joined, since codes that are constant in each show only then."""
+    if dataset.signals is None or not (codes := stimulus_channels(dataset.signals)):
+        return dataset
+    dataset.channels = names = dataset.channels or numbered(len(dataset.signals[0]))
+    dataset.notes.append(_LEFT_OUT + listed(names[k] for k in codes))
+    rest = [name for k, name in enumerate(names) if k not in codes]
+    return with_channels(dataset, rest, options, source)

@@ -19,17 +19,14 @@ _WHOLE = re.compile(
 )
 
 
-def other_sensors(names: Sequence[str]) -> list[bool]:
+def other_sensors(names: Sequence[str]) -> set[str]:
     """Eyes, heart and a device's status; and beside EEG, what else it measures or derives."""
-    keys = list(map(channel_key, names))
-    sites = {found[0] for found in map(_ELECTRODE.match, keys) if found}
+    keys = {name: channel_key(name) for name in names}
+    found = {name for name, key in keys.items() if _NEVER.match(plain_name(key))}
+    sites = {site[0] for site in map(_ELECTRODE.match, keys.values()) if site}
     has_sites = len(sites) > 1 and not all(re.match(r"f[z\d]", site) for site in sites)  # or forces
-    has_eeg = has_sites or any(name.lower().startswith("eeg") for name in names)
-    has_spares = not any(key.startswith("x4") for key in keys)  # or X is a depth electrode
-
-    def is_other(key: str) -> bool:
-        is_spare = has_spares and re.match(r"x[123](?!\d)", key)
-        is_sensor = is_spare or _WORD.match(key) or _WHOLE.fullmatch(plain_name(key))
-        return bool(_NEVER.match(plain_name(key)) or (has_eeg and is_sensor))
-
-    return list(map(is_other, keys))
+    if not (has_sites or any(name.lower().startswith("eeg") for name in names)):
+        return found
+    if not any(key.startswith("x4") for key in keys.values()):  # or X is a depth electrode
+        found |= {name for name, key in keys.items() if re.match(r"x[123](?!\d)", key)}
+    return found | {n for n, k in keys.items() if _WORD.match(k) or _WHOLE.fullmatch(plain_name(k))}
