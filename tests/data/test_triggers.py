@@ -211,3 +211,8 @@ def test_codes_go_and_signals_stay_in_each_container(mne, tmp_path, case):
     table, header = np.c_[np.arange(3000), x.T, np.ones(3000)], ",".join(["time", *names, "label"])
     np.savetxt(tmp_path / "a.csv", table, delimiter=",", header=header, comments="")
     assert load(tmp_path / "a.csv", segment=100).channels == names[: len(signals)]
+
+
+def test_coarse_signals_that_are_held_stay_beside_a_faster_sensor():
+    emg = (X[:, :250] * [[1], [2], [9]]).round().repeat(12, 1)
+    assert stimulus_channels(np.vstack([X[0], emg, np.arange(3000) // 500 % 2])[None]) == [4]

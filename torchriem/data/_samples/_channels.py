@@ -99,10 +99,10 @@ def step_like(x: np.ndarray) -> np.ndarray:
     are_most = 2 * is_code.sum() > len(x)
     for k in np.flatnonzero(is_code):
         (levels, step), runs = _grid(x[k]), np.diff(np.flatnonzero(np.diff(x[k])))
-        # A quiet signal flickers, by the same smallest step as a lively one.
+        # A quiet signal flickers, by the smallest step of a lively one. A coarse one crosses 0.
         flickers = (runs * pace < 1.5).sum() > len(runs) / 4 and 0.9 < step / unit < 1.1
         is_quiet = flickers and changes[k] > pace * (0.01 if are_most else 0.1)
-        is_code[k] = not (is_quiet or (are_most and levels > 16))
+        is_code[k] = not (is_quiet or (are_most and levels > (4 if x[k].min() < 0 else 16)))
     return is_code
 
 
