@@ -103,10 +103,23 @@ def test_mind_monitor_events_stand_in_rows_of_their_own(tmp_path):
     assert np.array_equal(load(path, segment=600).signals[0], EEG[:, :4].T)
 
 
-def test_motion_is_a_signal_where_there_are_no_electrodes(tmp_path):
-    names = ["acc_x", "acc_y", "gyro_x", "emg1"]
-    path = written(tmp_path / "a.csv", ",".join(names), *lines_of(EEG[:, :4]))
-    assert load(path, segment=100).channels == names
+@pytest.mark.parametrize(
+    ("kept", "others"),
+    [
+        ("acc_x acc_y gyro_x emg1", ""),
+        ("ax ay az gx p1 p2 t1 t2", ""),
+        ("Fp1 C3 Cz O2 EXG1 EXG2", "acc_x"),
+        ("A1 A2 B1 EXG1 EXG2", ""),
+        ("EEG1 EEG2 Cz", "aux"),
+        ("C3 C4", "ax ay"),
+        ("P1 P2 O1 O2", "ax"),
+    ],
+)
+def test_other_sensors_are_signals_unless_there_are_electrodes(tmp_path, kept, others):
+    names, count = [*kept.split(), *others.split()], len(kept.split())
+    path = written(tmp_path / "a.csv", ",".join(names), *lines_of(EEG[:, : len(names)]))
+    data = load(path, segment=600)
+    assert data.channels == kept.split() and np.array_equal(data.signals[0], EEG[:, :count].T)
 
 
 def test_lost_rows_drop_their_trial_and_a_lost_cell_is_named(tmp_path):

@@ -20,7 +20,7 @@ INDEX = re.compile(
 )
 _BREAK = re.compile(r"(trial|epoch|run|block|(re)?repetition|rep)s?(id|no|num|number|index)?")
 _SITE = r"(fp|af|f[ct]?|cp?|tp?|po?|o)(z|10|\d)"  # of the 10-20 system
-_EEG = re.compile(rf"e[ex]g|raw{_SITE}$")
+_EEG = re.compile(rf"eeg|exgchannel|raw{_SITE}$")  # a bare EXG1 is an extra, beside a cap
 _STATUS = re.compile(r"^event|marker|battery|interpolated|rawcq|^cq|^adc(status|sequence)|headband")
 # These are signals too, but not beside electrodes.
 _SENSOR = re.compile(
@@ -73,9 +73,15 @@ def _rate_of(steps: np.ndarray, name: str) -> float | None:
 def _no_signals(keys: list[str]) -> list[bool]:
     """A device's status; and beside its electrodes, its other sensors and what it derives."""
     has_eeg = sum(bool(_EEG.match(key)) for key in keys) > 1
-    has_sites = sum(bool(re.fullmatch(_SITE, key)) for key in keys) > 1
-    others = (not _EEG.match(k) if has_eeg else has_sites and _SENSOR.fullmatch(k) for k in keys)
-    return [bool(_STATUS.search(key) or other) for key, other in zip(keys, others, strict=True)]
+    # A series such as p1, p2 or t1, t2 is as likely to be pressures or temperatures.
+    series = {key[0] for key in keys if re.fullmatch("[fcpt][01]", key)}
+    sites = {key for key in keys if re.fullmatch(rf"{_SITE}|exg\d+", key)}
+    sites = {key for key in sites if key.rstrip("0123456789") not in series}
+    if has_eeg:
+        others = {key for key in keys if not (_EEG.match(key) or re.fullmatch(_SITE, key))}
+    else:
+        others = set(filter(_SENSOR.fullmatch, keys)) if len(sites) > 1 else set()
+    return [key in others or bool(_STATUS.search(key)) for key in keys]
 
 
 def taken(table: np.ndarray, places: list[int]) -> np.ndarray:
