@@ -282,3 +282,29 @@ def test_a_column_of_repetitions(tmp_path):
     written(tmp_path / "c.csv", "label,subject,trial", *lines_of(*columns))
     for name in ("b.npz", "c.npy"):
         assert load(tmp_path / name)._repetitions.tolist() == [0, 0, 1, 3, 2, 2]
+
+
+@pytest.mark.parametrize("names", ["x,y,z", "X,Y,Z", "x,y,pressure", "a,movement,b"])
+def test_a_continuous_column_is_a_signal_unless_it_is_the_target(tmp_path, names):
+    rows = lines_of(EEG[:, :3], np.repeat(["walk", "sit"], 300))
+    path = written(tmp_path / "a.csv", names + ",activity", *rows)
+    for options in ({}, {"y": "activity"}):
+        data = load(path, segment=300, **options)
+        assert np.array_equal(np.hstack(data.signals), EEG[:, :3].T)
+        assert data.y.tolist() == ["walk", "sit"]
+    data = load(path, segment=600, y=names.split(",")[1], numeric_y=True)
+    assert np.array_equal(data.signals[0], EEG[:, [0, 2]].T) and np.isclose(
+        data.y, EEG[:, 1].mean()
+    )
+    for k, x in enumerate(np.split(EEG[:, :3], 4)):
+        written(tmp_path / "d" / "ab"[k // 2] / f"{k}.csv", names, *lines_of(x))
+    for options in ({}, {"segment": 150}):
+        data = load(tmp_path / "d", **options)
+        assert np.array_equal(np.hstack(data.signals), EEG[:, :3].T) and "".join(data.y) == "aabb"
+
+
+def test_coarse_axes_are_signals_and_a_noisy_trigger_is_none(tmp_path):
+    axes, trigger = (EEG[:, :3] / 40).round(), MARKERS + NOISE[:, 0] / 1e3
+    rows = lines_of(axes, trigger, ROWS // 300 + 1)
+    data = load(written(tmp_path / "a.csv", "x,y,z,trigger,label", *rows), segment=300, y="label")
+    assert np.array_equal(np.hstack(data.signals), axes.T)

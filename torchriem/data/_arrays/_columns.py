@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchriem.data._labels._names import is_id_name, is_label_name, names_in, only, role_of
+from torchriem.data._labels._names import holds_labels, is_id_name, names_in, only, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._exports import counts_packets
@@ -123,7 +123,7 @@ class Columns:
             title = str(k + 1) if is_within and str(k + 1) in asked.keys() - titles else title
             name = title if is_within else title.rpartition(".")[2]
             key, role = plain_name(name), asked.get(title.lower()) or asked.get(name.lower())
-            if role == "y" or (role is None and is_label_name(name)):
+            if role == "y" or (role is None and holds_labels(name, titles * is_within, values)):
                 self.labels[title], why = values, "labels"
             elif role == "groups" or role_of(name) == "groups":
                 self.groups[title], why = values, "groups"

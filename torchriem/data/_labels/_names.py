@@ -4,6 +4,8 @@ import re
 from collections.abc import Sequence
 from typing import TypeVar
 
+import numpy as np
+
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._samples._channels import MARKER_NAME, plain_name
@@ -43,6 +45,18 @@ def role_of(name: str) -> str | None:
 def is_label_name(name: str) -> bool:
     key = plain_name(name)
     return bool(MARKER_NAME.fullmatch(key) or _LABEL.fullmatch(key) or role_of(name) == "y")
+
+
+def holds_labels(name: str, header: Sequence[str], values: np.ndarray) -> bool:
+    """A column that is named so, unless it is continuous, or is the y of x, y and z."""
+    if not is_label_name(name) or values.dtype.kind not in "iuf":
+        return is_label_name(name)
+    some = np.nan_to_num(values[:100_000])
+    has_levels = len(np.unique(some)) <= min(50, 5 + len(some) / 2)
+    is_continuous = not has_levels and (some[1:] != some[:-1]).mean() > 0.1
+    is_axis = name.lower() == "y" and {"x", "z"} <= set(map(str.lower, header))
+    # A trigger with noise on it would still give the labels away.
+    return bool(MARKER_NAME.fullmatch(plain_name(name))) or not (is_continuous or is_axis)
 
 
 def names_subjects(name: str) -> bool:

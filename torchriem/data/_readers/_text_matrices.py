@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchriem.data import _limits
-from torchriem.data._labels._names import asked_names, is_label_name, role_of
+from torchriem.data._labels._names import asked_names, holds_labels, is_label_name, role_of
 from torchriem.data._limits import DataError, narrowest
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._delimited import Table, head_of, is_comment
@@ -99,6 +99,13 @@ def _body(rows: list[Row]) -> tuple[list[Row], list[str] | None]:
     return [Row(line, cells[: len(header or ()) or used]) for line, cells in body], header
 
 
+def _are_labels(header: list[str], k: int, body: list[Row], asked: set[str]) -> bool:
+    if not is_label_name(name := header[k]):
+        return False
+    values = numbers(["".join(row.cells[k : k + 1]).replace(",", ".") for row in body], ".")
+    return name.lower() in asked or len(body) <= len(header) or holds_labels(name, header, values)
+
+
 def _text_columns(body: list[Row], header: list[str] | None, asked: set[str]) -> dict[int, str]:
     """Row "names", a "clock", "words", and under a header any "sparse" markers with gaps."""
     width, found = len(header or ()) or max(len(row.cells) for row in body), dict[int, str]()
@@ -118,7 +125,7 @@ def _text_columns(body: list[Row], header: list[str] | None, asked: set[str]) ->
             found[k] = "clock"
         elif k in found or (not words and (is_matrix or (is_square and len(cells) == len(some)))):
             continue  # a matrix holds numbers, whatever its channels are called
-        elif 2 * len(words) > len(some) or (header and is_label_name(header[k])):
+        elif 2 * len(words) > len(some) or (header and _are_labels(header, k, body, asked)):
             found[k] = "words"
         elif header and 2 * len(cells) < len(some):
             found[k] = "words" if header[k].lower() in asked or role_of(header[k]) else "sparse"
