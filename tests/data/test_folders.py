@@ -179,3 +179,25 @@ def test_labels_from_elsewhere_tell_which_folders_are_subjects(
         (tmp_path / "labels.csv").write_text("\n".join(["file,label", *rows]))
     data = load(tmp_path, segment=50, y="label" if has_table else None)
     assert data.groups.tolist() == groups.split() and "".join(data.y) == "xxyy"
+
+
+@pytest.mark.parametrize("name", ["{0}_{1}.npz", "{1}_{0}.npz", "{0}/{1}.npz", "{0}_X_{1}.npy"])
+@pytest.mark.parametrize("subjects", [("S1", "S2"), ("al", "bo")])
+def test_each_subject_has_a_training_and_a_test_file(tmp_path, name, subjects):
+    places = [(subject, part) for subject in subjects for part in ("train", "test")]
+    for place, x in zip(places, np.split(X, 4), strict=True):
+        (path := tmp_path / name.format(*place)).parent.mkdir(exist_ok=True)
+        if path.suffix == ".npz":
+            np.savez(path, X=x, y=Y[:3])
+        else:
+            np.save(path, x), np.save(path.with_name(path.name.replace("X", "y")), Y[:3])
+    data = load(tmp_path)
+    found = [places[(x.numpy() == X).all((1, 2)).argmax() // 3] for x in data.X]
+    assert list(zip(data.groups, data.split, strict=True)) == found and len(found) == 12
+
+
+def test_a_split_that_only_some_names_give_is_pointed_out(tmp_path):
+    for name in ("S1_train", "S1_test", "S2"):
+        np.savez(tmp_path / name, X=X, y=Y)
+    data = load(tmp_path)
+    assert data.split is None and "only some files are named train or test" in data.notes[0]

@@ -6,6 +6,8 @@ from pathlib import PurePath
 
 import numpy as np
 
+from torchriem.data._labels._names import SPLITS
+
 _BIDS = re.compile(r"(?:^|/)(sub-[a-zA-Z0-9]+)")
 _NUMBERED = re.compile(r"(?:subject|subj|sub|participant|patient|user|vp|s|p)[-_ ]?(\d+)", re.I)
 _VISIT = re.compile(r"(session|sess?|day|run|block|visit|trial|rep|rec|recording)\d*", re.I)
@@ -55,7 +57,7 @@ def _words(file: PurePath, labels: set[str]) -> list[str]:
     if more and first.isdecimal() and len(first) < 4:
         return [first]
     words = [word for word in words if word[:1].isalpha() and word.lower() not in labels]
-    return [word for word in words if not _VISIT.fullmatch(word)]
+    return [word for word in words if not (_VISIT.fullmatch(word) or word.lower() in SPLITS)]
 
 
 def first_words(files: Sequence[PurePath], y: np.ndarray | None) -> list[str] | None:

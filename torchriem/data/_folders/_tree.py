@@ -18,12 +18,13 @@ from torchriem.data._labels._names import SPLITS, part_in
 from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
+from torchriem.data._summary import Guess
 
 Folders = list[tuple[str, ...]]  # of each sample's file, below those of the split
 
 
 def _split(dataset: Dataset, root: Path, files: list[Path], are_sets: bool) -> Folders:
-    """By the top folders, or by files whose names differ in nothing else, as X_train and X_test."""
+    """By the top folders, or by the names of all the files, as X_train and S1_test."""
     folders = [file.parts[:-1] for file in files]
     tops = {parts[0]: SPLITS.get(parts[0].lower()) for parts in folders if parts}
     if None in tops.values() and len(set(tops.values())) > 2:
@@ -32,10 +33,15 @@ def _split(dataset: Dataset, root: Path, files: list[Path], are_sets: bool) -> F
     if tops and None not in tops.values():
         dataset.split = np.array([SPLITS[parts[0].lower()] for parts in folders])
         return [parts[1:] for parts in folders]
-    named = {file: part_in(file.stem) for file in set(files)}
-    parts, rests = map(set, zip(*named.values(), strict=True))
-    if are_sets and len(rests) == 1 and {"train"} < parts and None not in parts:
-        dataset.split = np.array([named[file][0] for file in files])
+    named = {file: part_in(file.stem)[0] for file in set(files)}
+    # In a flat folder of single samples, such a word is the label.
+    if {"train"} < set(named.values()) - {None} and (are_sets or all(folders)):
+        if None in named.values():
+            dataset.notes.append(
+                Guess("only some files are named train or test, so none is split off")
+            )
+        else:
+            dataset.split = np.array([named[file] for file in files])
     return folders
 
 
@@ -44,6 +50,7 @@ def _labels(dataset: Dataset, files: list[Path], folders: Folders, has_subjects:
     is_bids = any(file.name.startswith("sub-") for file in files)
     own = [[n for n in parts if not (has_subjects and names_no_class(n))] for parts in folders]
     endings = [file.stem.rpartition("_")[2] for file in files if "_" in file.stem and not is_bids]
+    endings *= dataset.split is None or not set(map(str.lower, endings)) <= SPLITS.keys()
     # Endings that never repeat are serial numbers, unless they follow the releases' pattern.
     is_released = all(re.fullmatch(r".+_\d+_\d+\.npy", file.name) for file in files)
     if all(own):
