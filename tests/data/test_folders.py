@@ -5,6 +5,7 @@ import scipy.io
 from tests.helpers import assert_near
 from tests.layouts import covariances, radar_signals, write_brooks, write_huang
 from torchriem.data import load
+from torchriem.data.internal import Guess
 
 Y = np.arange(12) % 3
 X = covariances(Y)
@@ -201,3 +202,50 @@ def test_a_split_that_only_some_names_give_is_pointed_out(tmp_path):
         np.savez(tmp_path / name, X=X, y=Y)
     data = load(tmp_path)
     assert data.split is None and "only some files are named train or test" in data.notes[0]
+
+
+def write_sets(root, names, y):
+    for name in names.split():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        np.savez(root / name, X=X[:2], y=y)
+
+
+def test_folders_are_the_classes_if_the_files_have_one_label(tmp_path):
+    write_sets(tmp_path, "ill/al ill/bo well/cy well/di", [1, 1])
+    for options in ({}, {"y": "folders"}):
+        data = load(tmp_path, **options)
+        assert data.y.tolist() == ["ill"] * 4 + ["well"] * 4 and len(set(data.groups)) == 4
+        assert [type(note) for note in data.notes] == [Guess] * (not options)
+    data = load(tmp_path, groups="folders")
+    assert set(data.y) == {1} and set(data.groups) == {"ill", "well"}
+
+
+def test_class_folders_of_epochs_and_of_one_event(tmp_path):
+    mne, random = pytest.importorskip("mne"), np.random.default_rng(0)
+    for name in ("controls/al", "controls/bo", "patients/cy", "patients/di"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        epochs = mne.EpochsArray(random.normal(size=(2, 3, 50)), mne.create_info(3, 50, "eeg"))
+        epochs.save(tmp_path / f"{name}-epo.fif")
+    for options in ({}, {"events": [1]}):
+        data = load(tmp_path, **options)
+        assert data.y.tolist() == ["controls"] * 4 + ["patients"] * 4 and len(set(data.groups)) == 4
+
+
+@pytest.mark.parametrize(
+    ("names", "groups"),
+    [
+        ("al/1 al/2 bo/1 bo/2", "al al bo bo"),
+        ("HC/HC_S1 HC/HC_S2 MDD/MDD_S1 MDD/MDD_S2", "HC/HC_S1 HC/HC_S2 MDD/MDD_S1 MDD/MDD_S2"),
+        ("HC/H_S1_a HC/H_S1_b MDD/MDD_S1_a MDD/MDD_S2_a", "HC/S1 HC/S1 MDD/S1 MDD/S2"),
+        ("controls/al/1 controls/al/2 patients/bo/1 patients/cy/1", "al al bo cy"),
+    ],
+)
+def test_folders_that_may_be_classes_or_subjects(tmp_path, names, groups):
+    write_sets(tmp_path, names, [1, 2])
+    data, tops = load(tmp_path), [name.split("/")[0] for name in names.split()]
+    assert data.groups[::2].tolist() == groups.split() and data.y.tolist() == [1, 2] * 4
+    assert isinstance(data.notes[0], Guess) and "set groups to folders" in data.notes[0]
+    for option, expected in (("folders", tops), ("files", names.split())):
+        data = load(tmp_path, groups=option)
+        assert data.groups[::2].tolist() == expected and not data.notes
+    assert load(tmp_path, y="folders").y[::2].tolist() == tops

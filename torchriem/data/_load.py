@@ -12,7 +12,7 @@ from torchriem.data._dataset import Dataset
 from torchriem.data._earth._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
 from torchriem.data._folders._listing import list_folder
 from torchriem.data._folders._sample_files import holds_one_sample, read_samples
-from torchriem.data._folders._tree import group_by_names, place_in_tree
+from torchriem.data._folders._tree import BY_PATH, group_by_names, place_in_tree
 from torchriem.data._labels._names import OPTIONAL_ROLES, ROLES
 from torchriem.data._labels._side_files import add_side_files, files_beside, shared_out
 from torchriem.data._labels._values import codes_of, from_text, in_role, labelled, lookalikes
@@ -24,15 +24,21 @@ from torchriem.data._single_file import gathered, read_file
 from torchriem.data._summary import Guess, counted
 
 
+def _without_paths(options: LoadOptions) -> LoadOptions:
+    """With a y and groups only if they name variables or columns."""
+    return options.with_values({r: None for r in ROLES if getattr(options, r) in BY_PATH[r]})
+
+
 def _read_sets(
     root: Path, samples: list[Path], tables: list[Path], options: LoadOptions, roles: Sequence[str]
 ) -> tuple[Dataset, list[Path]]:
     """Of files that each hold many samples, or a recording; and each sample's file."""
-    own, for_tables = shared_out(options, tables)
+    own, for_tables = shared_out(_without_paths(options), tables)
+    is_whole = for_tables.y is not None or options.y == "folders"
     roles_in_files = [r for r in roles if r in ROLES or getattr(own, r)]
 
     def read_part(name: str) -> Dataset:
-        part = read_file(root / name, own, roles_in_files, is_whole=for_tables.y is not None)
+        part = read_file(root / name, own, roles_in_files, is_whole)
         if part._spans is None:
             beside = [file for file in files_beside(root / name) if file not in tables]
             add_side_files(part, beside, own, roles_in_files, root / name)
@@ -57,6 +63,7 @@ def _read_sets(
     place_in_tree(dataset, root, files, options, True, bool(tables or options.labels))
     wanted = [r for r in roles if getattr(for_tables, r) or (r == "y" and not keeps_labels)]
     wanted += ["groups"] * (wanted == ["y"] and dataset.groups is None)
+    wanted = [r for r in wanted if getattr(options, r) not in BY_PATH.get(r, ())]
     add_side_files(dataset, tables, for_tables, wanted, root, [file.as_posix() for file in files])
     dataset.names = [
         f"{file} {name}" for file, part in parts.items() for name in part.names or range(len(part))
@@ -77,8 +84,9 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
         dataset, files = read_samples(root, samples, options, "y" not in roles), samples
         dataset.names = [file.as_posix() for file in files]
         place_in_tree(dataset, root, files, options, False, bool(tables or options.labels))
-        add_side_files(dataset, tables, options, roles, root, dataset.names)
-    if options.groups_from_names:
+        wanted = [r for r in roles if getattr(options, r) not in BY_PATH.get(r, ())]
+        add_side_files(dataset, tables, _without_paths(options), wanted, root, dataset.names)
+    if options.groups_from_names and options.groups not in BY_PATH["groups"]:
         group_by_names(dataset, files, are_sets)
     if others:
         note = f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
@@ -124,8 +132,13 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
         dataset = labelled(dataset, options, path)
     except MemoryError as error:
         raise DataError(f"{path} does not fit in the memory that is free. {error}") from error
-    if options.events and "y" in roles and options.y is None and options.labels is None:
-        _require_each_event(dataset, options.events, path)
+    # Of a single event there are trials by now, though the folders may be their labels.
+    if (
+        len(events := options.events or []) > 1
+        and "y" in roles
+        and not (options.y or options.labels)
+    ):
+        _require_each_event(dataset, events, path)
     if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
         dataset.y = in_role("y", dataset.y, f"{path}: the targets", options)
     if dataset._repetitions is not None:  # each subject may number those of each class anew
@@ -143,7 +156,8 @@ def load(path: str | os.PathLike[str], **options: Any) -> Dataset:
     and anything ambiguous names the option that settles it.
 
     Options:
-        x, y, groups: the variables, or the columns of the label table, to use.
+        x, y, groups: the variables, or the columns of the label table, to use. In a folder, y
+            may be "folders", and groups "folders" or "files".
         split, sample_weight: those that mark the test samples, and that weigh the samples.
         numeric_y: y holds quantities, in one or several columns, or `y` names several.
         labels: a CSV or .xlsx of labels or groups; by default one beside the data is looked for.

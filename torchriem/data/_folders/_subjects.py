@@ -1,7 +1,7 @@
 """Subjects in the names of files and folders."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import PurePath
 
 import numpy as np
@@ -11,6 +11,7 @@ from torchriem.data._labels._names import SPLITS
 _BIDS = re.compile(r"(?:^|/)(sub-[a-zA-Z0-9]+)")
 _NUMBERED = re.compile(r"(?:subject|subj|sub|participant|patient|user|vp|s|p)[-_ ]?(\d+)", re.I)
 _VISIT = re.compile(r"(session|sess?|day|run|block|visit|trial|rep|rec|recording)\d*", re.I)
+_COHORT = re.compile(r"patients|(healthy[-_ ]?)?controls|hcs?|healthy", re.I)
 _SESSION = re.compile(
     r"ses-.+|(session|day|run|block|visit)[-_ ]?\d+|[im]?eeg|meg|emg|func|motion", re.I
 )
@@ -38,6 +39,12 @@ def names_no_class(folder: str) -> bool:
     return bool(_BIDS.match(folder) or _NUMBERED.fullmatch(folder)) or is_session(folder)
 
 
+def cohort_depth(files: Iterable[PurePath]) -> int | None:
+    """That of folders such as patients and controls, which are no subjects and share none."""
+    folders = (own for file in files for own in enumerate(file.parts[:-1]))
+    return next((depth for depth, name in folders if _COHORT.fullmatch(name)), None)
+
+
 def subject_key(name: object) -> str:
     """One key for "sub-07", "S7" and 7."""
     text = str(name).strip().lower()
@@ -63,7 +70,10 @@ def _words(file: PurePath, labels: set[str]) -> list[str]:
 def first_words(files: Sequence[PurePath], y: np.ndarray | None) -> list[str] | None:
     """Where the files' names first differ, as in anna_1 and bo_rest."""
     labels = set() if y is None else {str(label).lower() for label in y.ravel().tolist()}
-    names = {file: _words(file, labels) for file in set(files)}
+    names = {f: _words(f, labels | set(map(str.lower, f.parts[:-1]))) for f in set(files)}
+    numbered = {f: word for f in names for word in names[f][::-1] if _NUMBERED.fullmatch(word)}
+    if len(numbered) == len(names) and (depth := cohort_depth(names)) is not None:
+        return [f"{file.parts[depth]}/{numbered[file]}" for file in files]
     words = next((own for own in zip(*names.values(), strict=False) if len(set(own)) > 1), ())
     by_file = dict(zip(names, words, strict=False))
     return [by_file[file] for file in files] if words else None

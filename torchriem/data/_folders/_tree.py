@@ -8,6 +8,7 @@ import numpy as np
 from torchriem.data._dataset import Dataset
 from torchriem.data._folders._subjects import (
     are_classes,
+    cohort_depth,
     first_words,
     is_session,
     names_no_class,
@@ -20,6 +21,8 @@ from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._summary import Guess
 
+# The values of the options y and groups that say what the paths mean.
+BY_PATH = {"y": ("folders",), "groups": ("folders", "files")}
 Folders = list[tuple[str, ...]]  # of each sample's file, below those of the split
 
 
@@ -64,6 +67,24 @@ def _labels(dataset: Dataset, files: list[Path], folders: Folders, has_subjects:
         dataset.notes.append("nothing else gives labels, so each subject's folder is a class")
 
 
+def _drop_own_labels(dataset: Dataset, root: Path, folders: Folders, options: LoadOptions) -> None:
+    """Where the folders are the classes: as the option y says, or since all labels are one."""
+    if "folders" in (options.y, options.groups) and not all(folders):
+        raise DataError(f"{root}: y or groups is set to folders, but not every file lies in one")
+    inner = {parts[options.groups == "folders" :] for parts in set(folders)}
+    classes = {next((n for n in parts[::-1] if not names_no_class(n)), None) for parts in inner}
+    if options.y == "folders":
+        dataset.y = None
+    elif options.y or options.labels or dataset.y is None or len(options.events or ()) > 1:
+        return
+    elif len(np.unique(dataset.y)) == 1 < len(classes) and None not in classes:
+        note = f"every label in the files is {dataset.y[0]}, so the folders are taken as classes"
+        dataset.y = None
+        dataset.notes.append(
+            Guess(f"{note}; set y to folders to say so, or groups if they are subjects")
+        )
+
+
 def place_in_tree(
     dataset: Dataset,
     root: Path,
@@ -73,29 +94,35 @@ def place_in_tree(
     has_table: bool,
 ) -> None:
     """If the files `are_sets` of samples or recordings, each is at least a group of its own."""
-    had_split, is_labelled = dataset.split is not None, dataset.y is not None
-    folders = _split(dataset, root, files, are_sets)
+    had_split, folders = dataset.split is not None, _split(dataset, root, files, are_sets)
+    _drop_own_labels(dataset, root, folders, options)
+    is_labelled = dataset.y is not None
     subjects = subjects_of(files) if options.groups_from_names or are_sets else None
     pairs = {parts for parts in folders if len(parts) == 2}
     outer, inner = ({pair[k] for pair in pairs} for k in (0, 1))
     # Subjects share their classes, but classes do not share their subjects.
     is_open = options.groups_from_names and not (subjects or is_labelled or has_table)
-    if is_open and 1 < len(outer) < len(inner) == len(pairs):
+    if options.groups == "folders":
+        subjects, folders = [parts[0] for parts in folders], [parts[1:] for parts in folders]
+    elif is_open and 1 < len(outer) < len(inner) == len(pairs):
         folders = [parts[::-1] for parts in folders]
-        dataset.notes.append("no inner folder recurs, so the folders are read as <class>/<subject>")
+        note = "no inner folder recurs, so the folders are read as <class>/<subject>"
+        dataset.notes.append(Guess(f"{note}; if the outer are subjects, set groups to folders"))
     tops, depth = [parts[0] for parts in folders if parts], min(map(len, folders))
     if are_sets and not subjects:
         is_free = depth > (had_split or not is_labelled) and len(set(tops)) > 1
         subjects = tops if is_free and not all(map(is_session, tops)) else subjects_of(files, True)
     elif options.groups_from_names and not subjects and depth > 1:
         subjects = tops
-    if subjects and dataset.groups is None:
+    if subjects and (dataset.groups is None or options.groups == "folders"):
         dataset.groups = from_text(subjects)
     if not is_labelled:
         _labels(dataset, files, folders, bool(subjects))
     # The files of a lone set or of a training and a test set are no groups.
     count = 1 if dataset.split is None or had_split or depth else len(set(dataset.split))
-    if are_sets and dataset.groups is None and len(set(files)) > count:
+    if options.groups == "files":
+        dataset.groups = from_text(_stems(files))
+    elif are_sets and dataset.groups is None and len(set(files)) > count:
         dataset.groups = from_text(subjects or _stems(files))
 
 
@@ -112,9 +139,21 @@ def group_by_names(dataset: Dataset, files: list[Path], are_sets: bool) -> None:
     are_outer = all(
         group in file.parts[:-1] and not subject_in(file, False) for group, file in pairs
     )
-    if are_outer and are_classes(groups, dataset.y):
+    is_cohort = cohort_depth(Path(group, "file") for group in set(groups)) is not None
+    # Where the labels vary within the innermost folders, nothing shows what the outer ones are.
+    labels = [] if dataset.y is None else list(map(str, dataset.y.tolist()))
+    places = [file.parent for file in files]
+    if are_outer and len(set(zip(places, labels, strict=False))) > len(set(places)):
+        taken = "sets of subjects" if is_cohort else "subjects"
+        note = (
+            f"the folders, such as {groups[0]}, are taken as {taken}; set groups to folders or to "
+            "files to say which are the subjects, or y to folders if those are the classes"
+        )
+        dataset.notes.append(Guess(note))
+    if are_outer and (is_cohort or are_classes(groups, dataset.y)):
+        inner = [f.parts[f.parts.index(g) + 1] for g, f in zip(groups, files, strict=True)]
         has_inner = all(group != file.parent.name for group, file in pairs)
-        groups = [file.parent.name for file in files] if has_inner else stems
+        groups = inner if has_inner and not (is_cohort and are_classes(inner, dataset.y)) else stems
         dataset.groups = from_text(groups) if len(set(groups)) > 1 else dataset.groups
     if groups != stems:
         return
@@ -122,7 +161,8 @@ def group_by_names(dataset: Dataset, files: list[Path], are_sets: bool) -> None:
     names = first_words(files, dataset.y) if is_free else subjects_of(files, in_file_names=True)
     if names and len(set(names)) < len(set(stems)) and not are_classes(names, dataset.y):
         dataset.groups = from_text(names)
-        dataset.notes.append(
+        note = (
             f"files that share a name, such as {names[0]}, are taken as one subject's; if they "
-            "are not, set groups_from_names to false"
+            "are not, set groups to files"
         )
+        dataset.notes.append(Guess(note) if is_free else note)
