@@ -249,3 +249,16 @@ def test_folders_that_may_be_classes_or_subjects(tmp_path, names, groups):
         data = load(tmp_path, groups=option)
         assert data.groups[::2].tolist() == expected and not data.notes
     assert load(tmp_path, y="folders").y[::2].tolist() == tops
+
+
+def test_a_column_of_bids_events_comes_before_one_of_the_participants(tmp_path):
+    mne, _ = pytest.importorskip("mne"), pytest.importorskip("mne_bids")
+    for subject in ("sub-1", "sub-2"):
+        (folder := tmp_path / subject / "eeg").mkdir(parents=True)
+        x = np.random.default_rng(0).normal(size=(3, 300))
+        mne.io.RawArray(x, mne.create_info(3, 50, "eeg")).save(folder / f"{subject}_task-a_eeg.fif")
+        rows = "onset\tduration\ttrial_type\thand\n1\t1\tgo\tL\n3\t1\tgo\tR\n"
+        (folder / f"{subject}_task-a_events.tsv").write_text(rows)
+    (table := tmp_path / "participants.tsv").write_text("participant_id\thand\nsub-1\tR\nsub-2\tL")
+    assert "".join(load(tmp_path, events="L,R", tmax=1, y="hand").y) == "LRLR"
+    assert "".join(load(tmp_path, events="go", tmax=1, y="hand", labels=table).y) == "RRLL"

@@ -33,7 +33,7 @@ def _read_sets(
     root: Path, samples: list[Path], tables: list[Path], options: LoadOptions, roles: Sequence[str]
 ) -> tuple[Dataset, list[Path]]:
     """Of files that each hold many samples, or a recording; and each sample's file."""
-    own, for_tables = shared_out(_without_paths(options), tables)
+    own, for_tables = shared_out(_without_paths(options), tables, root.rglob("*_events.tsv"))
     is_whole = for_tables.y is not None or options.y == "folders"
     roles_in_files = [r for r in roles if r in ROLES or getattr(own, r)]
 

@@ -1,6 +1,6 @@
 """Labels and groups from the files that lie beside the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._label_table import LabelTable, is_workbook
 from torchriem.data._readers._table import kind_of, variables_of
+from torchriem.data._readers._text import text_blocks
 
 Owner = tuple[Path, str | None, str]  # a folder, a part of the split, and the rest of a name
 
@@ -115,13 +116,19 @@ def add_side_files(
         raise DataError(f"{options.labels} has no column of {' or '.join(wanted)}")
 
 
-def shared_out(options: LoadOptions, tables: list[Path]) -> tuple[LoadOptions, LoadOptions]:
+def shared_out(
+    options: LoadOptions, tables: list[Path], events: Iterable[Path] = ()
+) -> tuple[LoadOptions, LoadOptions]:
     """The options for the data's own files and for the tables: a name goes to whichever has it."""
     roles = [role for role in ROLES + OPTIONAL_ROLES if getattr(options, role)]
     tables = ([Path(options.labels)] if options.labels else tables) if roles else []
     headers = [LabelTable(file, options).header for file in tables if kind_of(file) != "arrays"]
     titles = {title.lower() for header in headers for title in header}
     theirs = [role for role in roles if names_in(role, options)[0].lower() in titles]
+    if "y" in theirs and not options.labels:  # BIDS `events` come first, as for a single file
+        starts = (next(text_blocks(file, guess=True), "") for file in events)
+        if any(options.y in text.partition("\n")[0].split("\t") for text in starts):
+            theirs.remove("y")
     return (
         options.with_values(dict.fromkeys([*theirs, "labels"])),
         options.with_values(dict.fromkeys(role for role in roles if role not in theirs)),
