@@ -184,3 +184,23 @@ def test_a_large_npy_file_stays_on_disk(tmp_path, monkeypatch):
     on_disk[5] = 7
     on_disk.flush()
     assert (data.X[5] == 7).all()
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+def test_a_model_settles_the_axis_of_matlab_signals(command, tmp_path, axis):
+    raw = np.moveaxis(signals(Y), 0, axis)
+    for folder, labels in (("known", {"y": Y}), ("new", {})):
+        (tmp_path / folder).mkdir()
+        for name in ("S1.mat", "S2.mat"):
+            write_mat(tmp_path / folder / name, "5", X=raw + (name == "S2.mat") * raw**2, **labels)
+    command("train", tmp_path / "known", "--out", tmp_path / "run", "--epochs", 1, "--quiet")
+    tables = []
+    for folder, *flags in (
+        ["known"],
+        ["new"],
+        ["new", "--sample-axis", "last" if axis else "first"],
+    ):
+        out = tmp_path / f"{len(tables)}.csv"
+        command("predict", tmp_path / "run" / "model.pt", tmp_path / folder, "--out", out, *flags)
+        tables.append(out.read_text().splitlines())
+    assert tables[0] == tables[1] == tables[2] and len(tables[0]) == 1 + 2 * len(Y)

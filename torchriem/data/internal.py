@@ -13,7 +13,7 @@ from torchriem.data._recordings._epochs import epochs_dataset, is_epochs
 from torchriem.data._samples import _trials as trials
 from torchriem.data._samples._channels import channel_key, seems_time_first, stimulus_channels
 from torchriem.data._samples._frames import column_names, from_frames
-from torchriem.data._samples._layout import dataset_of
+from torchriem.data._samples._layout import OpenAxisError, dataset_of
 from torchriem.data._samples._signals import samples_array, samples_tensor
 from torchriem.data._summary import Guess
 
@@ -26,6 +26,7 @@ __all__ = [
     "EventsNeededError",
     "Guess",
     "LoadOptions",
+    "OpenAxisError",
     "SignalOptions",
     "as_weights",
     "channel_key",

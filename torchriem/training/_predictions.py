@@ -1,5 +1,6 @@
 """Predictions for a data file, as a CSV that spreadsheets open faithfully."""
 
+import contextlib
 import csv
 import io
 import re
@@ -11,7 +12,7 @@ import numpy as np
 
 from torchriem._atomic import write_atomically
 from torchriem.data import Dataset
-from torchriem.data.internal import CutOptions, LoadOptions, SignalOptions, read
+from torchriem.data.internal import CutOptions, LoadOptions, OpenAxisError, SignalOptions, read
 from torchriem.training._model import Adapt, Model
 from torchriem.training._stored import load_model
 
@@ -36,11 +37,22 @@ def _read_like_training(
 ) -> Dataset:
     """A file may have its axes as the training data had, or the other way round."""
     settings = LoadOptions.parse(stored | options, "options")
-    dataset, is_open = (
-        read(data, settings, roles),
-        stored["channels_last"] and "channels_last" not in options,
-    )
     wanted = (model._signal_shape or model._shape)[0] // len(settings.bands or [0])
+    try:
+        dataset = read(data, settings, roles)
+    except OpenAxisError:
+        fitting = []
+        for axis in ("first", "last"):
+            with contextlib.suppress(ValueError):
+                own = _read_like_training(
+                    model, data, stored, options | {"sample_axis": axis}, roles
+                )
+                has_channels = own.signals is not None and len(own.signals[0]) == wanted
+                fitting += [own] * (has_channels or own.X.shape[1:] == tuple(model._shape))
+        if len(fitting) != 1:
+            raise
+        return fitting[0]
+    is_open = stored["channels_last"] and "channels_last" not in options
     if is_open and dataset.signals is not None and len(dataset.signals[0]) != wanted:
         return read(data, settings.with_values({"channels_last": False}), roles)
     return dataset

@@ -19,6 +19,8 @@ from torchriem.data._samples._layout import check_header, samples_first
 from torchriem.data._samples._trials import is_ragged
 from torchriem.data._summary import listed
 
+_LABEL_KEYS = ("y", "label", "labels")
+
 
 def _in_file(
     beside: Annotations, role: str, options: LoadOptions, notes: list[str]
@@ -78,7 +80,9 @@ def read_variables(
         sample, names, columns = text_sample(data, options)
         samples, notes, sfreq = sample[None], columns.notes(), sfreq or columns.sfreq
     elif samples is None:
-        counts = next(iter(found.values())).shape if found else ()
+        # A model reads no labels, but their number settles the axis as it did in training.
+        unread = [v.long_axes for v in beside.others if is_for_a_model and v.key in _LABEL_KEYS]
+        counts = next(iter([*(values.shape for values in found.values()), *unread]), ())
         order = {"sample_axis": "last"} if data.is_cell and array.ndim == 3 else {}
         samples = samples_first(array, counts, data.is_matlab, options.with_values(order), source)
     for (role, name), values in found.items():

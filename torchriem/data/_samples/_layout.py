@@ -13,6 +13,10 @@ from torchriem.data._samples._trials import is_ragged
 from torchriem.linalg.internal import ASYMMETRY, at_least_float32
 
 
+class OpenAxisError(DataError):
+    """Nothing in the file says which axis holds the samples, though a trained model may."""
+
+
 def _looks_symmetric(stack: np.ndarray) -> bool:
     """By a majority of some samples, so that one bad sample does not decide the layout."""
     if stack.ndim != 3 or stack.shape[1] != stack.shape[2]:
@@ -54,7 +58,7 @@ def _banks_first(
         if len(fitting) == 1:
             return orders[fitting[0]]
     if not options.sample_axis and place != 2 and len(orders["first"]) == len(orders["last"]):
-        raise DataError(
+        raise OpenAxisError(
             f"{source}: in the shape {array.shape}, the samples and the bands cannot be told "
             f"apart; choose with {hint('sample_axis')}"
         )
@@ -85,7 +89,7 @@ def samples_first(
         return next(iter(views.values()))
     if not matlab or np.array_equal(array, views["last"]):
         return array
-    raise DataError(
+    raise OpenAxisError(
         f"{source}: samples could be on the first or the last axis of the shape {array.shape}; "
         f"choose with {hint('sample_axis')}"
     )
