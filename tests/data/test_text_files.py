@@ -104,6 +104,7 @@ def test_a_single_column(with_labels, content, labels):
     [
         ("label\n0\n1\n0", "3 rows, but there are 4 samples"),
         ("gesture\n0\n1\n0", "3 rows, but there are 4 samples"),
+        ("diagnosis\na\na\n\n", "3 rows, but there are 4 samples"),
         ("label\n0\nabout 1\n0\n1", "line 3: 'about 1' is the one label that is no number"),
         ("0\n1\n0\n1\n0", "5 rows, but there are 4 samples"),
         (TABLE.replace("füße,1", "füße,"), "line 3: the value for groups is missing"),
@@ -200,3 +201,19 @@ def test_options_settle_what_is_ambiguous(with_labels):
     assert with_labels(TABLE.encode("cp1252"), encoding="cp1252").y[1] == "füße"
     data = with_labels("a,b\n0,1\n1,1\n0,2\n1,2", y="a", groups="2")
     assert data.y.tolist() == [0, 1, 0, 1] and data.groups.tolist() == [1, 1, 2, 2]
+
+
+@pytest.mark.parametrize("header", ["label\n", "gesture\n", ""])
+@pytest.mark.parametrize("last", ["\n", '""', '""\n'])
+def test_the_last_label_may_be_blank(with_labels, header, last):
+    data = with_labels(f"{header}a\nb\na\n{last}")
+    assert "".join(data.y) == "aba" and "sample 3" in data.notes[-1]
+    assert "".join(with_labels(f"{header}a\nb\na\nb\n{last}").y) == "abab"
+    with pytest.raises(ValueError, match="rows, but there are 4 samples"):
+        with_labels(f"{header}a\na\n{last}")
+
+
+@pytest.mark.parametrize("space", "\u00a0\u202f")
+def test_a_non_breaking_space_is_a_space(with_labels, space):
+    data = with_labels(f"label,subject\na b,S 1\na{space}b,S{space}1\nc{space},S 2\nc,S 2")
+    assert data.y.tolist() == ["a b", "a b", "c", "c"] and set(data.groups) == {"S 1", "S 2"}

@@ -15,7 +15,14 @@ from torchriem.data._folders._sample_files import holds_one_sample, read_samples
 from torchriem.data._folders._tree import BY_PATH, group_by_names, place_in_tree
 from torchriem.data._labels._names import OPTIONAL_ROLES, ROLES
 from torchriem.data._labels._side_files import add_side_files, files_beside, shared_out
-from torchriem.data._labels._values import codes_of, from_text, in_role, labelled, lookalikes
+from torchriem.data._labels._values import (
+    codes_of,
+    from_text,
+    in_role,
+    labelled,
+    lookalikes,
+    plainly_spaced,
+)
 from torchriem.data._limits import DataError
 from torchriem.data._options import EarthOptions, LoadOptions
 from torchriem.data._readers._table import kind_of
@@ -139,6 +146,7 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
         and not (options.y or options.labels)
     ):
         _require_each_event(dataset, events, path)
+    dataset.y, dataset.groups = plainly_spaced(dataset.y), plainly_spaced(dataset.groups)
     if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
         dataset.y = in_role("y", dataset.y, f"{path}: the targets", options)
     if dataset._repetitions is not None:  # each subject may number those of each class anew

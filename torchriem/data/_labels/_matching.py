@@ -120,7 +120,11 @@ def cells_by_sample(
     found, cells = map(np.concatenate, zip(*parts, strict=True))
     if lines is None and total == count:
         return found, cells
-    if lines is None and not (total < count == found[-1] - table.start + 1):
+    # An empty last line is no gap if it may just make up for a header that was taken for a label.
+    has_start = table.header or [row.cells for row in table.some].count(table.some[0].cells) > 1
+    ends = [*found[-1:], has_start and lines is None and table.table.last_line()]
+    if lines is None and not (total < count and table.start + count - 1 in ends):
         raise DataError(f"{table.path} has {total} rows, but there are {count} samples")
     lines = table.start + np.arange(count) if lines is None else lines
-    return lines, np.where(np.isin(lines, found)[:, None], cells[found.searchsorted(lines)], "")
+    nearest = cells.take(found.searchsorted(lines), 0, mode="clip")
+    return lines, np.where(np.isin(lines, found)[:, None], nearest, "")

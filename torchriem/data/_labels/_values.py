@@ -143,6 +143,14 @@ def labelled(dataset: Dataset, options: LoadOptions, source: object) -> Dataset:
     )
 
 
+def plainly_spaced(values: np.ndarray | None) -> np.ndarray | None:
+    """A non-breaking space, or another that looks the same, makes no new class or group."""
+    for name in np.unique(values) if values is not None and values.dtype.kind == "U" else ():
+        if (plain := re.sub(r"[^\S\t\n]", " ", name)) != name:
+            values = np.where(values == name, plain, values)  # type: ignore[arg-type]
+    return values
+
+
 def lookalikes(labels: np.ndarray) -> tuple[str, str] | None:
     """Two labels that differ only in letter case, width or a final full stop."""
     seen: dict[str, str] = {}

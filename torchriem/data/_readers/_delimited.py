@@ -84,6 +84,10 @@ class Table:
         blocks = ["".join(lines[k : k + _HEAD_LINES]) for k in range(0, len(lines), _HEAD_LINES)]
         return cls(path, lambda: blocks, delimiter, split(path, "".join(blocks[:1]), delimiter))
 
+    def last_line(self) -> int:
+        """Which may be empty."""
+        return sum(text.count("\n") + (not text.endswith("\n")) for text in self.source())
+
     def _filled(self, row: Row) -> Row:
         if len(self.used) == self.span:
             return row

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchriem.data._labels._names import asked_names, role_of
+from torchriem.data._labels._names import asked_names, is_label_name, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._delimited import Table, head_of
@@ -38,6 +38,7 @@ def _unknown_header(table: Table, count: int) -> int | None:
     total = len(rows) + sum(bool(line.strip(' \t,;"')) for line in later)
     for k, (line, cells) in enumerate(rows[:-1][:_MOST_TITLES]):
         is_spare = total - k > count or rows[-1].line - line == count
+        is_spare |= is_label_name(cells[0]) and not cells[0][-1].isdigit()
         one_off = all(seen[cell] == 1 and not is_number(cell) for cell in cells if cell)
         one_off = one_off and not MISSING.fullmatch("".join(cells))
         if not ((one_off and (all_numbers or is_spare)) or (not cells[0] and is_spare)):
