@@ -217,3 +217,14 @@ def test_the_last_label_may_be_blank(with_labels, header, last):
 def test_a_non_breaking_space_is_a_space(with_labels, space):
     data = with_labels(f"label,subject\na b,S 1\na{space}b,S{space}1\nc{space},S 2\nc,S 2")
     assert data.y.tolist() == ["a b", "a b", "c", "c"] and set(data.groups) == {"S 1", "S 2"}
+
+
+@pytest.mark.parametrize(("decimals", "dtype"), [(2, "float32"), (8, "float64")])
+def test_many_connectomes_with_few_digits_are_float32(tmp_path, monkeypatch, decimals, dtype):
+    x = np.random.default_rng(0).normal(size=(30, 5, 40))
+    matrices = np.array([np.corrcoef(own) for own in x]).round(decimals)
+    np.savetxt(path := tmp_path / "a.csv", matrices[:, *np.triu_indices(5, 1)], "%.8f", ",")
+    assert np.array_equal(load(path, triangle="upper").X, matrices)
+    monkeypatch.setattr(_limits, "MOST_DOUBLES", 100)
+    found = load(path, triangle="upper").X.numpy()
+    assert found.dtype == dtype and np.array_equal(found, matrices.astype(dtype))

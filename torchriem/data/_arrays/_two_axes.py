@@ -55,7 +55,9 @@ def _matrices(
     is_last = len(table) not in counts and table.shape[1] in counts
     is_last = not header and (options.sample_axis == "last" if options.sample_axis else is_last)
     vectors = taken(table, places := np.delete(np.arange(table.shape[1]), named).tolist())
-    if found := matrices_of(vectors.T if is_last else vectors, options, source):
+    if found := matrices_of(
+        vectors.T if is_last else vectors, options, source, beside.data.is_text
+    ):
         beside.others += [
             Variable.of(beside.path, header[k], table[:, k]) for k in named if header[k]
         ]

@@ -3,8 +3,10 @@
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from torchriem.data._limits import DataError, check_bytes, check_matrix_size
+from torchriem.data import _limits
+from torchriem.data._limits import DataError, check_bytes, check_matrix_size, chunks
 from torchriem.data._options import LoadOptions, hint
 
 _SAMPLES_TO_JUDGE = 200
@@ -16,14 +18,16 @@ _DIAGONALS = {
 }
 
 
-def _rebuilt(vectors: np.ndarray, n: int, triangle: str, diagonal: str) -> np.ndarray:
+def _rebuilt(
+    vectors: np.ndarray, n: int, triangle: str, diagonal: str, dtype: DTypeLike = float
+) -> np.ndarray:
     """The triangle is by rows, of which it has n. An omitted diagonal is ones."""
     offset = int(diagonal == "omitted")
     n += offset
     rows, columns = (
         np.tril_indices(n, -offset) if triangle == "lower" else np.triu_indices(n, offset)
     )
-    x = np.ones((len(vectors), n, n), np.result_type(vectors.dtype, np.float32))
+    x = np.ones((len(vectors), n, n), dtype)
     x[:, rows, columns] = x[:, columns, rows] = vectors
     x[:, range(n), range(n)] *= math.sqrt(2) if diagonal == "scaled" else 1
     return x
@@ -74,8 +78,14 @@ def _form(some: np.ndarray, n: int, options: LoadOptions, source: object) -> tup
     return None
 
 
+def _has_few_digits(vectors: np.ndarray) -> bool:
+    """So few that float32 keeps them all, and that float64 takes several times their text."""
+    parts = (vectors[chunk] for chunk in chunks(vectors.shape))
+    return all(np.abs(x).max() < 1000 and np.array_equal(x.round(3), x) for x in parts)
+
+
 def matrices_of(
-    vectors: np.ndarray, options: LoadOptions, source: object
+    vectors: np.ndarray, options: LoadOptions, source: object, is_text: bool = False
 ) -> tuple[np.ndarray, str] | None:
     """The matrices that the rows stand for, and a note; or None if they seem to be no such."""
     width, is_told = (
@@ -103,7 +113,8 @@ def matrices_of(
         check_bytes(f"{source}: the array of matrices", size)
         cause = "undo any Fisher transform or threshold" if len(some) else "values are missing"
         if form := _form(some, n, options, source):
-            x = _rebuilt(vectors, n, *form)
+            is_short = is_text and vectors.size > _limits.MOST_DOUBLES and _has_few_digits(vectors)
+            x = _rebuilt(vectors, n, *form, "f4" if is_short else np.result_type(vectors, "f4"))
             what = f"the {form[0]} triangle of a {len(x[0])} x {len(x[0])} matrix"
             return x, f"each row is {what}, {_DIAGONALS[form[1]]}"
     # Connectomes are much alike from one sample to the next, and one channel's signals seldom are.
