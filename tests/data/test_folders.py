@@ -262,3 +262,8 @@ def test_a_column_of_bids_events_comes_before_one_of_the_participants(tmp_path):
     (table := tmp_path / "participants.tsv").write_text("participant_id\thand\nsub-1\tR\nsub-2\tL")
     assert "".join(load(tmp_path, events="L,R", tmax=1, y="hand").y) == "LRLR"
     assert "".join(load(tmp_path, events="go", tmax=1, y="hand", labels=table).y) == "RRLL"
+
+
+def test_stated_class_folders_come_before_the_names(tmp_path):
+    write_sets(tmp_path, "S1/a_x S1/a_y S2/a_x S2/a_y", [1, 2])
+    assert load(tmp_path, y="folders").y[::2].tolist() == ["S1", "S1", "S2", "S2"]

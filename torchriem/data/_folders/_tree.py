@@ -49,7 +49,7 @@ def _split(dataset: Dataset, root: Path, files: list[Path], are_sets: bool) -> F
 
 
 def _labels(dataset: Dataset, files: list[Path], folders: Folders, has_subjects: bool) -> None:
-    """The class is the folder, or what follows the last underscore."""
+    """The class is the folder, or what follows the last underscore in the names of any `files`."""
     is_bids = any(file.name.startswith("sub-") for file in files)
     own = [[n for n in parts if not (has_subjects and names_no_class(n))] for parts in folders]
     endings = [file.stem.rpartition("_")[2] for file in files if "_" in file.stem and not is_bids]
@@ -58,7 +58,7 @@ def _labels(dataset: Dataset, files: list[Path], folders: Folders, has_subjects:
     is_released = all(re.fullmatch(r".+_\d+_\d+\.npy", file.name) for file in files)
     if all(own):
         dataset.y = from_text([parts[-1] for parts in own])
-    elif len(endings) == len(files) and (is_released or len(set(endings)) < len(set(files))):
+    elif 0 < len(endings) == len(files) and (is_released or len(set(endings)) < len(set(files))):
         dataset.y = from_text(endings)
         note = "the labels are what follows the last underscore of each file's name"
         dataset.notes += [note] * (not is_released)
@@ -117,7 +117,7 @@ def place_in_tree(
     if subjects and (dataset.groups is None or options.groups == "folders"):
         dataset.groups = from_text(subjects)
     if not is_labelled:
-        _labels(dataset, files, folders, bool(subjects))
+        _labels(dataset, [] if options.y == "folders" else files, folders, bool(subjects))
     # The files of a lone set or of a training and a test set are no groups.
     count = 1 if dataset.split is None or had_split or depth else len(set(dataset.split))
     if options.groups == "files":
@@ -143,7 +143,8 @@ def group_by_names(dataset: Dataset, files: list[Path], are_sets: bool) -> None:
     # Where the labels vary within the innermost folders, nothing shows what the outer ones are.
     labels = [] if dataset.y is None else list(map(str, dataset.y.tolist()))
     places = [file.parent for file in files]
-    if are_outer and len(set(zip(places, labels, strict=False))) > len(set(places)):
+    is_open = are_outer and not dataset._has_subjects
+    if is_open and len(set(zip(places, labels, strict=False))) > len(set(places)):
         taken = "sets of subjects" if is_cohort else "subjects"
         note = (
             f"the folders, such as {groups[0]}, are taken as {taken}; set groups to folders or to "
