@@ -12,40 +12,28 @@ from torchriem.data._dataset import Dataset
 from torchriem.data._earth._dynamic_earth_net import DynamicEarthNet, is_dynamic_earth_net
 from torchriem.data._folders._listing import list_folder
 from torchriem.data._folders._sample_files import holds_one_sample, read_samples
-from torchriem.data._folders._tree import BY_PATH, group_by_names, place_in_tree
-from torchriem.data._labels._names import OPTIONAL_ROLES, ROLES
+from torchriem.data._folders._subjects import group_by_names
+from torchriem.data._folders._tree import place_in_tree
+from torchriem.data._labels._names import BY_PATH, OPTIONAL_ROLES, ROLES
 from torchriem.data._labels._side_files import add_side_files, files_beside, shared_out
-from torchriem.data._labels._values import (
-    codes_of,
-    from_text,
-    in_role,
-    labelled,
-    lookalikes,
-    plainly_spaced,
-)
+from torchriem.data._labels._values import labelled, require_each_event, settle_labels
 from torchriem.data._limits import DataError
 from torchriem.data._options import EarthOptions, LoadOptions
 from torchriem.data._readers._table import kind_of
 from torchriem.data._recordings._cutting import EventsNeededError
 from torchriem.data._single_file import gathered, read_file
-from torchriem.data._summary import Guess, counted
-
-
-def _without_paths(options: LoadOptions) -> LoadOptions:
-    """With a y and groups only if they name variables or columns."""
-    return options.with_values({r: None for r in ROLES if getattr(options, r) in BY_PATH[r]})
+from torchriem.data._summary import Guess
 
 
 def _read_sets(
     root: Path, samples: list[Path], tables: list[Path], options: LoadOptions, roles: Sequence[str]
 ) -> tuple[Dataset, list[Path]]:
     """Of files that each hold many samples, or a recording; and each sample's file."""
-    own, for_tables = shared_out(_without_paths(options), tables, root.rglob("*_events.tsv"))
-    is_whole = for_tables.y is not None or options.y == "folders"
+    own, for_tables = shared_out(options, tables, root.rglob("*_events.tsv"))
     roles_in_files = [r for r in roles if r in ROLES or getattr(own, r)]
 
     def read_part(name: str) -> Dataset:
-        part = read_file(root / name, own, roles_in_files, is_whole)
+        part = read_file(root / name, own, roles_in_files, is_whole=for_tables.y is not None)
         if part._spans is None:
             beside = [file for file in files_beside(root / name) if file not in tables]
             add_side_files(part, beside, own, roles_in_files, root / name)
@@ -63,18 +51,14 @@ def _read_sets(
     if dataset.groups is not None and own.groups is None:
         count = len(np.unique(dataset.groups))
         repeats = count < len(set(zip(files, dataset.groups.tolist(), strict=True)))
-        dataset.groups = (
-            None if repeats and not (dataset._has_subjects and count > 1) else dataset.groups
-        )
+        if repeats and not (dataset._has_subjects and count > 1):
+            dataset.groups = None
     keeps_labels = dataset.y is not None and for_tables.y is None and options.labels is None
     place_in_tree(dataset, root, files, options, True, bool(tables or options.labels))
     wanted = [r for r in roles if getattr(for_tables, r) or (r == "y" and not keeps_labels)]
     wanted += ["groups"] * (wanted == ["y"] and dataset.groups is None)
-    wanted = [r for r in wanted if getattr(options, r) not in BY_PATH.get(r, ())]
     add_side_files(dataset, tables, for_tables, wanted, root, [file.as_posix() for file in files])
-    dataset.names = [
-        f"{file} {name}" for file, part in parts.items() for name in part.names or range(len(part))
-    ]
+    dataset.names = [f"{f} {n}" for f, own in parts.items() for n in own.names or range(len(own))]
     return dataset, files
 
 
@@ -91,9 +75,8 @@ def _read_folder(root: Path, options: LoadOptions, roles: Sequence[str]) -> Data
         dataset, files = read_samples(root, samples, options, "y" not in roles), samples
         dataset.names = [file.as_posix() for file in files]
         place_in_tree(dataset, root, files, options, False, bool(tables or options.labels))
-        wanted = [r for r in roles if getattr(options, r) not in BY_PATH.get(r, ())]
-        add_side_files(dataset, tables, _without_paths(options), wanted, root, dataset.names)
-    if options.groups_from_names and options.groups not in BY_PATH["groups"]:
+        add_side_files(dataset, tables, options, roles, root, dataset.names)
+    if options.groups_from_names and options.groups not in BY_PATH:
         group_by_names(dataset, files, are_sets)
     if others:
         note = f"skipped {len(others)} file(s) unlike the samples, such as {others[0]}"
@@ -109,17 +92,6 @@ def _read_file(path: Path, options: LoadOptions, roles: Sequence[str]) -> Datase
     add_side_files(dataset, beside, for_tables, roles, path)
     dataset.names = dataset.names or dataset._ids
     return dataset
-
-
-def _require_each_event(dataset: Dataset, events: list[str], path: Path) -> None:
-    assert dataset.y is not None
-    found = set(dataset.y.astype(str).tolist())
-    for name in events:
-        if not {name, str(from_text([name])[0])} & found:
-            raise DataError(
-                f"{path} has no trial at the event {name}, only at {counted(dataset.y)}; "
-                "`torchriem inspect` lists its events"
-            )
 
 
 def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Dataset:
@@ -140,20 +112,9 @@ def read(path: Path, options: LoadOptions, roles: Sequence[str] = ROLES) -> Data
     except MemoryError as error:
         raise DataError(f"{path} does not fit in the memory that is free. {error}") from error
     # Of a single event there are trials by now, though the folders may be their labels.
-    if (
-        len(events := options.events or []) > 1
-        and "y" in roles
-        and not (options.y or options.labels)
-    ):
-        _require_each_event(dataset, events, path)
-    dataset.y, dataset.groups = plainly_spaced(dataset.y), plainly_spaced(dataset.groups)
-    if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
-        dataset.y = in_role("y", dataset.y, f"{path}: the targets", options)
-    if dataset._repetitions is not None:  # each subject may number those of each class anew
-        classes = None if dataset.y is None or dataset.y.dtype.kind == "f" else dataset.y
-        dataset._repetitions = codes_of(dataset._repetitions, dataset.groups, classes)
-    if dataset.y is not None and (alike := lookalikes(dataset.y)):
-        dataset.notes.append(f"the labels {alike[0]!r} and {alike[1]!r} count as different classes")
+    if len(options.events or ()) > 1 and "y" in roles and not (options.y or options.labels):
+        require_each_event(dataset, options, path)
+    settle_labels(dataset, options, path)
     return dataset
 
 

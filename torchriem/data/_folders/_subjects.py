@@ -6,7 +6,10 @@ from pathlib import PurePath
 
 import numpy as np
 
+from torchriem.data._dataset import Dataset
 from torchriem.data._labels._names import SPLITS
+from torchriem.data._labels._values import codes_of, from_text
+from torchriem.data._summary import Guess
 
 _BIDS = re.compile(r"(?:^|/)(sub-[a-zA-Z0-9]+)")
 _NUMBERED = re.compile(r"(?:subject|subj|sub|participant|patient|user|vp|s|p)[-_ ]?(\d+)", re.I)
@@ -52,10 +55,14 @@ def subject_key(name: object) -> str:
     return str(int(match[1])) if match else text.removeprefix("sub-")
 
 
+def _varies(y: np.ndarray | None, groups: Sequence[str]) -> bool:
+    """Within one of the groups."""
+    return y is not None and codes_of(np.array(groups), y).max() >= len(set(groups))
+
+
 def are_classes(groups: Sequence[str], y: np.ndarray | None) -> bool:
     """Whether these would only repeat the labels."""
-    labels = [] if y is None else list(map(str, y.tolist()))
-    return len(set(zip(groups, labels, strict=False))) == len(set(groups)) <= len(set(labels))
+    return y is not None and not _varies(y, groups) and len(set(groups)) <= codes_of(y).max() + 1
 
 
 def _words(file: PurePath, labels: set[str]) -> list[str]:
@@ -77,3 +84,39 @@ def first_words(files: Sequence[PurePath], y: np.ndarray | None) -> list[str] | 
     words = next((own for own in zip(*names.values(), strict=False) if len(set(own)) > 1), ())
     by_file = dict(zip(names, words, strict=False))
     return [by_file[file] for file in files] if words else None
+
+
+def stems_of(files: Sequence[PurePath]) -> list[str]:
+    stems = {file: file.with_suffix("").as_posix() for file in set(files)}
+    return [stems[file] for file in files]
+
+
+def group_by_names(dataset: Dataset, files: Sequence[PurePath], are_sets: bool) -> None:
+    """Once the labels are known: no class is a group, and files named after one subject are."""
+    stems = stems_of(files)
+    groups = stems if dataset.groups is None else dataset.groups.astype(str).tolist()
+    pairs = set(zip(groups, files, strict=True))
+    are_outer = all(g in file.parts[:-1] and not subject_in(file, False) for g, file in pairs)
+    is_cohort = cohort_depth(PurePath(group, "file") for group in set(groups)) is not None
+    # Where the labels vary within the innermost folders, nothing shows what the outer ones are.
+    is_open = are_outer and not dataset._has_subjects
+    if is_open and _varies(dataset.y, [str(file.parent) for file in files]):
+        taken = "sets of subjects" if is_cohort else "subjects"
+        note = f"the folders, such as {groups[0]}, are taken as {taken}; set groups to folders or"
+        dataset.notes.append(
+            Guess(f"{note} to files to say which are, or y to folders for classes")
+        )
+    if are_outer and (is_cohort or are_classes(groups, dataset.y)):
+        inner = [f.parts[f.parts.index(g) + 1] for g, f in zip(groups, files, strict=True)]
+        has_inner = all(group != file.parent.name for group, file in pairs)
+        groups = inner if has_inner and not (is_cohort and are_classes(inner, dataset.y)) else stems
+        dataset.groups = from_text(groups) if len(set(groups)) > 1 else dataset.groups
+    if groups != stems:
+        return
+    is_free = are_sets and not any(map(subject_in, set(files)))
+    names = first_words(files, dataset.y) if is_free else subjects_of(files, in_file_names=True)
+    if names and len(set(names)) < len(set(stems)) and not are_classes(names, dataset.y):
+        dataset.groups = from_text(names)
+        note = f"files that share a name, such as {names[0]}, are taken as one subject's"
+        note += "; if they are not, set groups to files"
+        dataset.notes.append(Guess(note) if is_free else note)

@@ -6,23 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from torchriem.data._dataset import Dataset
-from torchriem.data._folders._subjects import (
-    are_classes,
-    cohort_depth,
-    first_words,
-    is_session,
-    names_no_class,
-    subject_in,
-    subjects_of,
-)
+from torchriem.data._folders._subjects import is_session, names_no_class, stems_of, subjects_of
 from torchriem.data._labels._names import SPLITS, part_in
 from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._summary import Guess
 
-# The values of the options y and groups that say what the paths mean.
-BY_PATH = {"y": ("folders",), "groups": ("folders", "files")}
 Folders = list[tuple[str, ...]]  # of each sample's file, below those of the split
 
 
@@ -41,7 +31,7 @@ def _split(dataset: Dataset, root: Path, files: list[Path], are_sets: bool) -> F
     if {"train"} < set(named.values()) - {None} and (are_sets or all(folders)):
         if None in named.values():
             dataset.notes.append(
-                Guess("only some files are named train or test, so none is split off")
+                Guess("only some files are named train or test: no split is taken")
             )
         else:
             dataset.split = np.array([named[file] for file in files])
@@ -69,6 +59,8 @@ def _labels(dataset: Dataset, files: list[Path], folders: Folders, has_subjects:
 
 def _drop_own_labels(dataset: Dataset, root: Path, folders: Folders, options: LoadOptions) -> None:
     """Where the folders are the classes: as the option y says, or since all labels are one."""
+    if options.y == "files":
+        raise DataError(f"{root}: y may be set to folders, but only groups to files")
     if "folders" in (options.y, options.groups) and not all(folders):
         raise DataError(f"{root}: y or groups is set to folders, but not every file lies in one")
     inner = {parts[options.groups == "folders" :] for parts in set(folders)}
@@ -79,10 +71,8 @@ def _drop_own_labels(dataset: Dataset, root: Path, folders: Folders, options: Lo
         return
     elif len(np.unique(dataset.y)) == 1 < len(classes) and None not in classes:
         note = f"every label in the files is {dataset.y[0]}, so the folders are taken as classes"
+        dataset.notes.append(Guess(f"{note}; set y, or for subjects groups, to folders to say so"))
         dataset.y = None
-        dataset.notes.append(
-            Guess(f"{note}; set y to folders to say so, or groups if they are subjects")
-        )
 
 
 def place_in_tree(
@@ -121,49 +111,6 @@ def place_in_tree(
     # The files of a lone set or of a training and a test set are no groups.
     count = 1 if dataset.split is None or had_split or depth else len(set(dataset.split))
     if options.groups == "files":
-        dataset.groups = from_text(_stems(files))
+        dataset.groups = from_text(stems_of(files))
     elif are_sets and dataset.groups is None and len(set(files)) > count:
-        dataset.groups = from_text(subjects or _stems(files))
-
-
-def _stems(files: list[Path]) -> list[str]:
-    stems = {file: file.with_suffix("").as_posix() for file in set(files)}
-    return [stems[file] for file in files]
-
-
-def group_by_names(dataset: Dataset, files: list[Path], are_sets: bool) -> None:
-    """Once the labels are known: no class is a group, and files named after one subject are."""
-    stems = _stems(files)
-    groups = stems if dataset.groups is None else dataset.groups.astype(str).tolist()
-    pairs = set(zip(groups, files, strict=True))
-    are_outer = all(
-        group in file.parts[:-1] and not subject_in(file, False) for group, file in pairs
-    )
-    is_cohort = cohort_depth(Path(group, "file") for group in set(groups)) is not None
-    # Where the labels vary within the innermost folders, nothing shows what the outer ones are.
-    labels = [] if dataset.y is None else list(map(str, dataset.y.tolist()))
-    places = [file.parent for file in files]
-    is_open = are_outer and not dataset._has_subjects
-    if is_open and len(set(zip(places, labels, strict=False))) > len(set(places)):
-        taken = "sets of subjects" if is_cohort else "subjects"
-        note = (
-            f"the folders, such as {groups[0]}, are taken as {taken}; set groups to folders or to "
-            "files to say which are the subjects, or y to folders if those are the classes"
-        )
-        dataset.notes.append(Guess(note))
-    if are_outer and (is_cohort or are_classes(groups, dataset.y)):
-        inner = [f.parts[f.parts.index(g) + 1] for g, f in zip(groups, files, strict=True)]
-        has_inner = all(group != file.parent.name for group, file in pairs)
-        groups = inner if has_inner and not (is_cohort and are_classes(inner, dataset.y)) else stems
-        dataset.groups = from_text(groups) if len(set(groups)) > 1 else dataset.groups
-    if groups != stems:
-        return
-    is_free = are_sets and not any(map(subject_in, set(files)))
-    names = first_words(files, dataset.y) if is_free else subjects_of(files, in_file_names=True)
-    if names and len(set(names)) < len(set(stems)) and not are_classes(names, dataset.y):
-        dataset.groups = from_text(names)
-        note = (
-            f"files that share a name, such as {names[0]}, are taken as one subject's; if they "
-            "are not, set groups to files"
-        )
-        dataset.notes.append(Guess(note) if is_free else note)
+        dataset.groups = from_text(subjects or stems_of(files))

@@ -14,6 +14,7 @@ from torchriem.data._summary import listed
 T = TypeVar("T")
 ROLES = ("y", "groups")
 OPTIONAL_ROLES = ("split", "sample_weight")  # read only where an option names them
+BY_PATH = ("folders", "files")  # as values of the options y and groups, for a folder
 DATA_NAMES = (
     *("x", "data", "y1", "c", "cov", "covs", "covmats", "covariance", "covariances", "spd"),
     *("matrices", "signal", "signals", "eeg", "emg", "epochs", "trials", "samples", "features"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchriem.data._dataset import Dataset
 from torchriem.data._labels._names import (
+    BY_PATH,
     DATA_NAMES,
     OPTIONAL_ROLES,
     ROLES,
@@ -82,11 +83,8 @@ def add_side_files(
     files: list[str] | None = None,
 ) -> None:
     """A named table overrides the data's own labels, and a folder's table its `files`' names."""
-    wanted = [
-        role
-        for role in roles
-        if getattr(dataset, role) is None or files or (options.labels and role in ROLES)
-    ]
+    wanted = [r for r in roles if getattr(dataset, r) is None or (options.labels and r in ROLES)]
+    wanted = [r for r in roles if getattr(options, r) not in BY_PATH] if files else wanted
     # A recording's events are its labels, unless the option y names others.
     if dataset._spans is not None and dataset.y is not None and not (options.y or options.labels):
         wanted = [role for role in wanted if getattr(options, role)]
@@ -95,10 +93,8 @@ def add_side_files(
     sources: dict[str, Path] = {}
     for file in ([Path(options.labels)] if options.labels else found) if wanted else []:
         for role, values in _read_side_file(file, dataset, files, wanted, options).items():
-            earlier, may_be_nan = getattr(dataset, role), values.dtype.kind == "f"
-            if role in sources and not np.array_equal(
-                values, earlier, may_be_nan and earlier.dtype.kind == "f"
-            ):
+            earlier = getattr(dataset, role) if role in sources else values
+            if not np.array_equal(values, earlier, values.dtype.kind == earlier.dtype.kind == "f"):
                 raise DataError(
                     f"{sources[role]} and {file} disagree; name one with the option labels"
                 )
@@ -107,10 +103,8 @@ def add_side_files(
             dataset.classes = None if role == "y" else dataset.classes
             dataset.notes.append(f"read {'labels' if role == 'y' else role} from {file}")
     for role in (role for role in wanted if role not in sources):
-        # A file's own variables were searched when it was read.
-        if (name := getattr(options, role)) and (
-            role not in ROLES or files or dataset._spans is not None
-        ):
+        was_searched = role in ROLES and not files and dataset._spans is None  # among its variables
+        if (name := getattr(options, role)) and not was_searched:
             raise DataError(f"{source}: no variable or column is named {name!r}, as {role} asks")
     if options.labels and wanted and not sources:
         raise DataError(f"{options.labels} has no column of {' or '.join(wanted)}")
@@ -123,13 +117,11 @@ def shared_out(
     roles = [role for role in ROLES + OPTIONAL_ROLES if getattr(options, role)]
     tables = ([Path(options.labels)] if options.labels else tables) if roles else []
     headers = [LabelTable(file, options).header for file in tables if kind_of(file) != "arrays"]
-    titles = {title.lower() for header in headers for title in header}
+    titles = {title.lower() for header in headers for title in header} | {*BY_PATH}
     theirs = [role for role in roles if names_in(role, options)[0].lower() in titles]
     if "y" in theirs and not options.labels:  # BIDS `events` come first, as for a single file
         starts = (next(text_blocks(file, guess=True), "") for file in events)
         if any(options.y in text.partition("\n")[0].split("\t") for text in starts):
             theirs.remove("y")
-    return (
-        options.with_values(dict.fromkeys([*theirs, "labels"])),
-        options.with_values(dict.fromkeys(role for role in roles if role not in theirs)),
-    )
+    own = options.with_values(dict.fromkeys([*theirs, "labels"]))
+    return own, options.with_values({role: None for role in roles if role not in theirs})

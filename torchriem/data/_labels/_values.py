@@ -11,7 +11,7 @@ from torchriem.data._labels._names import SPLITS
 from torchriem.data._limits import DataError, check_bytes
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._text import GAPS, MISSING, decimal_mark, number, numbers
-from torchriem.data._summary import listed
+from torchriem.data._summary import counted, listed
 
 _SPLIT_MARKS = SPLITS | dict.fromkeys(("1", "true", "yes"), "test")
 _SPLIT_MARKS |= dict.fromkeys(("0", "false", "no"), "train")
@@ -124,7 +124,9 @@ def in_role(role: str, values: np.ndarray, what: object, options: LoadOptions) -
 
 def codes_of(*columns: np.ndarray | None) -> np.ndarray:
     """A number for each combination of values, which rises with the first column."""
-    codes = [np.unique(own, return_inverse=True)[1] for own in columns if own is not None]
+    codes = [
+        np.unique(c, return_inverse=True)[1].reshape(c.shape) for c in columns if c is not None
+    ]
     return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
 
 
@@ -138,24 +140,39 @@ def labelled(dataset: Dataset, options: LoadOptions, source: object) -> Dataset:
     fields["y"] = in_role("y", fields["y"], source, options)
     lost = listed((names[k] if names else f"sample {k}" for k in np.flatnonzero(gaps)), 5)
     notes = [*dataset.notes, f"left out {gaps.sum()} sample(s) with no label in {source}: {lost}"]
-    return dataclasses.replace(
-        dataset, **fields, names=names and [names[k] for k in kept], notes=notes
-    )
+    names = names and [names[k] for k in kept]
+    return dataclasses.replace(dataset, **fields, names=names, notes=notes)
 
 
-def plainly_spaced(values: np.ndarray | None) -> np.ndarray | None:
-    """A non-breaking space, or another that looks the same, makes no new class or group."""
-    for name in np.unique(values) if values is not None and values.dtype.kind == "U" else ():
-        if (plain := re.sub(r"[^\S\t\n]", " ", name)) != name:
-            values = np.where(values == name, plain, values)  # type: ignore[arg-type]
-    return values
+def require_each_event(dataset: Dataset, options: LoadOptions, source: object) -> None:
+    assert dataset.y is not None
+    found = set(dataset.y.astype(str).tolist())
+    for name in options.events or ():
+        if not {name, str(from_text([name])[0])} & found:
+            raise DataError(
+                f"{source} has no trial at the event {name}, only at {counted(dataset.y)}; "
+                "`torchriem inspect` lists its events"
+            )
 
 
-def lookalikes(labels: np.ndarray) -> tuple[str, str] | None:
-    """Two labels that differ only in letter case, width or a final full stop."""
+def _words_among(values: np.ndarray | None) -> list[str]:
+    return np.unique(values).tolist() if values is not None and values.dtype.kind == "U" else []
+
+
+def settle_labels(dataset: Dataset, options: LoadOptions, source: object) -> None:
+    """Once all are read. A non-breaking space makes no new class, and other likeness is noted."""
+    for values in (dataset.y, dataset.groups):
+        for name in _words_among(values):
+            if values is not None and (plain := re.sub(r"[^\S\t\n]", " ", name)) != name:
+                values[values == name] = plain
+    if dataset.y is not None and options.numeric_y and dataset.y.dtype != np.float64:
+        dataset.y = in_role("y", dataset.y, f"{source}: the targets", options)
+    if dataset._repetitions is not None:  # each subject may number those of each class anew
+        classes = None if dataset.y is None or dataset.y.dtype.kind == "f" else dataset.y
+        dataset._repetitions = codes_of(dataset._repetitions, dataset.groups, classes)
     seen: dict[str, str] = {}
-    for label in np.unique(labels).tolist() if labels.dtype.kind == "U" else ():
+    for label in _words_among(dataset.y):
         first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
         if first != label:
-            return first, label
-    return None
+            dataset.notes.append(f"the labels {first!r} and {label!r} count as different classes")
+            break
