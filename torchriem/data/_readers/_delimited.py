@@ -1,5 +1,6 @@
 """The cells of a delimited text, a block at a time, through pandas or NumPy."""
 
+import csv
 import io
 import itertools
 import re
@@ -10,20 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchriem.data._limits import DataError
-from torchriem.data._readers._text import (
-    GAPS,
-    MISSING,
-    WHITESPACE,
-    Row,
-    decimal_mark,
-    numbers,
-    split,
-    tables,
-)
+from torchriem.data._readers._text import GAPS, MISSING, decimal_mark, numbers
 
+WHITESPACE = " "
 Source = Callable[[], Iterable[str]]  # of blocks of whole lines
 _HEAD_LINES, _HEAD_CHARACTERS, _END = 1000, 2 << 20, 1 << 17
 _FEWEST_FOR_PANDAS = 100  # rows
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
 
 
 class Block(NamedTuple):
@@ -38,6 +36,21 @@ class _Places(NamedTuple):
     used: np.ndarray
     numeric: np.ndarray
     texts: np.ndarray
+
+
+def split(path: Path, text: str, delimiter: str, first: int = 1) -> list[Row]:
+    """The rows that hold something. The text starts on the line `first`."""
+    text = re.sub(r"[ \t]+", " ", text) if delimiter == WHITESPACE else text
+    lines = (line + "\n" for line in text.split("\n"))
+    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
+    rows, line = [], first
+    try:
+        for cells in reader:
+            rows.append(Row(line, list(map(str.strip, cells))))
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise DataError(f"{path}, line {line}: not a table ({error})") from None
+    return [row for row in rows if any(row.cells)]
 
 
 def is_comment(row: Row) -> bool:
@@ -77,7 +90,15 @@ class Table:
 
     @classmethod
     def readings(cls, path: Path, source: Source, head: str) -> Iterator["Table"]:
-        return (cls(path, source, *reading) for reading in tables(path, head))
+        """By each delimiter that most of the lines have, the likeliest first."""
+        if stated := re.match(r'"?sep=(.)"?.*\n', head):
+            yield cls(path, source, stated[1], split(path, head[stated.end() :], stated[1], 2))
+            return
+        lines = [line for line in head.split("\n") if line.strip()][-50:]
+        unquoted = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines]
+        for delimiter in (";", "\t", "|", ",", WHITESPACE, ""):
+            if 2 * sum(delimiter in line for line in unquoted) >= len(lines):
+                yield cls(path, source, delimiter, split(path, head, delimiter))
 
     @classmethod
     def of_lines(cls, path: Path, lines: list[str], delimiter: str) -> "Table":
@@ -165,17 +186,11 @@ class Table:
     def _by_numpy(self, text: str, first: int, count: int, places: _Places) -> Block | None:
         """The same for a wide block, since pandas takes long over each column."""
         used, numeric, texts = places
-        if (
-            self.decimal == ","
-            or len(used) < self.span
-            or not (len(numeric) and text.strip())
-            or ' "' in text
-        ):
+        is_plain = self.decimal != "," and len(used) == self.span and ' "' not in text
+        if not (is_plain and len(numeric) and text.strip()):
             return None
-        cells: dict[int, list[Any]] = {k: [] for k in np.delete(used, numeric).tolist()}
-        keep: Any = {
-            k: lambda cell, own=own: own.append(cell.strip()) or 0 for k, own in cells.items()
-        }
+        cells: dict[int, Any] = {k: [] for k in np.delete(used, numeric).tolist()}
+        keep: Any = {k: lambda cell, k=k: cells[k].append(cell.strip()) or 0 for k in cells}
         mark = None if self.delimiter == WHITESPACE else self.delimiter or "\x1f"
         try:
             values = np.loadtxt(text.split("\n"), float, None, mark, keep, ndmin=2, quotechar='"')

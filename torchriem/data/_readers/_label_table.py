@@ -11,9 +11,9 @@ import numpy as np
 from torchriem.data._labels._names import asked_names, is_label_name, role_of
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
-from torchriem.data._readers._delimited import Table, head_of
+from torchriem.data._readers._delimited import WHITESPACE, Row, Table, head_of
 from torchriem.data._readers._spreadsheets import sheets
-from torchriem.data._readers._text import MISSING, WHITESPACE, Row, is_number, number, text_blocks
+from torchriem.data._readers._text import MISSING, is_number, number, text_blocks
 
 _MOST_TITLES = 10
 
@@ -21,9 +21,7 @@ _MOST_TITLES = 10
 def _known_header(rows: list[Row], asked: set[str]) -> int | None:
     """The row with most known column names. A label such as "target" recurs; a name does not."""
     seen = Counter(cell for row in rows for cell in row.cells)
-    known = [
-        [c for c in row.cells if role_of(c) or c.lower() in asked] for row in rows[:_MOST_TITLES]
-    ]
+    known = [[c for c in own if role_of(c) or c.lower() in asked] for _, own in rows[:_MOST_TITLES]]
     scores = [sum(seen[cell] == 1 or len(own) > 1 for cell in own) for own in known]
     return scores.index(max(scores)) if any(scores) else None
 

@@ -2,21 +2,18 @@
 
 import codecs
 import contextlib
-import csv
 import io
 import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from torchriem.data._limits import MAX_TEXT_BYTES, DataError, check_bytes
 from torchriem.data._options import hint
 
-WHITESPACE = " "
 # What spreadsheets and data frames write in place of a value.
 MISSING = re.compile(r"|#?N/A|n/a|NaN|nan|NULL|-?inf|#[A-Z/0]+[!?]")
 # Among numbers R's NA and Weka's ? are gaps too, but among words they may be names.
@@ -35,11 +32,6 @@ _NUMBERS = {
     )
     for decimal, group in (".,", ",.")
 }
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
 
 
 def text_blocks(
@@ -81,34 +73,6 @@ def read_text(path: Path, encoding: str | None = None, *, limit: int = MAX_TEXT_
     if not (text := "".join(text_blocks(path, encoding, limit=limit))).strip():
         raise DataError(f"{path} is empty")
     return text
-
-
-def split(path: Path, text: str, delimiter: str, first: int = 1) -> list[Row]:
-    """The rows that hold something. The text starts on the line `first`."""
-    text = re.sub(r"[ \t]+", " ", text) if delimiter == WHITESPACE else text
-    lines = (line + "\n" for line in text.split("\n"))
-    reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True)
-    rows, line = [], first
-    try:
-        for cells in reader:
-            rows.append(Row(line, list(map(str.strip, cells))))
-            line = first + reader.line_num
-    except csv.Error as error:
-        raise DataError(f"{path}, line {line}: not a table ({error})") from None
-    return [row for row in rows if any(row.cells)]
-
-
-def tables(path: Path, text: str) -> Iterator[tuple[str, list[Row]]]:
-    """The text split by each delimiter that most of its lines have, the likeliest first."""
-    if declared := re.match(r'"?sep=(.)"?.*\n', text):
-        yield declared[1], split(path, text[declared.end() :], declared[1], 2)
-        return
-    lines = [line for line in text.split("\n") if line.strip()][-50:]
-    unquoted = [re.sub(r'"[^"]*"', "x", line).strip(" ") for line in lines]
-    for delimiter in (";", "\t", "|", ",", WHITESPACE):
-        if 2 * sum(delimiter in line for line in unquoted) >= len(lines):
-            yield delimiter, split(path, text, delimiter)
-    yield "", split(path, text, "")
 
 
 def number(cell: str, decimal: str) -> float | complex | None:

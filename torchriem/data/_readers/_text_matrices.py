@@ -11,11 +11,12 @@ from torchriem.data import _limits
 from torchriem.data._labels._names import asked_names, holds_labels, is_label_name, role_of
 from torchriem.data._limits import DataError, narrowest
 from torchriem.data._options import LoadOptions
-from torchriem.data._readers._delimited import Table, head_of, is_comment
+from torchriem.data._readers._delimited import Row, Table, head_of, is_comment
 from torchriem.data._readers._exports import arff_attributes, device_names, rate_in, relational_arff
-from torchriem.data._readers._text import GAPS, Row, is_number, numbers, read_text, text_blocks
+from torchriem.data._readers._text import GAPS, is_number, numbers, read_text, text_blocks
 from torchriem.data._readers._variables import CLOCK, Variable, outer_columns
 
+Header = list[str] | None
 TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".1d", ".arff")
 _MOST_SPARSE = 8  # of the columns that are mostly empty, and might hold markers
 _CELLS_TO_JUDGE = 300
@@ -58,7 +59,7 @@ def _filled(row: Row) -> int:
     return len(row.cells) - row.cells.count("")
 
 
-def _header(rows: list[Row], width: int) -> list[str] | None:
+def _header(rows: list[Row], width: int) -> Header:
     """Of the full rows just above the numbers, the one with most names: another may hold units."""
     found = [row.cells for row in rows if _filled(row) >= max(width - 1, 1)][-3:]
     if not found:
@@ -70,7 +71,7 @@ def _header(rows: list[Row], width: int) -> list[str] | None:
     return [""] * (width - len(cells)) + cells if len(cells) in (width, width - 1) else None
 
 
-def _body(rows: list[Row]) -> tuple[list[Row], list[str] | None]:
+def _body(rows: list[Row]) -> tuple[list[Row], Header]:
     """The first rows of numbers, without titles or a footer; and the header, if there is one."""
     numeric = [k for k, row in enumerate(rows) if _is_data(row)]
     if not numeric:
@@ -106,7 +107,7 @@ def _are_labels(header: list[str], k: int, body: list[Row], asked: set[str]) -> 
     return name.lower() in asked or len(body) <= len(header) or holds_labels(name, header, values)
 
 
-def _text_columns(body: list[Row], header: list[str] | None, asked: set[str]) -> dict[int, str]:
+def _text_columns(body: list[Row], header: Header, asked: set[str]) -> dict[int, str]:
     """Row "names", a "clock", "words", and under a header any "sparse" markers with gaps."""
     width, found = len(header or ()) or max(len(row.cells) for row in body), dict[int, str]()
     firsts, some = [row.cells[0] for row in body], body[:: 1 + len(body) // 100]
@@ -118,9 +119,7 @@ def _text_columns(body: list[Row], header: list[str] | None, asked: set[str]) ->
         found |= {0: "names"} if width > 1 or not header else {}
     for k in outer_columns(width):
         cells = [row.cells[k] for row in some if any(row.cells[k : k + 1])]
-        words = [
-            cell for cell in filter(_WORD.search, cells) if cell not in GAPS and not is_number(cell)
-        ]
+        words = [c for c in filter(_WORD.search, cells) if c not in GAPS and not is_number(c)]
         if 2 * sum(bool(re.search(r"\d:\d\d:\d\d", cell)) for cell in words) > len(some):
             found[k] = "clock"
         elif k in found or (not words and (is_matrix or (is_square and len(cells) == len(some)))):
@@ -140,11 +139,7 @@ def _seconds(cells: np.ndarray) -> np.ndarray:
 
 
 def _variables(
-    table: Table,
-    body: list[Row],
-    header: list[str] | None,
-    kinds: dict[int, str],
-    options: LoadOptions,
+    table: Table, body: list[Row], header: Header, kinds: dict[int, str], options: LoadOptions
 ) -> list[Variable]:
     """The numbers, and then each column of text that has a name."""
     path, width = table.path, len(header or ()) or max(len(row.cells) for row in body)
