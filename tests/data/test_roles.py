@@ -124,7 +124,7 @@ def test_a_target_is_never_taken_for_the_files_names(tmp_path, scores):
     ("table", "options", "message"),
     [
         (None, {"y": "force"}, "no variable or column is named 'force'"),
-        ("condition,force", {}, "condition, force could be y"),
+        ("condition,force", {}, "condition, force could each be y"),
         ("is_train,force", {"y": "force", "split": "is_train"}, "mark the training samples"),
     ],
 )

@@ -109,7 +109,7 @@ def test_a_single_column(with_labels, content, labels):
         ("0\n1\n0\n1\n0", "5 rows, but there are 4 samples"),
         (TABLE.replace("füße,1", "füße,"), "line 3: the value for groups is missing"),
         (TABLE.encode("cp1252"), "line 3: not utf-8 text.*--encoding"),
-        ("a,b\n0,1\n1,1\n0,2\n1,2", "columns a, b could be y.*--y"),
+        ("a,b\n0,1\n1,1\n0,2\n1,2", "a, b could each be y.*--y"),
     ],
 )
 def test_bad_label_tables(with_labels, content, message):

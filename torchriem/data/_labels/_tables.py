@@ -8,12 +8,13 @@ from torchriem.data._labels._names import (
     asked_names,
     names_in,
     names_subjects,
+    only,
     repetition_among,
     role_of,
 )
 from torchriem.data._labels._values import as_labels, codes_of, in_role
 from torchriem.data._limits import DataError
-from torchriem.data._options import LoadOptions, hint
+from torchriem.data._options import LoadOptions
 from torchriem.data._readers._label_table import LabelTable
 from torchriem.data._readers._text import GAPS, MISSING, is_number
 from torchriem.data._summary import listed
@@ -30,15 +31,8 @@ def _columns(table: LabelTable, role: str, options: LoadOptions) -> list[int]:
     asked = asked_names(options)
     named = [name for name in table.titles if role_of(name) == role and name.lower() not in asked]
     # Beside a column of subjects, a "group" is their diagnosis and a "session" a part of each.
-    return _one(table, list(filter(names_subjects, named)) or named, role)
-
-
-def _one(table: LabelTable, titles: list[str], role: str) -> list[int]:
-    if len(titles) > 1:
-        raise DataError(
-            f"{table.path}: the columns {listed(titles)} could be {role}; choose with {hint(role)}"
-        )
-    return list(map(table.titles.index, titles))
+    title = only(table.path, list(filter(names_subjects, named)) or named, role)
+    return [] if title is None else [table.titles.index(title)]
 
 
 def _may_be_labels(cells: list[str], are_quantities: bool) -> bool:
@@ -59,14 +53,11 @@ def _by_values(
     if named and (not is_numeric or options.y or titles[named[0]].lower() in ("y", "target")):
         return named
     has_subjects = any(map(names_subjects, titles))
-    free = [
-        title
-        for k, title in enumerate(titles)
-        if k not in taken
-        and (not role_of(title) or (has_subjects and title.lower() == "group"))
-        and (table.width == 1 or _may_be_labels(table.first_cells(k), is_numeric))
-    ]
-    return _one(table, [titles[k] for k in named] + free, role)
+    is_open = [not role_of(own) or (has_subjects and own.lower() == "group") for own in titles]
+    free = [k for k in range(table.width) if is_open[k] and k not in taken]
+    free = [k for k in free if table.width == 1 or _may_be_labels(table.first_cells(k), is_numeric)]
+    only(table.path, [titles[k] for k in named + free], role)
+    return named + free
 
 
 def _values(
@@ -78,11 +69,8 @@ def _values(
         line = lines[min(map(texts.index, gaps))]
         raise DataError(f"{table.path}, line {line}: the value for {role} is missing")
     words = [cell for cell in set(texts) - gaps - GAPS if not is_number(cell)]
-    if (
-        role == "y"
-        and len(words) == 1 == texts.count(words[0])
-        and sum(c not in GAPS for c in texts) > 2
-    ):
+    is_stray = len(words) == 1 == texts.count(words[0]) and sum(c not in GAPS for c in texts) > 2
+    if role == "y" and is_stray:
         raise DataError(
             f"{table.path}, line {lines[texts.index(words[0])]}: {words[0]!r:.40} is the one "
             "label that is no number"
@@ -105,10 +93,8 @@ def read_label_table(
     columns = {role: _columns(table, role, options) for role in roles}
     targets = {k for role, own in columns.items() for k in own if role != "groups"}
     key, lines = matched_lines(table, dataset, files, targets)
-    has_subjects = (
-        table.width > 1 and columns.get("groups") and any(map(names_subjects, table.titles))
-    )
-    default = "y" if has_subjects and dataset.y is None else default
+    has_subjects = columns.get("groups") and any(map(names_subjects, table.titles))
+    default = "y" if has_subjects and table.width > 1 and dataset.y is None else default
     repetition = repetition_among(table.header)
     if default in roles:
         taken = {key, repetition, *targets, *columns.get("groups", ())}
@@ -117,9 +103,8 @@ def read_label_table(
     are_shared = files and lines is not None and len(set(lines)) < len(lines)
     if key is not None and are_shared and dataset.groups is None and columns.get("groups") == []:
         columns["groups"] = [key] * options.groups_from_names
-    places = [k for own in columns.values() for k in own] + (
-        [] if repetition is None else [repetition]
-    )
+    places = [k for own in columns.values() for k in own]
+    places += [] if repetition is None else [repetition]
     lines, cells = cells_by_sample(table, places, lines, len(dataset))
     found, by_place = {}, dict(zip(places, cells.T, strict=True))
     for role in filter(columns.get, columns):

@@ -62,9 +62,8 @@ def _banks_first(
             f"{source}: in the shape {array.shape}, the samples and the bands cannot be told "
             f"apart; choose with {hint('sample_axis')}"
         )
-    return orders[
-        options.sample_axis or ("last" if place == 0 or (matlab and place == 1) else "first")
-    ]
+    usual = "last" if place == 0 or (matlab and place == 1) else "first"
+    return orders[options.sample_axis or usual]
 
 
 def samples_first(
@@ -97,22 +96,14 @@ def samples_first(
 
 def holds_signals(samples: np.ndarray, options: LoadOptions) -> bool:
     is_square = samples.ndim > 2 and samples.shape[-1] == samples.shape[-2]
-    return samples.ndim < 4 and (
-        options.kind == "signals" or (options.kind is None and not is_square)
-    )
+    return samples.ndim < 4 and (options.kind == "signals" if options.kind else not is_square)
 
 
 def dataset_of(
     samples: np.ndarray, options: LoadOptions, source: object, names: list[str] | None = None
 ) -> Dataset:
     """Checked covariances from (N, n, n), (N, bands, n, n), (N, channels, time) or (N, time)."""
-    if is_ragged(samples) and samples.ndim == 1:
-        if options.kind == "covariances":
-            raise DataError(f"{source}: covariances must be square, and of one size")
-        x = signal_covariances(samples, options, source, names)
-        check_covariances(x, source, names)
-        return Dataset(x, signals=samples)
-    if samples.dtype.kind not in "iufc":
+    if samples.dtype.kind not in "iufc" and not (is_ragged(samples) and samples.ndim == 1):
         raise DataError(f"{source} must hold numbers, not {samples.dtype}")
     if samples.dtype.kind == "c" and not any(samples[c].imag.any() for c in chunks(samples.shape)):
         samples = samples.real
@@ -121,7 +112,8 @@ def dataset_of(
         signals = samples.swapaxes(1, 2) if options.channels_last and samples.ndim == 3 else samples
         x = signal_covariances(signals, options, source, names)
     elif not is_square:
-        raise DataError(f"{source}: covariances must be square, not {samples.shape[1:]}")
+        shapes = samples.shape[1:] or "of several shapes"
+        raise DataError(f"{source}: covariances must be square, not {shapes}")
     elif options.bands:
         raise DataError(f"{source} holds covariances, but the bands need raw signals")
     else:
@@ -134,10 +126,7 @@ def dataset_of(
         if signals is not None:
             raise DataError(str(error).replace("is zero", "is flat in every channel")) from None
         is_open = options.kind is None and x.ndim == 3 and not _looks_symmetric(samples)
-        raise DataError(
-            f"{error}" + f". For square signals, give {hint('kind')}" * is_open
-        ) from None
+        remedy = f". For square signals, give {hint('kind')}" * is_open
+        raise DataError(f"{error}{remedy}") from None
     lags = f"each sample is taken as one channel's signal, with a window of {options.window} lags"
-    return Dataset(
-        x, signals=signals if samples.ndim == 3 else None, notes=[lags] * (samples.ndim == 2)
-    )
+    return Dataset(x, notes=[lags]) if samples.ndim == 2 else Dataset(x, signals=signals)
