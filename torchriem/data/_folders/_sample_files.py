@@ -6,7 +6,7 @@ import numpy as np
 
 from torchriem.data._arrays._columns import Columns
 from torchriem.data._arrays._roles import Annotations
-from torchriem.data._arrays._two_axes import text_sample
+from torchriem.data._arrays._variable_sets import text_sample
 from torchriem.data._arrays._vectorised import matrices_of
 from torchriem.data._dataset import Dataset
 from torchriem.data._labels._names import is_label_name
