@@ -38,11 +38,8 @@ def parts_of(variables: list[Variable], may_be_split: bool = True) -> dict[str, 
     if may_be_split and len(parts) > 1 and "train" in parts and not _holds_data(splits[None], 3):
         return parts
     shared = runs.pop(None, [])
-    return {
-        str(k): own + shared
-        for k, own in runs.items()
-        if _holds_data(own) and not _holds_data(shared)
-    }
+    parts = {str(k): own + shared for k, own in runs.items() if _holds_data(own)}
+    return {} if _holds_data(shared) else parts
 
 
 def gathered(
@@ -50,24 +47,21 @@ def gathered(
 ) -> tuple[Dataset, dict[str, Dataset]]:
     """The parts as one, and each; without those that have no trials, or no labels to test on."""
     parts, empty = dict[str, Dataset](), list[NoTrialsError]()
+    is_folder = source.is_dir()
     for name in names:
         try:
-            parts[name] = labelled(
-                read(name), options, source / name if source.is_dir() else source
-            )
+            parts[name] = labelled(read(name), options, source / name if is_folder else source)
         except NoTrialsError as error:
             empty.append(error)
     if not parts:
         raise empty[-1]
-    has_labels = any(own.y is not None for own in parts.values())
-    unlabelled = [
-        k for k in parts if has_labels and parts[k].y is None and part_in(k)[0] in _SPLIT[1:]
-    ]
+    unlabelled = [k for k in parts if parts[k].y is None and part_in(k)[0] in _SPLIT[1:]]
+    unlabelled = unlabelled if any(own.y is not None for own in parts.values()) else []
     parts = {name: own for name, own in parts.items() if name not in unlabelled}
     dataset = joined(parts, options, source)
     dataset._has_subjects = all(own._has_subjects for own in parts.values())
     dataset.notes += [f"left out the {name} part, which has no labels" for name in unlabelled]
-    what = "file(s)" if source.is_dir() else "run(s)"
+    what = "file(s)" if is_folder else "run(s)"
     dataset.notes += [f"skipped {len(empty)} {what} with no trials: {e}" for e in empty[:1]]
     return dataset, parts
 
@@ -76,15 +70,11 @@ def _dataset(
     path: Path, contents: Contents, options: LoadOptions, roles: Sequence[str], is_whole: bool
 ) -> Dataset:
     variables = contents if isinstance(contents, list) else []
-    found = (
-        read_variables(path, contents, options, roles) if isinstance(contents, list) else contents
-    )
-    dataset = (
-        cut(found, options, "y" not in roles, is_whole) if isinstance(found, Recording) else found
-    )
-    if isinstance(found, TableRecording) and found.repetitions is not None:
+    own = read_variables(path, contents, options, roles) if isinstance(contents, list) else contents
+    dataset = cut(own, options, "y" not in roles, is_whole) if isinstance(own, Recording) else own
+    if isinstance(own, TableRecording) and own.repetitions is not None:
         assert dataset._spans is not None
-        dataset._repetitions = found.repetitions[dataset._spans[:, 1:].sum(1) // 2]
+        dataset._repetitions = own.repetitions[dataset._spans[:, 1:].sum(1) // 2]
     titles = (title for v in variables for title in (v.key, *(v.columns or ())))
     dataset._has_subjects = dataset.groups is not None and any(map(names_subjects, titles))
     return dataset

@@ -27,9 +27,8 @@ def _samples(dataset: Any) -> str:
     rate = f" at {dataset.sfreq:g} Hz" if dataset.sfreq else ", with no sampling rate"
     if dataset.signals is None:
         banks = f", in each of {bands[0]} bands" if bands else ""
-        return (
-            f"{len(dataset)} {'complex ' * dataset.X.is_complex()}covariances of {n} x {n}{banks}"
-        )
+        kind = "complex " * dataset.X.is_complex()
+        return f"{len(dataset)} {kind}covariances of {n} x {n}{banks}"
     own, channels = lengths(dataset.signals), len(dataset.signals[0])
     span = f"{own.min()}" + f" to {own.max()}" * int(own.max() > own.min())
     stacked = f", filtered into {n} x {n} covariances" * (n != channels)
@@ -50,11 +49,7 @@ def summary_lines(dataset: Any) -> list[str]:
     lines = [f"read {dataset._source}"] if dataset._source else []
     lines.append(_samples(dataset))
     lines += [f"channels: {listed(dataset.channels, 64)}"] if dataset.channels else []
-    lines.append(_labels(dataset))
-    groups = dataset.groups
-    lines.append(
-        "no groups"
-        if groups is None
-        else f"{len(np.unique(groups))} group(s): {counted(groups, 12)}"
-    )
+    lines += [_labels(dataset), "no groups"]
+    if (groups := dataset.groups) is not None:
+        lines[-1] = f"{len(np.unique(groups))} group(s): {counted(groups, 12)}"
     return lines + ([] if dataset.split is None else [f"its own split: {counted(dataset.split)}"])

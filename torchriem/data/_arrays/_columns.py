@@ -45,9 +45,8 @@ def pauses(steps: np.ndarray) -> np.ndarray:
     """Long steps, and new starts. A recorder's packets and a coarse clock's ticks are none."""
     is_long = np.abs(steps) > 20 * np.abs(steps).mean()
     ahead = steps[is_long & (steps > 0)]
-    are_packets = len(ahead) >= max(3, 0.005 * len(steps)) or (
-        len(ahead) and not steps[~is_long].any()
-    )
+    are_ticks = len(ahead) and not steps[~is_long].any()
+    are_packets = are_ticks or len(ahead) >= max(3, 0.005 * len(steps))
     return np.abs(steps) > 5 * np.median(ahead) if are_packets else is_long
 
 
@@ -63,9 +62,7 @@ def _rate_of(steps: np.ndarray, name: str) -> float | None:
         return None
     rate = 1 / (unit * steps.mean())
     # Times of arrival give the device's rate only roughly.
-    near = [
-        own for own in _DEVICE_RATES if abs(own / rate - 1) < 0.01 and steps.std() > steps.mean()
-    ]
+    near = [r for r in _DEVICE_RATES if abs(r / rate - 1) < 0.01 and steps.std() > steps.mean()]
     near += [round(rate)] * int(abs(rate - round(rate)) < 2e-3 * rate)
     return float(near[0] if near else f"{rate:.6g}")
 
@@ -145,9 +142,8 @@ class Columns:
             else:
                 self.signals.append(k)
                 continue
-            self.dropped += [f"{title or 'the first'} ({why})"] * (
-                is_within or values.dtype == object
-            )
+            if is_within or values.dtype == object:
+                self.dropped.append(f"{title or 'the first'} ({why})")
         varied = {k: v for k, v in self.labels.items() if (v != v[0]).any() or k.lower() in asked}
         self.chose_labels = not self.labels or 0 < len(varied) < len(self.labels)
         self.labels = varied or self.labels or codes

@@ -25,11 +25,16 @@ from torchriem.data._recordings._markers import as_texts
 from torchriem.data._summary import Guess, listed
 
 _POSITION_NAMES = ("pos", "position", "positions", "latency", "onset", "onsets", "trial", "sample")
+_TYPE_NAMES = ("type", "typ", "code")
 _AXIS_NAMES = ("t", "time", "times", "time (s)", "timestamps", "freqs", "chans", "index")
 
 
 def _only(path: Path, candidates: list[Variable], role: str) -> Variable | None:
     return only(path, [v for v in candidates if v.key == role] or candidates, role)
+
+
+def _names_channels(variable: Variable) -> bool:
+    return variable.key in CHANNEL_NAMES or variable.name.endswith("chanlocs.labels")
 
 
 def _named(path: Path, variables: list[Variable], name: str) -> Variable:
@@ -66,9 +71,6 @@ class Annotations:
         self.path, self.data = path, _data_variable(path, variables, options)
         self.spoken_for, self.onset_unit = asked_names(options), options.onset_unit
         self.others = [variable for variable in variables if variable is not self.data]
-        self.of_channels = [
-            v for v in self.others if v.key in CHANNEL_NAMES or v.name.endswith("chanlocs.labels")
-        ]
 
     def _fits(self, variable: Variable) -> bool:
         shape = self.data.long_axes if len(self.data.shape) > 3 else self.data.shape
@@ -87,16 +89,11 @@ class Annotations:
     def find(self, role: str, wanted: str | None, notes: list[str]) -> Variable | None:
         if wanted is not None:
             return _named(self.path, self.others, wanted)
-        free = [
-            v for v in self.others if v.key not in self.spoken_for and v not in self.of_channels
-        ]
+        free = [v for v in self.others if not (v.key in self.spoken_for or _names_channels(v))]
         named = [v for v in free if role_of(v.key) == role]
         fitting = list(filter(self._fits, named))
-        named = (
-            [v for v in fitting if v.key not in CLASS_NAMES]
-            or fitting
-            or [v for v in named if v.key not in CLASS_NAMES and (v.long_axes or role == "y")]
-        )
+        named = [v for v in named if v.key not in CLASS_NAMES and (v.long_axes or role == "y")]
+        named = [v for v in named if v in fitting] or fitting or named
         if named or role != "y":
             return _only(self.path, named, role)
         unnamed = [v for v in free if self._fits(v) and not role_of(v.key) and not self._counts(v)]
@@ -108,9 +105,8 @@ class Annotations:
         return as_labels(variable.read(), f"{self.path}: {variable.name}")
 
     def channels(self) -> list[str] | None:
-        lists = [
-            v for v in self.of_channels if not v.is_numeric and v.is_usable and len(v.long_axes) < 2
-        ]
+        lists = [v for v in self.others if _names_channels(v) and len(v.long_axes) < 2]
+        lists = [v for v in lists if v.is_usable and not v.is_numeric]
         return self.data.columns or (self.read(lists[0]).astype(str).tolist() if lists else None)
 
     def along(self, length: int) -> dict[str, np.ndarray]:
@@ -132,12 +128,9 @@ class Annotations:
             return Events(spans[0], spans[1], as_labels(codes, self.path).astype(str))
         for places in (v for v in self.others if v.key in _POSITION_NAMES and v.is_numeric):
             prefix = places.name[: -len(places.key)]
-            kinds = [
-                v
-                for v in self.others
-                if (v.name[: -len(v.key)], v.long_axes) == (prefix, places.long_axes)
-                and (v.key in ("type", "typ", "code") or is_label_name(v.key))
-            ]
+            kinds = [v for v in self.others if v.key in _TYPE_NAMES or is_label_name(v.key)]
+            kinds = [v for v in kinds if v.name[: -len(v.key)] == prefix]
+            kinds = [v for v in kinds if v.long_axes == places.long_axes]
             if len(kinds) == 1 and len(places.long_axes) == 1 and places.long_axes[0] < length:
                 times = without_gaps(places.read().ravel(), f"{self.path}: {places.name}")
                 is_early = times.max() <= length / (sfreq or 20) and (sfreq or 20) > 5
@@ -165,16 +158,9 @@ class Annotations:
         free = [v for v in own if v.name not in used]
         if (place := repetition_among([v.key for v in free])) is not None:
             dataset._repetitions = codes_of(self.read(free[place]))
-        ids = [
-            self.read(v)
-            for v in own
-            if self.data.is_text and (is_id_name(v.key) or role_of(v.key) == "file")
-        ]
-        names = (
-            ids[0].astype(str).tolist()
-            if ids
-            else (self.data.row_names or []) * self.data.names_rows
-        )
+        ids = [v for v in own if is_id_name(v.key) or role_of(v.key) == "file"]
+        names = (self.data.row_names or []) * self.data.names_rows
+        names = self.read(ids[0]).astype(str).tolist() if ids and self.data.is_text else names
         dataset._ids = names if len(set(names)) == len(names) == len(dataset) else None
         lists = [v for v in self.others if v.key in CLASS_NAMES and v.name not in used]
         y = dataset.y
@@ -183,9 +169,8 @@ class Annotations:
         # A MATLAB file's labels may count from one.
         classes, known, is_matlab = self.read(lists[0]), y[np.isfinite(y)], self.data.is_matlab
         from_one = bool((known >= 1).all()) and (len(classes) in known or is_matlab)
-        if np.isin(known - from_one, range(len(classes))).all() and len(set(classes)) == len(
-            classes
-        ):
+        are_indices = np.isin(known - from_one, range(len(classes))).all()
+        if are_indices and len(set(classes)) == len(classes):
             dataset.classes = np.concatenate([[""], classes]) if from_one else classes
             if from_one != is_matlab:
                 dataset.notes.append(Guess(f"the labels seem to count from {int(from_one)}"))

@@ -152,8 +152,6 @@ def table_recording(
         dropped=columns.notes(), notes=notes, targets=targets,
     )  # fmt: skip
     options = options if targets is None else options.with_values({"y": None})
-    has_label = targets is None or options.events
-    _mark(
-        recording, columns, columns.chosen("y", options.y, source) if has_label else None, options
-    )
+    label = columns.chosen("y", options.y, source) if targets is None or options.events else None
+    _mark(recording, columns, label, options)
     return recording

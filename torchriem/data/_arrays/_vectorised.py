@@ -22,11 +22,8 @@ def _rebuilt(
     vectors: np.ndarray, n: int, triangle: str, diagonal: str, dtype: DTypeLike = float
 ) -> np.ndarray:
     """The triangle is by rows, of which it has n. An omitted diagonal is ones."""
-    offset = int(diagonal == "omitted")
-    n += offset
-    rows, columns = (
-        np.tril_indices(n, -offset) if triangle == "lower" else np.triu_indices(n, offset)
-    )
+    n += (gap := int(diagonal == "omitted"))
+    rows, columns = np.tril_indices(n, -gap) if triangle == "lower" else np.triu_indices(n, gap)
     x = np.ones((len(vectors), n, n), dtype)
     x[:, rows, columns] = x[:, columns, rows] = vectors
     x[:, range(n), range(n)] *= math.sqrt(2) if diagonal == "scaled" else 1
@@ -67,9 +64,8 @@ def _form(some: np.ndarray, n: int, options: LoadOptions, source: object) -> tup
         return options.triangle, options.diagonal
     orders = [options.triangle] if options.triangle else ["lower", "upper"]
     may_omit = options.kind == "vectors" or options.triangle or np.abs(some).max(initial=0) > 0.05
-    for diagonal in (
-        [options.diagonal] if options.diagonal else list(_DIAGONALS)[: 3 if may_omit else 2]
-    ):
+    diagonals = list(_DIAGONALS)[: 3 if may_omit else 2]
+    for diagonal in [options.diagonal] if options.diagonal else diagonals:
         built = {order: _rebuilt(some, n, order, diagonal) for order in orders}
         fitting = {order: x for order, x in built.items() if _are_covariances(x)}
         is_scaled = (np.allclose(x.diagonal(0, 1, 2), 0.5**0.5, 0, 1e-3) for x in fitting.values())
@@ -88,18 +84,12 @@ def matrices_of(
     vectors: np.ndarray, options: LoadOptions, source: object, is_text: bool = False
 ) -> tuple[np.ndarray, str] | None:
     """The matrices that the rows stand for, and a note; or None if they seem to be no such."""
-    width, is_told = (
-        vectors.shape[1],
-        options.kind == "vectors" or options.triangle or options.diagonal,
-    )
+    width = vectors.shape[1]
     if vectors.dtype.kind not in "iuf" or options.kind == "signals" or not width:
         return None
     some = vectors[:: max(1, len(vectors) // max(3, min(_SAMPLES_TO_JUDGE, 2**21 // width)))]
-    some, side, n = (
-        some[np.isfinite(some).all(1)].astype(float),
-        math.isqrt(width),
-        math.isqrt(2 * width),
-    )
+    some = some[np.isfinite(some).all(1)].astype(float)
+    side, n = math.isqrt(width), math.isqrt(2 * width)
     if side**2 == width > 1 and not (options.triangle in ("lower", "upper") and options.diagonal):
         x = some.reshape(-1, side, side)
         is_symmetric = np.allclose(x, x.swapaxes(1, 2), 0, 1e-3 * np.abs(x).max(initial=0))
@@ -119,6 +109,7 @@ def matrices_of(
             return x, f"each row is {what}, {_DIAGONALS[form[1]]}"
     # Connectomes are much alike from one sample to the next, and one channel's signals seldom are.
     are_alike = is_triangle and len(some) > 4 and some.mean(0).var() > 0.5 * some.var()
+    is_told = options.kind == "vectors" or options.triangle or options.diagonal
     if is_told or (are_alike and np.abs(some).max() < 4):
         raise DataError(
             f"{source}: rows of {width} numbers are not the triangles of covariance or correlation "

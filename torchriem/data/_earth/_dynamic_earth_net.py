@@ -81,9 +81,8 @@ def _find_scenes(root: Path, options: EarthOptions) -> Iterator[Scene]:
                 continue
             label = labels.get(month, [None])[0]
             if len(images) >= options.days:
-                yield Scene(
-                    area, month, tuple(images[: options.days]), label, splits.get((area, month))
-                )
+                days = tuple(images[: options.days])
+                yield Scene(area, month, days, label, splits.get((area, month)))
             elif label is not None:
                 raise DataError(f"{folder} has {len(images)} days of {month}, not {options.days}")
 
@@ -145,10 +144,8 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
         self._ends = np.cumsum([np.prod(self._grid(scene)) for scene in self.scenes]).tolist()
 
     def _centres(self, scene: Scene) -> list[np.ndarray]:
-        options = self.options
-        return [
-            window_centres(size, options.window, options.stride) for size in self._sizes[scene.area]
-        ]
+        window, stride = self.options.window, self.options.stride
+        return [window_centres(size, window, stride) for size in self._sizes[scene.area]]
 
     def _grid(self, scene: Scene) -> tuple[int, ...]:
         return tuple(map(len, self._centres(scene)))
@@ -216,27 +213,22 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
         if labelled and any(scene.split for scene in scenes):
             scenes = [scene for scene in scenes if scene.split]
         labels = [self.labels(scene).astype(np.int8) for scene in scenes]
-        wanted = [
-            self._sample(s, (own >= 0) | (not labelled))
-            for s, own in zip(scenes, labels, strict=True)
-        ]
+        wanted = list(map(self._sample, scenes, [(own >= 0) | (not labelled) for own in labels]))
         shape = (sum(int(mask.sum()) for mask in wanted), self.n, self.n)
         size = 4 * shape[0] * self.n**2
         check_bytes(self.root, size, _limits.MAX_MAPPED_BYTES)
-        store = np.empty(
-            (0 if size >= _limits.MAPPED_FROM_BYTES else shape[0], *shape[1:]), np.float32
-        )
-        if size >= _limits.MAPPED_FROM_BYTES:
+        if size < _limits.MAPPED_FROM_BYTES:
+            store = np.empty(shape, np.float32)
+        else:
             with tempfile.TemporaryFile() as file:
                 store = np.memmap(file, np.float32, "w+", shape=shape)
         records: list[tuple[int, str, str | None, str]] = []
         for scene, own, mask in zip(scenes, labels, wanted, strict=True):
             for row, columns, x in self._windows(scene, mask):
                 store[len(records) : len(records) + len(x)] = x.numpy()
-                where = f"{scene.area}/{scene.month}/{row}"
-                records += [
-                    (int(own[row, k]), scene.area, scene.split, f"{where}/{k}") for k in columns
-                ]
+                for k in columns:
+                    name = f"{scene.area}/{scene.month}/{row}/{k}"
+                    records.append((int(own[row, k]), scene.area, scene.split, name))
         if not records:
             raise DataError(
                 f"{self.root} has no labelled window with data; labels belong in labels/"
@@ -258,8 +250,6 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
         """Each window's class, or -1 where blank. `predict` returns indices or class names."""
         result = np.full(self._grid(scene), -1)
         for row, columns, x in self._windows(scene, np.ones(result.shape, bool)):
-            labels = np.asarray(predict(x)).tolist()
-            result[row, columns] = [
-                LAND_COVER.index(k) if isinstance(k, str) else k for k in labels
-            ]
+            found = np.asarray(predict(x)).tolist()
+            result[row, columns] = [LAND_COVER.index(k) if isinstance(k, str) else k for k in found]
         return result

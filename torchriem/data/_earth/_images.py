@@ -91,9 +91,8 @@ def save_land_cover(
     palette = _COLOURS if tuple(classes) == LAND_COVER else colormaps["tab20"](range(len(classes)))
     maps = {"Predicted": predicted} | ({} if truth is None else {"Labelled": truth})
     figure = figures.Figure((4 * len(maps) + 2, 4), layout="constrained")
-    for axes, (title, image) in zip(
-        figure.subplots(1, len(maps), squeeze=False)[0], maps.items(), strict=True
-    ):
+    for place, (title, image) in enumerate(maps.items(), 1):
+        axes = figure.add_subplot(1, len(maps), place)
         shown = np.ma.masked_less(np.asarray(image), 0)
         style = {"vmin": -0.5, "vmax": len(classes) - 0.5, "interpolation": "nearest"}
         axes.imshow(shown, cmap=colors.ListedColormap(palette), **style)

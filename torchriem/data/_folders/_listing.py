@@ -60,9 +60,7 @@ def _label_files(files: list[Path]) -> tuple[list[Path], set[Path]]:
     own = {file for file, owner in owners.items() if owner and (owner[1] or len(names) > 2)}
     own |= {file for file in files if len(file.parts) > 1 and role_of(file.stem) in ROLES}
     tops = [file for file in files if len(file.parts) == 1 and file not in own]
-    found = [
-        file for file in tops if role_of_file(file) and not part_in(file.stem.rpartition("_")[2])[0]
-    ]
+    found = [f for f in tops if role_of_file(f) and not part_in(f.stem.rpartition("_")[2])[0]]
     # If there are many, they are samples, of a class such as "target".
     return [f for f in found if len(found) <= _MOST_LABEL_FILES or "_" not in f.stem], own
 
@@ -73,10 +71,8 @@ def list_folder(root: Path, options: LoadOptions) -> Listing:
     files = [folder.relative_to(root) / name for folder, names in folders for name in names]
     files = sorted((f for f in files if not _SIDECAR.fullmatch(f.name)), key=_natural_order)
     sheets = [f for f in files if is_workbook(f) and role_of_file(f) and len(f.parts) == 1]
-    recordings, named = (
-        recordings_among(root, files),
-        options.labels and Path(options.labels).resolve(),
-    )
+    recordings = recordings_among(root, files)
+    named = options.labels and Path(options.labels).resolve()
     files = [file for file in files if kind_of(file) in ("arrays", "table")]
     label_files, own = _label_files(files)
     own |= {f for f in files if named and f.name == named.name and (root / f).resolve() == named}

@@ -60,11 +60,8 @@ def _lines(table: LabelTable, column: int, way: _Way) -> np.ndarray | None:
     known = {form for own in way.forms for form in own}
     is_named = is_id_name(title) or (way.kind != "subject" and role_of(title) == "file")
     is_sure = is_named and way.kind == "subject"
-    if not is_named and (
-        way.kind == "start"
-        or (way.kind == "subject" and any(map(is_number, some)))
-        or known.isdisjoint(map(way.key, some))
-    ):
+    needs_name = way.kind == "start" or (way.kind == "subject" and any(map(is_number, some)))
+    if not is_named and (needs_name or known.isdisjoint(map(way.key, some))):
         return None
     rows, total = defaultdict[str, list[int]](list), 0
     for lines, cells in table.blocks([column]):

@@ -9,13 +9,7 @@ import numpy as np
 
 from torchriem._errors import import_extra
 from torchriem.data._limits import OBJECT_BYTES, DataError, check_unpacked
-from torchriem.data._readers._variables import (
-    CHANNEL_NAMES,
-    CLASS_NAMES,
-    RATE_NAMES,
-    Variable,
-    reading,
-)
+from torchriem.data._readers._variables import ATTRIBUTE_NAMES, Variable, reading
 
 _MAX_NESTING = 4
 
@@ -47,9 +41,8 @@ def datasets(file: Any) -> list[tuple[str, Any]]:
 def values_of(path: Path, node: Any) -> Any:
     what, layout = f"{path}: {node.name[1:]}", node.id.get_create_plist()
     # A chunk is unpacked whole, however little of it the array takes.
-    check_unpacked(
-        f"{what}, in one chunk,", math.prod(node.chunks or ()) * node.dtype.itemsize, path
-    )
+    size = math.prod(node.chunks or ()) * node.dtype.itemsize
+    check_unpacked(f"{what}, in one chunk,", size, path)
     for code, _, _, name in map(layout.get_filter, range(layout.get_nfilters())):
         if not import_extra("h5py", "hdf5", what).h5z.filter_avail(code):
             raise DataError(
@@ -92,7 +85,6 @@ def hdf5_variables(path: Path) -> list[Variable]:
             holders |= {f"{name}.": node, "".join(name.rpartition(".")[:2]): node.parent}
         for prefix, holder in holders.items():
             for key in holder.attrs:
-                is_known = key.lower() in RATE_NAMES + CHANNEL_NAMES + CLASS_NAMES
-                if is_known and np.ndim(value := holder.attrs[key]) < 2:
+                if key.lower() in ATTRIBUTE_NAMES and np.ndim(value := holder.attrs[key]) < 2:
                     variables.append(Variable.of(path, prefix + key, _plain(path, value)))
         return variables

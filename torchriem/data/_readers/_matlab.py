@@ -125,9 +125,8 @@ def _hdf5_variables(path: Path) -> Iterator[Variable]:
                 is_text = _matlab_class(node) == "char"
                 shape = node.shape[::-1][: 1 if is_text else None]
                 size = 4 * node.shape[0] if is_text else node.dtype.itemsize
-                yield Variable(
-                    path, name, shape, not is_text, reader_of(path, node, _hdf5_array), size
-                )
+                read = reader_of(path, node, _hdf5_array)
+                yield Variable(path, name, shape, not is_text, read, size)
 
 
 def matlab_variables(path: Path) -> list[Variable]:
@@ -155,15 +154,9 @@ def as_fieldtrip(variables: list[Variable]) -> list[Variable]:
         if time and time.is_numeric and len(own) == 2:
             times = time.read()[:, 0] if time.is_cell else time.read().ravel()
             own.append(Variable.of(time.path, "fsample", np.round(1 / np.diff(times).mean(), 6)))
-        for k, column in enumerate([] if info is None else info.read().T):
-            is_alone = info is not None and info.shape[1] == 1
-            own.append(
-                Variable.of(label.path, f"{prefix}trialinfo{'' if is_alone else k + 1}", column)
-            )
-        inside = {
-            v.name
-            for v in variables
-            if v.name.startswith(prefix) and (prefix or v.key in _FIELDTRIP_DATA or v is time)
-        }
-        variables = own + [v for v in variables if v.name not in inside]
+        for k, column in enumerate(columns := info.read().T if info else np.zeros((0, 0))):
+            name = f"{prefix}trialinfo{k + 1 if len(columns) > 1 else ''}"
+            own.append(Variable.of(label.path, name, column))
+        inside = [v for v in variables if prefix or v.key in _FIELDTRIP_DATA or v is time]
+        variables = own + [v for v in variables if not (v in inside and v.name.startswith(prefix))]
     return variables

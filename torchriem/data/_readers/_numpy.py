@@ -13,9 +13,8 @@ from torchriem.data._limits import DataError
 from torchriem.data._readers._variables import Variable, reading
 
 
-def _from_header(
-    path: Path, name: str, stream: IO[bytes], size: int, member: str | None
-) -> Variable:
+def _from_header(path: Path, stream: IO[bytes], size: int, member: str | None = None) -> Variable:
+    name = path.stem if member is None else member.removesuffix(".npy")
     version = npy.read_magic(stream)
     read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
@@ -45,7 +44,7 @@ def _from_header(
 
 def npy_variables(path: Path) -> list[Variable]:
     with reading(path, ".npy"), path.open("rb") as stream:
-        return [_from_header(path, path.stem, stream, path.stat().st_size, None)]
+        return [_from_header(path, stream, path.stat().st_size)]
 
 
 def npz_variables(path: Path) -> list[Variable]:
@@ -54,8 +53,5 @@ def npz_variables(path: Path) -> list[Variable]:
         for member in archive.infolist():
             if member.filename.endswith(".npy") and not Path(member.filename).name.startswith("."):
                 with archive.open(member) as stream:
-                    name = member.filename.removesuffix(".npy")
-                    variables.append(
-                        _from_header(path, name, stream, member.file_size, member.filename)
-                    )
+                    variables.append(_from_header(path, stream, member.file_size, member.filename))
     return variables

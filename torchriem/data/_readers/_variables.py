@@ -21,6 +21,7 @@ CHANNEL_NAMES = (
     *("channels", "ch_names", "channel_names", "channelnames", "chan_names", "channel_labels"),
     *("clab", "electrodes", "roi_names", "regions"),
 )
+ATTRIBUTE_NAMES = RATE_NAMES + CHANNEL_NAMES + CLASS_NAMES  # of what describes the samples
 CLOCK = "time (s)"  # the variable that holds a text table's times of day
 
 

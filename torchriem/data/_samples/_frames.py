@@ -21,9 +21,8 @@ def is_time_first(header: list[str] | None, rows: int, has_row_names: bool) -> b
 
 def column_names(frame: object, axis: str = "columns") -> list[str] | None:
     """If it is a DataFrame whose columns have names, and not only numbers."""
-    names = (
-        list(getattr(frame, axis)) if hasattr(frame, "iloc") and hasattr(frame, "columns") else []
-    )
+    is_frame = hasattr(frame, "iloc") and hasattr(frame, "columns")
+    names = list(getattr(frame, axis)) if is_frame else []
     return names if names and all(isinstance(name, str) for name in names) else None
 
 

@@ -12,14 +12,8 @@ from torch import Tensor
 from torchriem._errors import BadSampleError
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import SignalOptions, hint
+from torchriem.data._samples import _trials
 from torchriem.data._samples._frames import from_frames
-from torchriem.data._samples._trials import (
-    is_ragged,
-    like_trials,
-    ragged_trials,
-    stacked,
-    trial_shape,
-)
 from torchriem.linalg.internal import as_tensor, at_least_float32
 from torchriem.stats import covariance
 
@@ -31,7 +25,7 @@ def samples_array(x: ArrayLike | Tensor) -> np.ndarray:
     x = from_frames(x)[0]
     is_list = isinstance(x, list | tuple) or getattr(x, "dtype", None) == np.dtype(object)
     if is_list and np.ndim(next(iter(x), 0)) == 2 and len(set(map(np.shape, x))) > 1:
-        return ragged_trials([samples_array(trial) for trial in x], "X")
+        return _trials.ragged_trials([samples_array(trial) for trial in x], "X")
     if is_list and isinstance(x, np.ndarray) and x.ndim == 1:
         x = list(x)
     tensor = as_tensor(x)
@@ -51,7 +45,6 @@ def samples_tensor(array: np.ndarray) -> Tensor:
 def _filter_bank(options: SignalOptions, source: object) -> list[np.ndarray]:
     if options.bands and options.sfreq is None:
         raise DataError(f"{source}: bands need the sampling rate; give it with {hint('sfreq')}")
-    filters = []
     for low, high in options.band_edges():
         assert options.sfreq is not None
         if not 0 < low < high < options.sfreq / 2:
@@ -59,12 +52,8 @@ def _filter_bank(options: SignalOptions, source: object) -> list[np.ndarray]:
                 f"{source}: the band {low:g}-{high:g} Hz must rise, and lie between 0 and "
                 f"half the sampling rate of {options.sfreq:g} Hz"
             )
-        filters.append(
-            scipy.signal.butter(
-                _FILTER_ORDER, (low, high), "bandpass", fs=options.sfreq, output="sos"
-            )
-        )
-    return filters
+    design = {"btype": "bandpass", "fs": options.sfreq, "output": "sos"}
+    return [scipy.signal.butter(_FILTER_ORDER, band, **design) for band in options.band_edges()]
 
 
 def _covariances(x: Tensor, filters: list[np.ndarray], options: SignalOptions) -> Tensor:
@@ -73,10 +62,8 @@ def _covariances(x: Tensor, filters: list[np.ndarray], options: SignalOptions) -
     if filters:
         x = x * (x != x[..., :1]).any(-1, keepdim=True)  # a filtered constant is rounding, not zero
         # A narrow band rings for long, so the padding is as long as the signal allows.
-        bands = [
-            scipy.signal.sosfiltfilt(sos, x.numpy(), padtype="even", padlen=x.shape[-1] - 1)
-            for sos in filters
-        ]
+        padding = {"padtype": "even", "padlen": x.shape[-1] - 1}
+        bands = [scipy.signal.sosfiltfilt(sos, x.numpy(), **padding) for sos in filters]
         x = torch.from_numpy(np.concatenate(bands, -2))
     own = {key: getattr(options, key) for key in ("df", "shrinkage_target", "fixed_trace")}
     return covariance(x, options.estimator, **own)
@@ -87,18 +74,20 @@ def signal_covariances(
 ) -> Tensor:
     """Covariances of (N, channels, time), or of single-channel (N, time), a few at a time."""
     filters, count = _filter_bank(options, source), len(signals)
-    shape, rows = trial_shape(signals), np.arange(count)
+    shape, rows = _trials.trial_shape(signals), np.arange(count)
     channels = options.window if signals.ndim == 2 else shape[0]
     shortest = options.window + options.hop if signals.ndim == 2 else 2
     if shape[-1] < shortest:
         raise DataError(f"{source}: signals need {shortest} time points, not {shape[-1]}")
     n = channels * max(1, len(filters))
     check_matrix_size(source, n)
-    dtype = at_least_float32(samples_tensor(stacked(signals, rows[:1]))).dtype
+    dtype = at_least_float32(samples_tensor(_trials.stacked(signals, rows[:1]))).dtype
     check_bytes(f"{source}: the array of covariances", count * n * n * dtype.itemsize)
     result = torch.empty(count, n, n, dtype=dtype, device="cpu")
-    for piece in like_trials(signals, rows, -(-n * max(n, shape[-1]) // math.prod(shape))):
-        part = samples_tensor(stacked(signals, piece)).to(torch.promote_types(dtype, torch.float64))
+    width = math.ceil(n * max(n, shape[-1]) / math.prod(shape))
+    for piece in _trials.like_trials(signals, rows, width):
+        part = samples_tensor(_trials.stacked(signals, piece))
+        part = part.to(torch.promote_types(dtype, torch.float64))
         if not part.isfinite().all():
             place, *channel, time = (~part.isfinite()).nonzero()[0].tolist()
             name = f" ({names[piece[place]]})" if names else ""
@@ -109,6 +98,6 @@ def signal_covariances(
         try:
             result[piece] = _covariances(part, filters, options).to(dtype)
         except BadSampleError as error:
-            among = f" among those of {part.shape[-1]} time points" * is_ragged(signals)
+            among = f" among those of {part.shape[-1]} time points" * _trials.is_ragged(signals)
             raise DataError(f"{source}, counting from sample {piece[0]}{among}: {error}") from None
     return result

@@ -58,6 +58,5 @@ def at_least(signals: np.ndarray, length: int) -> np.ndarray:
     """With the shorter trials mirrored at their ends, up to this length."""
     lacking = (length - lengths(signals)).clip(0)
     pads = (((0, 0), (n // 2, n - n // 2)) for n in lacking)
-    return ragged_trials(
-        [np.pad(x, pad, "symmetric") for x, pad in zip(signals, pads, strict=True)], ""
-    )
+    padded = [np.pad(x, pad, "symmetric") for x, pad in zip(signals, pads, strict=True)]
+    return ragged_trials(padded, "")
