@@ -308,3 +308,10 @@ def test_coarse_axes_are_signals_and_a_noisy_trigger_is_none(tmp_path):
     rows = lines_of(axes, trigger, ROWS // 300 + 1)
     data = load(written(tmp_path / "a.csv", "x,y,z,trigger,label", *rows), segment=300, y="label")
     assert np.array_equal(np.hstack(data.signals), axes.T)
+
+
+def test_no_window_spans_two_subjects_of_one_table(tmp_path):
+    rows = lines_of(EEG[:, :2], ROWS // 250 + 1, 0 * ROWS + 1)
+    data = load(written(tmp_path / "a.csv", "a,b,subject,label", *rows), segment=100)
+    assert data._spans[:, 1].tolist() == [0, 100, 250, 350, 500]
+    assert data.groups.tolist() == [1, 1, 2, 2, 3]

@@ -172,3 +172,16 @@ def test_text_trials_lose_their_time_and_match_their_columns(tmp_path):
         )
     data = load(tmp_path)
     assert np.allclose(data.signals, X) and data.sfreq == 50 and data.channels == list("ABCDE")
+
+
+def test_flattened_matrices_with_one_hot_labels(tmp_path):
+    np.savez(tmp_path / "d.npz", X=COVARIANCES.reshape(24, 25), y=np.eye(2)[Y])
+    data = load(tmp_path / "d.npz")
+    assert np.array_equal(data.X, COVARIANCES) and np.array_equal(data.y, Y)
+
+
+def test_a_triangle_in_each_file(tmp_path):
+    for k, x in enumerate(COVARIANCES):
+        np.save(tmp_path / f"m_{k}_{Y[k]}.npy", x[np.triu_indices(5)])
+    data = load(tmp_path)
+    assert np.allclose(data.X, COVARIANCES) and np.array_equal(data.y, Y)
