@@ -171,7 +171,8 @@ def cut(
     check_matrix_size(source, len(places))
     spans, rate = np.column_stack([trials.starts, trials.stops]), recording.sfreq
     check_bytes(f"{source}: the array of trials", 8 * len(places) * int(np.diff(spans).sum()))
-    signals = np.stack([recording.read(places, *span) for span in spans])
+    # The layout in memory sets a covariance's last digits, which a resumed run compares.
+    signals = np.stack([np.ascontiguousarray(recording.read(places, *span)) for span in spans])
     values = {"kind": "signals", "channels_last": False, "sfreq": rate}
     times = [f"at {start / rate:.3f} s" if rate else f"at {start}" for start in trials.starts]
     dataset = dataset_of(signals, options.with_values(values), source, times)
