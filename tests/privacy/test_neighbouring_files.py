@@ -285,4 +285,4 @@ def test_a_judgement_that_no_option_states_is_refused(tmp_path, guess):
         if guess == "spelling":
             raw.set_annotations(mne.Annotations([1, 2], 0, ["Stimulus/S  1", "Stimulus/S  2"]))
         raw.save(path := tmp_path / "S1_raw.fif", verbose=False)
-    assert set(asked_for(config_of(path, data=CUT))) == {"exact"}
+    assert set(asked_for(config_of(path, data=CUT))) == {"options"}

@@ -258,7 +258,9 @@ def test_what_one_row_could_decide_for_all_is_refused(command, tmp_path, flaw):
     np.savez(tmp_path / "d.npz", **arrays)
     (tmp_path / "c.yaml").write_text(yaml.safe_dump(settings("0", data="d.npz")))
     printed = command("federate", tmp_path / "c.yaml", "--out", tmp_path / "a", fails=True)
-    assert ("federation.dtype" if flaw == "complex" else "labels seem to count from 1") in printed.err
+    assert (
+        "federation.dtype" if flaw == "complex" else "labels seem to count from 1"
+    ) in printed.err
 
 
 def test_a_flower_node(tmp_path):

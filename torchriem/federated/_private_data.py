@@ -168,7 +168,7 @@ def _labels(reading: _Reading) -> Needs:
 
 def _guesses(reading: _Reading) -> Needs:
     for note in (note for note in reading.dataset.notes if isinstance(note, Guess)):
-        yield f"exact names in data.events and data.y, or else trials as one array, since {note}"
+        yield f"options that settle this guess, or else the trials as one array: {note}"
 
 
 def _own_split(reading: _Reading) -> Needs:

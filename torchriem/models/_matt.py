@@ -15,18 +15,17 @@ from torchriem.nn.internal import real_signals
 class MAtt(SignalNetwork):
     """Attention among the covariances of a trial's pieces, under the log-Euclidean metric.
 
-        The defaults are the authors' for motor imagery. For MAMEM's SSVEP it takes `spatial=125`,
-        `filters=15`, `taps=36`, `size=12` and `pieces=7`.
+    The defaults are the authors' for motor imagery. For MAMEM's SSVEP it takes `spatial=125`,
+    `filters=15`, `taps=36`, `size=12` and `pieces=7`.
 
-        Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
+    Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
 
-        Example:
-            >>> import torch
-            >>> from torchriem._torch_private import is_in_backward
-    from torchriem.models import MAtt
-            >>> model = MAtt(channels=22, num_classes=4)
-            >>> model(torch.randn(8, 22, 250)).shape
-            torch.Size([8, 4])
+    Example:
+        >>> import torch
+        >>> from torchriem.models import MAtt
+        >>> model = MAtt(channels=22, num_classes=4)
+        >>> model(torch.randn(8, 22, 250)).shape
+        torch.Size([8, 4])
     """
 
     recipe: ClassVar = {"steps": 500, "lr": 0.005, "weight_decay": 0.05}

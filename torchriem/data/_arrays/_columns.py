@@ -10,6 +10,7 @@ from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._exports import counts_packets
 from torchriem.data._samples._channels import plain_name, step_like
+from torchriem.data._samples._sensors import SENSOR, SITE
 from torchriem.data._summary import listed
 
 _TIME = re.compile(
@@ -19,14 +20,9 @@ INDEX = re.compile(
     r"|unnamed\d+|index|idx|rows?|(sample|frame|packet)s?(index|number|no|id|counter)?|\w*counter"
 )
 _BREAK = re.compile(r"(trial|epoch|run|block|(re)?repetition|rep)s?(id|no|num|number|index)?")
-_SITE = r"(fp|af|f[ct]?|cp?|tp?|po?|o)(z|10|\d)"  # of the 10-20 system
-_EEG = re.compile(rf"eeg|exgchannel|raw{_SITE}$")  # a bare EXG1 is an extra, beside a cap
+_EEG = re.compile(rf"eeg|exgchannel|raw{SITE}$")  # a bare EXG1 is an extra, beside a cap
 _STATUS = re.compile(r"^event|marker|battery|interpolated|rawcq|^cq|^adc(status|sequence)|headband")
-# These are signals too, but not beside electrodes.
-_SENSOR = re.compile(
-    r"(acc(el\w*)?|gyro?(scope)?|mag\w*|a)([xyz]|channel\d)m?g?|(ppg|heartrate|hsi|impedance)\w*"
-    rf"|(pow|eq|delta|theta|alpha|beta|gamma){_SITE}\w*|\w*quality|cm|x[123]\w*|sync|timeoffset"
-)
+_SENSOR = re.compile(rf"{SENSOR.pattern}|x[123]\w*|timeoffset")
 _UNITS = {"ms": 1e-3, "ns": 1e-9} | dict.fromkeys(("us", "µs", "μs"), 1e-6)
 _UNITS |= dict.fromkeys(("s", "sec", "seconds"), 1)
 _DEVICE_RATES = (100, 125, 128, 200, 220, 250, 256, 300, 500, 512, 1000)
@@ -72,10 +68,10 @@ def _no_signals(keys: list[str]) -> list[bool]:
     has_eeg = sum(bool(_EEG.match(key)) for key in keys) > 1
     # A series such as p1, p2 or t1, t2 is as likely to be pressures or temperatures.
     series = {key[0] for key in keys if re.fullmatch("[fcpt][01]", key)}
-    sites = {key for key in keys if re.fullmatch(rf"{_SITE}|exg\d+", key)}
+    sites = {key for key in keys if re.fullmatch(rf"{SITE}|exg\d+", key)}
     sites = {key for key in sites if key.rstrip("0123456789") not in series}
     if has_eeg:
-        others = {key for key in keys if not (_EEG.match(key) or re.fullmatch(_SITE, key))}
+        others = {key for key in keys if not (_EEG.match(key) or re.fullmatch(SITE, key))}
     else:
         others = set(filter(_SENSOR.fullmatch, keys)) if len(sites) > 1 else set()
     return [key in others or bool(_STATUS.search(key)) for key in keys]

@@ -13,7 +13,7 @@ _WORD = re.compile(
     r"(emg|resp(iration)?|temp(erature)?|s[ap]o2|bio|misc|light|sound|gsr|erg|pleth?|counter|gyro"
     r"|acc(el)?|time(stamp)?)(?![a-z])"
 )
-_WHOLE = re.compile(
+SENSOR = re.compile(
     r"(acc(el\w*)?|gyro?(scope)?|mag\w*|a)([xyz]|channel\d)m?g?|(ppg|heartrate|hsi|impedance)\w*"
     rf"|(pow|eq|delta|theta|alpha|beta|gamma){SITE}\w*|\w*quality|cm|sync"
 )
@@ -29,4 +29,4 @@ def other_sensors(names: Sequence[str]) -> set[str]:
         return found
     if not any(key.startswith("x4") for key in keys.values()):  # or X is a depth electrode
         found |= {name for name, key in keys.items() if re.match(r"x[123](?!\d)", key)}
-    return found | {n for n, k in keys.items() if _WORD.match(k) or _WHOLE.fullmatch(plain_name(k))}
+    return found | {n for n, k in keys.items() if _WORD.match(k) or SENSOR.fullmatch(plain_name(k))}
