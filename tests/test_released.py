@@ -23,6 +23,9 @@ from torchriem.training._config import Config
 
 STORED = ROOT / "tests" / "training" / "formats" / "v1" / "python"
 INTERFACE = json.loads((STORED / "interface.json").read_text())
+# Version 0.2's list has its flags and keys, and the calls that it added or extended.
+LATER = json.loads((STORED.parent.parent / "v2" / "interface.json").read_text())
+SIGNATURES = [*INTERFACE["signatures"].items(), *LATER["signatures"].items()]
 
 
 def unpickled(name):
@@ -38,11 +41,11 @@ def described(parameter):
     return f"{parameter.name}:{parameter.kind.name}{default}"
 
 
-@pytest.mark.parametrize("module", sorted({key.split(":")[0] for key in INTERFACE["signatures"]}))
+@pytest.mark.parametrize("module", sorted({key.split(":")[0] for key, _ in SIGNATURES}))
 def test_every_released_call_still_binds(module):
     if module.endswith("flower"):
         pytest.importorskip("flwr")
-    for key, released in INTERFACE["signatures"].items():
+    for key, released in SIGNATURES:
         if not key.startswith(f"{module}:"):
             continue
         path = key.split(":")[1].split(".")
@@ -56,13 +59,14 @@ def test_every_released_call_still_binds(module):
         assert all("=" in text or ":VAR_" in text for text in set(now) - set(released)), key
 
 
-def test_every_released_flag_and_config_key_remains():
+@pytest.mark.parametrize("released", [INTERFACE, LATER], ids=["0.1", "0.2"])
+def test_every_released_flag_and_config_key_remains(released):
     actions = build_parser()._actions
     commands = next(a for a in actions if isinstance(a, argparse._SubParsersAction)).choices
-    for name, flags in INTERFACE["flags"].items():
+    for name, flags in released["flags"].items():
         assert set(flags) <= commands[name]._option_string_actions.keys()
     for name, schema in (("train", Config), ("federate", FederatedConfig)):
-        assert set(INTERFACE["config_keys"][name]) <= set(_all_keys(schema))
+        assert set(released["config_keys"][name]) <= set(_all_keys(schema))
 
 
 @pytest.mark.parametrize("kind", ["covariances", "signals"])

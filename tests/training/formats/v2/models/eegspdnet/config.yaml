@@ -1,0 +1,72 @@
+seed: 0
+task: classification
+data:
+  estimator: sample
+  df: null
+  shrinkage_target: diagonal
+  bands: null
+  bandwidth: 2.0
+  sfreq: 64.0
+  window: 20
+  hop: 1
+  events: null
+  tmin: null
+  tmax: null
+  segment: null
+  channels: null
+  x: null
+  y: y
+  groups: null
+  labels: null
+  split: null
+  sample_weight: null
+  numeric_y: false
+  kind: null
+  triangle: null
+  groups_from_names: true
+  sample_axis: null
+  channels_last: false
+  encoding: null
+  decimal: null
+  dynamic_earth_net: null
+  path: ../trials.npz
+preprocessing:
+  whiten: true
+  shrinkage: auto
+  adapt: false
+  centre_only: false
+  units: channel
+model:
+  name: eegspdnet
+  input: signals
+  front_end: null
+  options: null
+  dims: null
+  eps: 0.0001
+  relative: true
+  batch_norm: false
+  method: flow
+  steps: null
+  detach_mean: false
+  dispersion: false
+  momentum: 0.1
+  blend: null
+split:
+  test_groups: null
+  test_fraction: 0.2
+  validation_groups: null
+  validation_fraction: 0.0
+  folds: null
+training:
+  epochs: 4
+  batch_size: 64
+  optimizer: adam
+  lr: 0.01
+  manifold_lr: 0.11
+  weight_decay: 0.01
+  decay_biases: false
+  class_weights: null
+  patience: null
+  dtype: float32
+  device: cpu
+  n_jobs: null
