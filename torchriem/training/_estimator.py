@@ -1,7 +1,6 @@
 """The scikit-learn estimators."""
 
 import copy
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -26,21 +25,14 @@ from torchriem._runs import Design, make_split
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data.internal import (
-    LoadOptions,
     as_weights,
     column_names,
-    dataset_of,
-    epochs_dataset,
-    from_frames,
     is_epochs,
-    samples_array,
-    seems_time_first,
-    stimulus_channels,
-    trials,
 )
 from torchriem.training._architectures import with_architecture
 from torchriem.training._architectures._own import Factory
 from torchriem.training._config import Config
+from torchriem.training._estimator_inputs import Groups, checked_groups, dataset_from, doubts, plain
 from torchriem.training._fitting import Fit
 from torchriem.training._inputs import features_of
 from torchriem.training._model import Adapt
@@ -59,56 +51,6 @@ _NO_GROUPS = (
     "pass params={{'groups': groups}} and leave `scoring` unset. cross_val_predict "
     "never hands groups to predict"
 )
-Groups = ArrayLike | None
-
-
-def _dataset(
-    x: ArrayLike, options: LoadOptions, channels: list[str] | None = None
-) -> tuple[Dataset, int]:
-    """And the length of X's second axis, which scikit-learn counts as its features."""
-    if is_epochs(x):
-        dataset = epochs_dataset(x, options, "X")
-        if options.sfreq and not math.isclose(options.sfreq, dataset.sfreq or 0, rel_tol=0.01):
-            raise ValueError(
-                f"sfreq is {options.sfreq:g}, but the Epochs are at {dataset.sfreq:g} Hz"
-            )
-        return dataset, len(dataset.channels or ())
-    x, names = from_frames(x, channels)
-    array = samples_array(x)
-    is_ragged = trials.is_ragged(array)
-    if (array.ndim not in (3, 4) and not is_ragged) or not array.size:
-        raise ValueError(
-            "X must be covariances (N, n, n) or (N, bands, n, n), or signals (N, channels, time), "
-            f"not {array.shape}"
-        )
-    dataset = dataset_of(array, options, "X")
-    dataset.channels = names
-    return dataset, len(array[0])
-
-
-def _doubts(dataset: Dataset, are_epochs: bool) -> list[str]:
-    """What was left out of Epochs; or doubts about an array, which has no names to go by."""
-    if dataset.signals is None or are_epochs:
-        return dataset.notes
-    swapped = (
-        "X seems to be (N, time, channels), and is taken as (N, channels, time); swap its axes"
-    )
-    return [swapped] * (not dataset.channels and seems_time_first(dataset.signals)) + [
-        f"X[:, {k}] holds steps, as a stimulus channel does, and may give away y"
-        for k in stimulus_channels(dataset.signals)[:1]
-    ]
-
-
-def _groups(values: Groups) -> np.ndarray | None:
-    groups = None if values is None else column_or_1d(_plain(values))
-    missing = [] if groups is None else [str(g) in ("None", "nan", "<NA>") for g in groups]
-    if any(missing):
-        raise ValueError(f"groups has no value for sample {missing.index(True)}")
-    return groups
-
-
-def _plain(values: Any) -> Any:
-    return values.numpy(force=True) if isinstance(values, Tensor) else values
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -178,18 +120,18 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        labels = self._checked_y(_plain(y))
+        labels = self._checked_y(plain(y))
         config = Config.parse(self._settings(labels), type(self).__name__)
         architecture, config = with_architecture(config, getattr(self, "model", None))
-        dataset, features = _dataset(X, config.data)
+        dataset, features = dataset_from(X, config.data)
         config = config.with_values({"data.sfreq": dataset.sfreq or config.data.sfreq})
         if groups is None and self.adapt:
             warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)
             groups = np.zeros(len(labels))
-        dataset.y, dataset.groups = labels, _groups(groups)
+        dataset.y, dataset.groups = labels, checked_groups(groups)
         dataset.target_names = column_names(y) if labels.ndim > 1 else None
         if sample_weight is not None:
-            weights = np.asarray(_plain(sample_weight))
+            weights = np.asarray(plain(sample_weight))
             weights = np.full(len(labels), weights) if weights.ndim == 0 else weights
             dataset.sample_weight = as_weights(weights, "sample_weight")
         check_consistent_length(dataset.X, labels, dataset.groups, dataset.sample_weight)
@@ -199,7 +141,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         read = Design.of if stops_early or self.validation_fraction else Design.as_read
         split = make_split(read(dataset, strata), None, config.split, config.seed, stops_early)
         fit = Fit.start(dataset, split, config, architecture, progress=self.verbose)
-        for note in _doubts(dataset, is_epochs(X)) + fit.notes:
+        for note in doubts(dataset, is_epochs(X)) + fit.notes:
             warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)
         self.model_, self.history_, self.n_features_in_ = fit.model, fit.loop.history, features
@@ -217,13 +159,13 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         config = self.model_._config
         if groups is None and config.preprocessing.adapt and self._has_groups:
             warnings.warn(_NO_GROUPS.format("prediction"), stacklevel=4)
-        return self._new_dataset(X), _groups(groups), config.preprocessing.adapt
+        return self._new_dataset(X), checked_groups(groups), config.preprocessing.adapt
 
     def _new_dataset(self, X: ArrayLike) -> Dataset:
         model = self.model_
         if is_epochs(X):
             return model._dataset_of_epochs(X)
-        return _dataset(X, model._config.data, model._channels)[0]
+        return dataset_from(X, model._config.data, model._channels)[0]
 
     def _outputs(self, X: ArrayLike, groups: Groups) -> Tensor:
         data = self._new_data(X, groups)
@@ -308,7 +250,7 @@ class _Classifier(ClassifierMixin, _Estimator):
     ) -> float:
         """The accuracy."""
         return float(
-            accuracy_score(_plain(y), self.predict(X, groups), sample_weight=_plain(sample_weight))
+            accuracy_score(plain(y), self.predict(X, groups), sample_weight=plain(sample_weight))
         )
 
 
@@ -407,5 +349,5 @@ class SPDRegressor(RegressorMixin, _Estimator):
     ) -> float:
         """R2, averaged over the targets."""
         return float(
-            r2_score(_plain(y), self.predict(X, groups), sample_weight=_plain(sample_weight))
+            r2_score(plain(y), self.predict(X, groups), sample_weight=plain(sample_weight))
         )
