@@ -6,9 +6,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, first_index, name_sample
-from torchriem._runtime import has_values, peek
+from torchriem._runtime import has_values, is_transformed, peek
 from torchriem.linalg._matrices import sym
-from torchriem.linalg._screen import screen
+from torchriem.linalg._screen import plain_screen, screen
 from torchriem.linalg._units import standardised
 
 # Asymmetry up to this much of a correlation counts as rounding.
@@ -141,6 +141,15 @@ def singular_mask(x: Tensor, asymmetry: float = 0.0) -> Tensor | None:
     This is the library's one verdict. It is that of the correlation matrix, in any units.
     """
     return screen(x, 0.0, 0.0, singular_margin(x), asymmetry)
+
+
+def is_singular(x: Tensor, margin: float | None = None) -> Tensor:
+    """`singular_mask` as a tensor in any case, which can be exported and transformed."""
+    margin = singular_margin(x) if margin is None else margin
+    if not has_values(x) or is_transformed():
+        return ~plain_screen(x.detach(), 0.0, 0.0, margin, 0.0)
+    mask = screen(x, 0.0, 0.0, margin)
+    return x.new_zeros(x.shape[:-2], dtype=torch.bool) if mask is None else mask
 
 
 def require_spd(x: Tensor, caller: str, noun: str = "matrix") -> None:

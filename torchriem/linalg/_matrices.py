@@ -31,7 +31,7 @@ def mean_variance(x: Tensor) -> Tensor:
     return variances(x).mean(-1)[..., None, None].clamp_min(1e-20)
 
 
-def lifted(x: Tensor, amount: float) -> Tensor:
+def add_ridge(x: Tensor, amount: float) -> Tensor:
     """With this share of the mean variance added to each channel's."""
     return x + amount * mean_variance(x) * eye_like(x)
 

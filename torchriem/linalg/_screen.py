@@ -20,7 +20,7 @@ def screen(
     If not zero, `asymmetry` is the largest one accepted, as a share of sqrt(x_ii x_jj).
     """
     if not _kernel.suits_solvers(x):
-        passed = _plain_screen(x.detach(), floor, of_trace, of_diagonal, asymmetry)
+        passed = plain_screen(x.detach(), floor, of_trace, of_diagonal, asymmetry)
         return None if passed.all() else ~passed
     passed = x.new_empty(x.shape[:-2], dtype=torch.bool)
     failed = _kernel.call(
@@ -30,7 +30,7 @@ def screen(
     return ~passed if failed else None
 
 
-def _plain_screen(
+def plain_screen(
     x: Tensor, floor: float, of_trace: float, of_diagonal: float, asymmetry: float
 ) -> Tensor:
     own, shifted = variances(x), sym(x)

@@ -45,7 +45,9 @@ def is_graded(x: Tensor) -> Tensor:
 
 def widened(x: Tensor) -> Tensor:
     """x in double precision; on the CPU if its device has none."""
-    return (x.cpu() if x.is_mps else x).to(torch.promote_types(x.dtype, torch.float64))
+    return (x.cpu() if x.device.type == "mps" else x).to(
+        torch.promote_types(x.dtype, torch.float64)
+    )
 
 
 def gram_eigenpairs(factors: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,6 @@
 """MAtt."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -16,7 +16,9 @@ class MAtt(SignalNetwork):
     """Attention among the covariances of a trial's pieces, under the log-Euclidean metric.
 
     The defaults are the authors' for motor imagery. For MAMEM's SSVEP it takes `spatial=125`,
-    `filters=15`, `taps=36`, `size=12` and `pieces=7`.
+    `filters=15`, `taps=36`, `size=12` and `pieces=7`. The authors put a ReEig of 1e-4 between the
+    attention's exponential and the last logarithm. Here all three are left out, so an eigenvalue
+    below that floor reaches the classifier.
 
     Pan, Chou and Wei, "MAtt: a manifold attention network for EEG decoding", NeurIPS 2022.
 
@@ -58,13 +60,14 @@ class MAtt(SignalNetwork):
 
     def _filtered(self, x: Tensor) -> Tensor:
         """temporal(spatial_norm(spatial(x))), as one convolution of the channels and a constant."""
-        weight, norm = self.spatial.weight, self.spatial_norm
-        variance = norm.running_var
-        assert variance is not None
+        norm: Any = self.spatial_norm
+        weight, variance = self.spatial.weight, norm.running_var
         if self.training:  # each trial's mean is zero, and so is the batch's
             variance = ((weight @ (x @ x.mT).mean(0)) * weight).sum(1) / x.shape[-1]
             if not is_in_backward():  # a checkpoint's repeat is no new batch
-                norm.running_var.lerp_(variance.detach(), norm.momentum)  # type: ignore[union-attr, arg-type]
+                count = norm.num_batches_tracked.add_(1)
+                rate = 1 / count.to(variance) if norm.momentum is None else norm.momentum
+                norm.running_var.lerp_(variance.detach(), rate)
         gain = norm.weight * (variance + norm.eps).rsqrt()
         mixing = torch.cat([gain.unsqueeze(1) * weight, norm.bias.unsqueeze(1)], 1)
         x = torch.nn.functional.pad(x, (0, 0, 0, 1), value=1)
@@ -75,5 +78,4 @@ class MAtt(SignalNetwork):
         x = x / trace(x)[..., None, None].clamp_min(1e-20) + 1e-5 * eye_like(x)
         queries, keys, values = self.roles(x).unbind(-2)
         squares = (queries.unsqueeze(2) - keys.unsqueeze(1)).square().sum(-1)
-        # The paper's next steps, exp and then log, cancel.
         return self.classifier(((1 / (1 + squares.log1p())).softmax(-1) @ values).flatten(1))

@@ -1,7 +1,8 @@
 """TSMNet."""
 
+import copy
 import warnings
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +11,15 @@ from torchriem import nn
 from torchriem._runtime import has_values, without_autocast
 from torchriem._torch_private import is_hooked
 from torchriem.models._network import SignalNetwork
-from torchriem.nn.internal import can_bypass, filtered_covariance, lagged_moments
+from torchriem.nn.internal import (
+    Samples,
+    can_bypass,
+    checked_weight,
+    filtered_covariance,
+    lagged_moments,
+    mapped,
+    resampled,
+)
 
 _NO_DOMAIN = -(2**62)
 # Beyond this, filtering is quicker than the lagged products of all pairs of channels.
@@ -79,10 +88,19 @@ class TSMNet(SignalNetwork):
     @torch.no_grad()
     def calibrate(self, x: Tensor, domains: Tensor | int | None = None) -> None:
         """Set these domains' statistics for eval mode from the unlabelled trials x."""
-        self._calibrate(self._matrices(self._summarise(self._in_units(x))), domains)
+        self.norm.fit(self._before_norm(x), _NO_DOMAIN if domains is None else domains)
 
-    def _calibrate(self, matrices: Tensor, domains: Tensor | int | None = None) -> None:
-        self.norm.fit(matrices, _NO_DOMAIN if domains is None else domains)
+    def _before_norm(self, x: Tensor) -> Tensor:
+        return self._matrices(self._summarise(self._in_units(x)))
+
+    @without_autocast
+    @torch.no_grad()
+    def adapt(self, x: Samples, weight: Tensor | None = None) -> Self:
+        """A copy in eval mode, in which trials with no domain take the statistics of these."""
+        adapted = copy.deepcopy(self).eval()
+        matrices = mapped(adapted._before_norm, x)
+        adapted.norm.fit(matrices[resampled(checked_weight(weight, len(x)))], _NO_DOMAIN)
+        return adapted
 
     def _normalised(self, x: Tensor, domains: Tensor | int | None) -> Tensor:
         norm = self.norm

@@ -1,7 +1,16 @@
 """From signals to SPD matrices."""
 
+from collections.abc import Sequence
+
+import numpy as np
+import scipy  # its subpackages load on first use
+import torch
 from torch import Tensor, nn
 
+from torchriem._runtime import without_autocast
+from torchriem.linalg.internal import at_least_float32, widened
+from torchriem.nn._filter_bank import Band, checked_bands
+from torchriem.nn._step import Layer
 from torchriem.stats import covariance
 from torchriem.stats.internal import check_estimator
 
@@ -41,7 +50,7 @@ class Covariance(nn.Module):
             if self.shrinkage_target == "identity"
             else f", shrinkage_target={self.shrinkage_target!r}"
         )
-        target += ", fixed_trace=False" * (not self.fixed_trace)
+        target += "" if self.fixed_trace else ", fixed_trace=False"
         return f"estimator={self.estimator!r}, assume_centered={self.assume_centered}{df}{target}"
 
     def forward(self, x: Tensor) -> Tensor:
@@ -53,3 +62,56 @@ class Covariance(nn.Module):
             shrinkage_target=self.shrinkage_target,
             fixed_trace=self.fixed_trace,
         )
+
+
+def _filtered_both_ways(x: Tensor, band: Band, sfreq: float) -> Tensor:
+    """SciPy's `sosfiltfilt` of a fourth-order band-pass, with the longest even padding."""
+    length = int(x.shape[-1])
+    sections = scipy.signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
+    response = scipy.signal.sosfilt(sections, np.eye(1, 3 * length - 2)[0])
+    spectrum = torch.fft.fft(x.real.new_tensor(response.tolist()), 6 * length)
+    y = torch.cat([x[..., 1:].flip(-1), x, x[..., :-1].flip(-1)], -1)
+    for _ in range(2):  # each pass starts at rest on its first value
+        y = torch.fft.ifft(torch.fft.fft(y - y[..., :1], 6 * length) * spectrum)
+        y = (y if x.is_complex() else y.real)[..., : len(response)].flip(-1)
+    return y[..., length - 1 : 2 * length - 1]
+
+
+class AsCovariance(Layer):
+    """What the estimators do to their input: trials become covariances, in double precision.
+
+    Matrices (N, size, size) pass as they are. The `bands` of trials (N, channels, time) are
+    stacked as further channels. A single channel (N, time) gets `window` lags as its channels,
+    `hop` time points apart. `covariance` is the estimator, by default `Covariance()`.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> layer = nn.AsCovariance(size=6, bands=[(8, 12), (20, 30)], sfreq=100)
+        >>> layer(torch.randn(5, 3, 200)).shape, layer(torch.eye(6)[None]).shape
+        (torch.Size([5, 6, 6]), torch.Size([1, 6, 6]))
+    """
+
+    def __init__(
+        self,
+        covariance: nn.Module | None = None,
+        *,
+        size: int | None = None,
+        bands: Sequence[Band] | None = None,
+        sfreq: float | None = None,
+        window: int = 20,
+        hop: int = 1,
+    ) -> None:
+        super().__init__()
+        self.covariance = Covariance() if covariance is None else covariance
+        self.bands = checked_bands(bands, sfreq or 0) if bands else None
+        self.size, self.sfreq, self.window, self.hop = size, sfreq, window, hop
+
+    @without_autocast
+    def forward(self, x: Tensor) -> Tensor:
+        if x.ndim > 2 and x.shape[-2] == x.shape[-1] == self.size:
+            return x
+        wide = widened(x.unfold(-1, self.window, self.hop).mT if x.ndim == 2 else x)
+        if self.bands and self.sfreq:
+            wide = torch.cat([_filtered_both_ways(wide, own, self.sfreq) for own in self.bands], -2)
+        return self.covariance(wide).to(at_least_float32(x).dtype).to(x.device)

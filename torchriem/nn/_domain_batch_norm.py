@@ -31,7 +31,8 @@ def _beside(per_row: Tensor, table: Tensor) -> Tensor:
 class DomainSPDBatchNorm(Normalisation):
     """SPDBatchNorm with statistics for each domain, and one set of learnable parameters.
 
-    `forward(x, domains)` takes an integer for each sample along axis 0, or one for all.
+    `forward(x, domains)` takes an integer for each sample along axis 0, or one for all; None
+    stands for -1.
     Training adds domains as it meets them, and centres a domain's lone sample by its running
     mean. `fit` sets a domain's statistics from unlabelled data, which eval mode needs for
     a domain it has not seen. Row k of `running_mean` belongs to the domain `domains[k]`.
@@ -58,7 +59,7 @@ class DomainSPDBatchNorm(Normalisation):
         self.num_batches_tracked = self.num_batches_tracked.new_empty(0)
         self.register_buffer("domains", self.num_batches_tracked.clone())
 
-    def _take_domains_of(self, source: "DomainSPDBatchNorm") -> None:
+    def _take_domains_of(self, source: DomainSPDBatchNorm) -> None:
         """Hold the domains of `source`, with its statistics for those that are new here."""
         labels = source.domains.to(self.domains.device)
         rows, known = self._rows(labels)
@@ -74,10 +75,11 @@ class DomainSPDBatchNorm(Normalisation):
                 setattr(self, name, table.new_zeros(len(stored), *table.shape[1:]))
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _flatten(self, x: Tensor, domains: Tensor | int) -> tuple[Tensor, Tensor]:
+    def _flatten(self, x: Tensor, domains: Tensor | int | None) -> tuple[Tensor, Tensor]:
         x = self._input(x)
         require_spd(x, "DomainSPDBatchNorm")
-        given = domains if isinstance(domains, int) else as_tensor(domains)
+        given = -1 if domains is None else domains
+        given = given if isinstance(given, int) else as_tensor(given)
         labels = torch.as_tensor(given, device=x.device)
         batch = x.shape[: -2 if self.bands is None else -3]
         if labels.is_floating_point() or labels.shape not in ((), batch[:1]):
@@ -159,7 +161,7 @@ class DomainSPDBatchNorm(Normalisation):
 
     @never_compiled
     @torch.no_grad()
-    def fit(self, x: Tensor, domains: Tensor | int) -> None:
+    def fit(self, x: Tensor, domains: Tensor | int | None = None) -> None:
         """Set these domains' statistics to the exact ones of the unlabelled samples x."""
         x, labels = self._flatten(x, domains)
         for label in labels.unique():
@@ -169,7 +171,7 @@ class DomainSPDBatchNorm(Normalisation):
             variance = None if logs is None else frobenius(logs, logs).mean(0, keepdim=True)
             self._store(label[None], mean, variance, torch.ones_like(label[None]))
 
-    def forward(self, x: Tensor, domains: Tensor | int) -> Tensor:
+    def forward(self, x: Tensor, domains: Tensor | int | None = None) -> Tensor:
         flat, labels = self._flatten(x, domains)
         if self.training:
             return self._normalise_batch(flat, labels).view(x.shape)

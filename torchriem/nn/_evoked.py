@@ -10,6 +10,7 @@ from torchriem.linalg import eigh, invsqrtm
 from torchriem.linalg.internal import as_tensor, divide_channels, eye_like, variances
 from torchriem.nn._module import require_positive
 from torchriem.nn._signals import real_signals, without_offset
+from torchriem.nn._step import checked_weight
 
 # Of each channel's variance. An average reference leaves the noise singular.
 _RIDGE = 1e-4
@@ -55,7 +56,13 @@ class Prototypes(nn.Module):
     def reset_parameters(self) -> None:
         self.prototypes.zero_()
 
+    @property
+    def is_fitted(self) -> bool:
+        return anywhere(self.prototypes != 0)
+
     def _input(self, x: Tensor) -> Tensor:
+        if isinstance(x, list):
+            raise ValueError(f"{type(self).__name__} needs trials of one length")
         x = real_signals(x, type(self).__name__, self.channels)
         if x.shape[-1] != self.length:
             raise ValueError(
@@ -64,7 +71,7 @@ class Prototypes(nn.Module):
             )
         return x
 
-    def _class_means(self, x: Tensor, labels: Tensor) -> Tensor:
+    def _class_means(self, x: Tensor, labels: Tensor, weight: Tensor | None) -> Tensor:
         labels = as_tensor(labels).to(x.device)
         is_code = not labels.is_floating_point() and labels.shape == x.shape[:-2] == (len(x),)
         if not (is_code and len(x) and labels.min() >= 0 and labels.max() < self.num_classes):
@@ -73,14 +80,15 @@ class Prototypes(nn.Module):
                 f"to {self.num_classes - 1}"
             )
         members = nn.functional.one_hot(labels.long(), self.num_classes).T.to(x.dtype)
-        return torch.tensordot(members / members.sum(1, keepdim=True).clamp_min(1), x, 1)
+        members = members * checked_weight(weight, len(x)).to(x)
+        return torch.tensordot(members / members.sum(1, keepdim=True).clamp_min(1e-30), x, 1)
 
     @never_compiled
     @without_autocast
     @torch.no_grad()
-    def fit(self, x: Tensor, labels: Tensor) -> Self:
+    def fit(self, x: Tensor, labels: Tensor, *, weight: Tensor | None = None) -> Self:
         """From trials (N, channels, time), whose labels count from 0."""
-        self.prototypes.copy_(self._class_means(self._input(x), labels).flatten(0, 1))
+        self.prototypes.copy_(self._class_means(self._input(x), labels, weight).flatten(0, 1))
         return self
 
     def _own_rows(self, x: Tensor) -> Tensor:
@@ -89,7 +97,7 @@ class Prototypes(nn.Module):
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         x = self._input(x)
-        if has_values(x) and not anywhere(self.prototypes != 0):
+        if has_values(x) and not self.is_fitted:
             raise ValueError(f"{type(self).__name__} has no prototypes: call fit(x, labels) first")
         prototypes = self.prototypes.to(x.dtype).expand(*x.shape[:-2], -1, -1)
         return torch.cat([prototypes, self._own_rows(x)], -2)
@@ -134,9 +142,9 @@ class Xdawn(Prototypes):
     @never_compiled
     @without_autocast
     @torch.no_grad()
-    def fit(self, x: Tensor, labels: Tensor) -> Self:
+    def fit(self, x: Tensor, labels: Tensor, *, weight: Tensor | None = None) -> Self:
         x = without_offset(self._input(x))
-        means, noise = self._class_means(x, labels), (x @ x.mT).mean(0) / self.length
+        means, noise = self._class_means(x, labels, weight), (x @ x.mT).mean(0) / self.length
         sizes = torch.where(variances(noise) > 0, variances(noise), 1).sqrt()
         whitener = invsqrtm(divide_channels(noise, sizes) + _RIDGE * eye_like(noise)) / sizes
         evoked = whitener @ means

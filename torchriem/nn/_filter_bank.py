@@ -109,6 +109,20 @@ class FilterBank(nn.Module):
         return sym(rows @ rows.mT)
 
 
+class BandCovariance(FilterBank):
+    """`FilterBank.covariances` as a layer: (..., channels, time) to (..., bands, n, n).
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> nn.BandCovariance([(8, 12), (20, 30)], sfreq=100)(torch.randn(5, 3, 200)).shape
+        torch.Size([5, 2, 3, 3])
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.covariances(x)
+
+
 class CausalFilterBank(nn.Module):
     """Causal Chebyshev II filters, from (..., channels, time) to (..., bands, channels, time).
 

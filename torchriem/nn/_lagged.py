@@ -61,7 +61,7 @@ def filtered_covariance(moments: Tensor, filters: Tensor, mixing: Tensor) -> Ten
     # Row i is the filter as it starts taps - 1 - i points before the data that it meets.
     band = pad(filters, (taps - 1, taps - 1)).unfold(1, taps, 1).flip(1).transpose(0, 1)[..., :-1]
     overhangs = band[reach:-1].flatten(0, 1), band[:reach].flatten(0, 1), filters
-    outputs = torch.cat([*map(_for_each, overhangs, rest)], 1)
+    outputs = torch.cat([*map(_for_each, overhangs, rest, strict=True)], 1)
     excess = outputs.view(trials, 2 * reach + 1, width) @ mixing.T
     half = torch.baddbmm(half, excess.mT, excess, alpha=-0.5)
     return half + half.mT

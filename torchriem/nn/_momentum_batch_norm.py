@@ -87,7 +87,7 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         return logs
 
     def _centred_logs(self, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """The centred logarithms, and the variance of each one's domain. Updates the statistics."""
+        """The centred logarithms and each sample's domain variance. Updates the statistics."""
         tables = self.while_training
         present, cluster, sizes = labels.unique(return_inverse=True, return_counts=True)
         own = self._means(x, cluster, self._barycentres)

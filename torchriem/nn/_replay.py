@@ -4,7 +4,7 @@ import collections
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,6 @@ from torchriem._torch_private import (
     running_node,
 )
 
-State = TypeVar("State")
 _MOST_CALLS = 64
 # A device may not repeat the layers in front bit for bit.
 _LARGEST_GAP = 1e-3
@@ -36,7 +35,9 @@ class _Call:
 _CALLS: weakref.WeakKeyDictionary[nn.Module, collections.deque[_Call]] = weakref.WeakKeyDictionary()
 
 
-def as_first_read(layer: nn.Module, x: Tensor, labels: Tensor, read: Callable[[], State]) -> State:
+def as_first_read[State](
+    layer: nn.Module, x: Tensor, labels: Tensor, read: Callable[[], State]
+) -> State:
     """`read()`, or in a repeated call what that gave for this batch. It must return copies."""
     if is_transformed():
         return read()

@@ -13,8 +13,7 @@ from torchriem._runtime import in_any_grad_mode, outside_inference, seeded, with
 from torchriem.linalg.internal import at_least_float32, sym
 from torchriem.manifolds import Manifold, Stiefel
 from torchriem.manifolds.internal import trusting
-from torchriem.nn import KarcherPool, LogEuclideanPool
-from torchriem.nn.internal import Normalisation
+from torchriem.nn.internal import require_support
 from torchriem.optim.internal import ModelPoint, Tensors
 from torchriem.privacy._entropy import Entropy
 from torchriem.privacy._rows import row_keys
@@ -43,15 +42,7 @@ def count_examples(data: Sequence[Tensor], what: str = "data") -> int:
 
 def require_private_model(model: nn.Module) -> None:
     """One example's gradient must not depend on the others, nor leave a trace in a buffer."""
-    for name, layer in model.named_modules():
-        coupled = isinstance(layer, Normalisation | nn.modules.batchnorm._BatchNorm)
-        pools_batch = isinstance(layer, KarcherPool | LogEuclideanPool) and layer.dim == 0
-        if coupled or pools_batch or getattr(layer, "track_running_stats", False):
-            raise ValueError(
-                f"{name or 'the model'} ({type(layer).__name__}) couples the examples of a batch, "
-                "which differential privacy cannot allow. Use batch_norm=False and rescale the "
-                "input by a public constant; for plain layers, use GroupNorm or LayerNorm"
-            )
+    require_support(model, "privacy")
     for name, manifold in ModelPoint(model).manifolds.items():
         if manifold is not None and not isinstance(manifold, Manifold):
             raise ValueError(
