@@ -9,7 +9,7 @@ import torch
 from tests.layouts import write_npz
 from torchriem import linalg
 from torchriem.linalg import _kernel
-from torchriem.training._preprocessing import Preprocessing
+from torchriem.nn import ChannelScale
 
 pytestmark = pytest.mark.integration
 FORKING = """
@@ -49,6 +49,6 @@ def test_a_missing_kernel_is_reported_once(monkeypatch, recwarn):
 
 
 def test_running_out_of_memory_is_one_line(command, tmp_path, monkeypatch):
-    monkeypatch.setattr(Preprocessing, "fit", lambda *_: torch.empty(2**48))
+    monkeypatch.setattr(ChannelScale, "fit", lambda *_: torch.empty(2**48))
     printed = command("train", write_npz(tmp_path / "d.npz"), "--out", tmp_path / "run", fails=True)
     assert printed.err.splitlines()[-1].startswith("error: out of memory for 1.05e+06 GiB")

@@ -253,7 +253,7 @@ def test_a_singular_row_changes_no_nearly_singular_one():
     values["federation"]["dtype"] = "float64"
     model = FederatedConfig.parse(values, "test").initial_model()
     dataset = Dataset(x @ x.mT, np.ones(600, int))
-    is_singular = model._preprocessing._singular(dataset.X).numpy()
+    is_singular = model._preprocessing[1].singular(model._preprocessing[0](dataset.X)).numpy()
     rows = np.flatnonzero(~is_singular)
     alone, beside = (
         client_tensors(model, dataset, own, "")[0] for own in (rows, [*rows, is_singular.argmax()])

@@ -40,7 +40,7 @@ def _karcher_mean(
     try:
         with warnings.catch_warnings(action="error", category=ConvergenceWarning):
             return karcher_mean(points, manifold, weights=weights, init=current), True
-    except (BadSampleError, ConvergenceWarning):
+    except BadSampleError, ConvergenceWarning:
         return _tangent_mean(manifold, current, points, weights)[0], False
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import sys
 from pathlib import PurePath
 from typing import Any, Literal, Self
 
@@ -14,15 +13,17 @@ from torch import Tensor
 from torchriem._schema import Schema
 from torchriem.data import Dataset
 from torchriem.federated._plan import LocalOptimizer, Plan, PrivacySettings, RoundSettings
+from torchriem.nn import Pipeline
+from torchriem.nn.internal import mapped, require_support
 from torchriem.optim.internal import curved_manifold
 from torchriem.privacy.internal import Loss
 from torchriem.training.internal import (
     Model,
-    Preprocessing,
     PreprocessingConfig,
     SplitRunConfig,
     Task,
     architecture_of,
+    preprocessing_steps,
     task_named,
 )
 
@@ -143,25 +144,36 @@ class FederatedConfig(SplitRunConfig):
 
     def initial_model(self) -> Model:
         shape, architecture = self.sample_shape(), architecture_of(self.model.name)
-        architecture.check(self.model, "federation")
+        architecture.check(self.model)
+        if self.model.name == "auto":
+            raise ValueError("the model auto cannot be used with federation: use federated.fit")
+        if self.model.front_end:
+            raise ValueError(
+                "model.front_end is fitted on the pooled data; clients can use data.bands"
+            )
         assert shape is not None
-        dtype = getattr(torch, self.federation.dtype or "float32")
-        channels = shape[:-1]
-        scale: Any = self.public.scale
-        if isinstance(scale, list):
-            scale = torch.tensor(scale, dtype=torch.float64, device="cpu")
-            if scale.shape != channels:
-                raise ValueError(
-                    f"public.scale has {tuple(scale.shape)} values for {channels} channels"
-                )
-        # "auto" then shrinks each singular sample on its own, which needs no fitting.
-        shrinkage = self.preprocessing.shrinkage
-        preprocessing = Preprocessing(scale, 0.0 if shrinkage == "auto" else shrinkage)
-        if self.preprocessing.adapt:
-            wide = torch.promote_types(dtype, torch.float64)
-            preprocessing.whitener = torch.ones(channels, dtype=wide, device="cpu").diag_embed()
+        dtype, channels = getattr(torch, self.federation.dtype or "float32"), shape[:-1]
+        scale = torch.tensor(self.public.scale, dtype=torch.float64, device="cpu")
+        if scale.ndim and scale.shape != channels:
+            raise ValueError(
+                f"public.scale has {tuple(scale.shape)} values for {channels} channels"
+            )
+        kind = self.model.input or architecture.inputs[0 if len(architecture.inputs) == 1 else 1]
+        units = {"preprocessing.units": "channel" if scale.ndim else "shared", "model.input": kind}
+        steps = preprocessing_steps(self.with_values(units), bool(self.preprocessing.adapt))
+        identity = scale.new_ones(channels).diag_embed()
+        for step in steps:  # nothing is fitted: the scale is public, and the mean is taken as I
+            values = {
+                "scale": scale.sqrt(),
+                "offset": torch.zeros_like(scale),
+                "whitener": identity,
+            }
+            step.load_state_dict(values, strict=False)
         config = self.with_values({"model": architecture.resolve(self.model, shape)})
-        return Model._new(architecture, config, self.public_task(), preprocessing, shape, dtype)
+        model = architecture.new_model(config, self.public_task(), steps, shape, dtype)
+        model._signal_shape = shape if kind == "signals" else None
+        require_support(model.network, "federation")
+        return model
 
 
 def client_tensors(
@@ -180,13 +192,10 @@ def client_tensors(
         raise ValueError(f"{source} is complex; set federation.dtype to complex64 or complex128")
     if getattr(model._config, "privacy", None) is not None:
         # What counts as singular follows the precision, which one file of a folder can change.
-        wide = torch.finfo(dtype).bits == 64 and not isinstance(model._preprocessing.scale, Tensor)
-        kind = torch.float64 if wide else torch.float32
+        is_wide = torch.finfo(dtype).bits == 64 and not isinstance(model._config.public.scale, list)  # type: ignore[attr-defined]
+        kind = torch.float64 if is_wide else torch.float32
         x = x.to(kind.to_complex() if x.is_complex() else kind)
-        # With no shrinkage at all, one singular row decides whether the nearly singular are lifted.
-        least = max(model._preprocessing.shrinkage, sys.float_info.min)
-        steps = dataclasses.replace(model._preprocessing, shrinkage=least)
-        model = dataclasses.replace(model, _preprocessing=steps)
     one_group = np.zeros(len(x)) if model._config.preprocessing.adapt else None
-    inputs = model._inputs(Dataset(x, signals=signals), np.arange(len(x)), one_group)
-    return inputs.whole(), task.targets(truth)
+    inputs = model._inputs(Dataset(x, signals=signals), np.arange(len(x)))
+    inputs = inputs.through(Pipeline(*model._steps()), one_group)
+    return mapped(lambda batch: batch, inputs), task.targets(truth)

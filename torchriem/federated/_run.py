@@ -36,19 +36,20 @@ from torchriem.federated._private_data import private_data
 from torchriem.federated._private_split import private_split, with_test_groups
 from torchriem.federated._server import Server
 from torchriem.federated._simulate import make_clients, require_ledgers, run_rounds, spending
+from torchriem.nn import ChannelScale
 from torchriem.training.internal import (
     ADAPT_NOTE,
+    Inputs,
     Model,
     Results,
     architecture_of,
-    channel_scales,
+    count_singular,
     data_of_run,
     draw_test_results,
-    outputs_of,
+    lost_channels,
     resolve_input,
     scores_on_test,
     task_named,
-    typical_scale,
     write_report,
 )
 
@@ -140,17 +141,14 @@ def _resolved(
         config.preprocessing.units == "shared",
         architecture_of(config.model.name),
     )
-    architecture.check(config.model, "federation")
+    architecture.check(config.model)
     facts: dict[str, Any] = {"clients": {name: len(own) for name, own in members.items()}}
     if config.lacking("scale"):
         facts |= vars(task_named(config.task).fit(dataset, train))
         if "classes" in facts:
             facts["classes"] = [str(label) for label in facts["classes"]]
-        facts["scale"] = (
-            typical_scale(dataset.X, train)
-            if is_shared
-            else channel_scales(dataset.X, train).tolist()
-        )
+        scale = ChannelScale(shared=is_shared).fit(Inputs.of(dataset, train)).scale.square()
+        facts["scale"] = scale.where(scale.isfinite(), scale[scale.isfinite()].median()).tolist()
     public = PublicConfig.parse(facts | given.model_dump(exclude_none=True), "public")
     # One row can make a file complex, so under privacy the config must say so.
     is_complex = dataset.X.is_complex() and config.privacy is None
@@ -171,12 +169,11 @@ def _notes_on_data(model: Model, dataset: Dataset, train: np.ndarray) -> list[st
     folders = [f"{path.parent}{os.sep}" for path in paths if path.parent.name]
     for folder in sorted(folders, key=len, reverse=True):
         notes = [note.replace(folder, "") for note in notes]
-    if singular := steps.count_singular(dataset.X, train):
+    x = Inputs.of(dataset, train)
+    if singular := count_singular(steps, x):
         notes.append(f"{singular} training covariances are singular; applying shrinkage to them")
-    if steps.whitener is None:
-        notes += steps.notes_on_lost_channels(
-            dataset.X, train, "public.scale to one value a channel"
-        )
+    if not model._config.preprocessing.adapt:
+        notes += lost_channels(steps, x, "public.scale to one value a channel")
     return notes
 
 
@@ -252,12 +249,13 @@ def _run(
         for note in notes:
             say(f"note: {note}")
 
-    inputs = model._inputs(dataset, split.test, groups if config.preprocessing.adapt else None)
+    def outputs() -> torch.Tensor:
+        return model._outputs_at(dataset, split.test, groups, config.preprocessing.adapt)
 
     def test() -> dict[str, Any]:
-        if not len(inputs):
-            return {}
-        return scores_on_test(model._task, dataset, split.test, outputs_of(model.network, inputs))
+        return (
+            scores_on_test(model._task, dataset, split.test, outputs()) if len(split.test) else {}
+        )
 
     def after_round() -> None:
         folder.record_test({k: v for k, v in test().items() if k == f"test_{model._task.headline}"})
@@ -278,12 +276,12 @@ def _run(
             metrics["history"],
         )
         results = Results(model, dataset, design, title, split.description, notes, history, "round")
-        if len(inputs):
-            results.splits, results.outputs = [split], outputs_of(model.network, inputs)
+        if len(split.test):
+            results.splits, results.outputs = [split], outputs()
         metrics |= write_report(out, results)
         write_json(out / files.METRICS, metrics)
     else:  # for the data's owner alone, so into no file
         metrics["cautions"] = cautions(design, [split]) + model._task.cautions(dataset, split.test)
-    if can_plot() and len(inputs):
-        draw_test_results(out, model, dataset, split.test, outputs_of(model.network, inputs))
+    if can_plot() and len(split.test):
+        draw_test_results(out, model, dataset, split.test, outputs())
     return metrics

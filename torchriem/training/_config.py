@@ -14,6 +14,7 @@ from pydantic import (
 
 from torchriem._runs import SplitConfig
 from torchriem._schema import Fraction, Schema, Seed
+from torchriem._search import Blend
 from torchriem.data.internal import MAX_MATRIX_SIZE, LoadOptions
 
 Size = Annotated[int, Field(ge=1, le=MAX_MATRIX_SIZE)]
@@ -42,25 +43,9 @@ class PreprocessingConfig(Schema):
     units: Literal["channel", "shared"] = "channel"
 
 
-class Member(Schema):
-    chart: str
-    kernel: str
-    penalty: PositiveFloat
-    share: PositiveFloat
-    gain: PositiveFloat = 1.0  # from scores to logits
-    front_end: str | None = None  # for signals
-    band: NonNegativeInt | None = None  # the one of its front end's bands that it sees
-
-
-class BlendConfig(Schema):
-    members: Annotated[list[Member], Field(min_length=1, max_length=1024)]
-    landmarks: Annotated[int, Field(ge=1, le=20_000)]
-    sharpness: PositiveFloat | None = None  # a factor on the blend's logits; None in regression
-
-
 class ModelConfig(Schema):
     name: str = "spdnet"
-    input: Literal["covariances", "signals"] | None = None
+    input: Literal["covariances", "signals", "points"] | None = None
     front_end: str | None = None
     options: dict[str, Any] | None = None
     dims: Annotated[list[Size], Field(min_length=1, max_length=64)] | None = None
@@ -72,7 +57,7 @@ class ModelConfig(Schema):
     detach_mean: bool = False
     dispersion: bool = False
     momentum: Annotated[float, Field(ge=0, le=1)] = 0.1
-    blend: BlendConfig | None = None
+    blend: Blend | None = None
 
     @model_validator(mode="after")
     def _check_dims(self) -> Self:
@@ -92,6 +77,7 @@ class TrainingConfig(Schema):
     weight_decay: NonNegativeFloat | None = None
     decay_biases: bool = False
     class_weights: Literal["balanced"] | dict[str, NonNegativeFloat] | None = None
+    loss: str | None = None
     patience: PositiveInt | None = None
     dtype: Literal["float32", "float64"] = "float32"
     device: str = "cpu"

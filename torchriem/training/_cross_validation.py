@@ -13,7 +13,7 @@ from torch import Tensor
 from torchriem._atomic import write_json
 from torchriem._runs import Split, checksum_of, files
 from torchriem.data import Dataset
-from torchriem.training._architectures._architecture import Architecture
+from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
 from torchriem.training._fitting import Fit
 from torchriem.training._ranks import from_first_rank, is_distributed, is_first_rank
@@ -27,7 +27,7 @@ def _finished_folds(record: Path, folds: list[Split], trusts_old: bool) -> list[
         pairs = zip(stored, map(checksum_of, folds), strict=False)
         kept = itertools.takewhile(lambda p: p[0].get("split", trusts_old and p[1]) == p[1], pairs)
         return [result for result, _ in kept]
-    except (FileNotFoundError, ValueError, TypeError, AttributeError):
+    except FileNotFoundError, ValueError, TypeError, AttributeError:
         return []
 
 

@@ -29,21 +29,22 @@ from torchriem.data.internal import (
     column_names,
     is_epochs,
 )
-from torchriem.training._architectures import with_architecture
-from torchriem.training._architectures._own import Factory
+from torchriem.nn import Pipeline
+from torchriem.training._architectures import Factory, with_architecture
+from torchriem.training._architectures._architecture import NORM_OPTIONS
 from torchriem.training._config import Config
 from torchriem.training._estimator_inputs import Groups, checked_groups, dataset_from, doubts, plain
 from torchriem.training._fitting import Fit
-from torchriem.training._inputs import features_of
+from torchriem.training._loop import GRADIENT_KEYS, Loss
 from torchriem.training._model import Adapt
 from torchriem.training._tasks import task_named
 
 _SECTIONS = {
     "data": ("kind", "estimator", "df", "bands", "sfreq"),
     "preprocessing": ("whiten", "shrinkage", "adapt"),
-    "model": ("dims", "batch_norm"),
+    "model": ("input", "dims", "eps", "relative", "batch_norm", *NORM_OPTIONS),
     "split": ("validation_fraction",),
-    "training": ("epochs", "batch_size", "lr", "weight_decay", "patience", "dtype", "device"),
+    "training": (*(key for key in GRADIENT_KEYS if key != "loss"), "dtype", "device"),
 }
 _NO_GROUPS = (
     "adapt centres each group on its own mean, but {} got no groups, so all samples are taken "
@@ -56,10 +57,20 @@ _NO_GROUPS = (
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     dims: Sequence[int] | None = None
+    eps: float = 1e-4
+    relative: bool = True
     batch_norm: bool = False
+    method: str = "flow"
+    steps: int | None = None
+    detach_mean: bool = False
+    dispersion: bool = False
+    momentum: float = 0.1
     epochs: int | None = None
     batch_size: int = 64
+    optimizer: str = "adam"
     lr: float | None = None
+    manifold_lr: float | None = None
+    loss: Loss | str | None = None
     weight_decay: float | None = None
     validation_fraction: float = 0.0
     patience: int | None = None
@@ -67,6 +78,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     shrinkage: float | str = "auto"
     adapt: Adapt = False
     kind: str | None = None
+    input: str | None = None
     estimator: str = "sample"
     df: float | None = None
     bands: Sequence[Any] | None = None
@@ -122,7 +134,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             )
         labels = self._checked_y(plain(y))
         config = Config.parse(self._settings(labels), type(self).__name__)
-        architecture, config = with_architecture(config, getattr(self, "model", None))
+        architecture, config = with_architecture(config, getattr(self, "model", None), self.loss)
         dataset, features = dataset_from(X, config.data)
         config = config.with_values({"data.sfreq": dataset.sfreq or config.data.sfreq})
         if groups is None and self.adapt:
@@ -141,15 +153,21 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         read = Design.of if stops_early or self.validation_fraction else Design.as_read
         split = make_split(read(dataset, strata), None, config.split, config.seed, stops_early)
         fit = Fit.start(dataset, split, config, architecture, progress=self.verbose)
-        for note in doubts(dataset, is_epochs(X)) + fit.notes:
+        are_known = is_epochs(X) or fit.config.model.input == "points"
+        for note in doubts(dataset, are_known) + fit.notes:
             warnings.warn(note, stacklevel=4)
         fit.loop.run(lambda: None, "training" if self.verbose else None)
         self.model_, self.history_, self.n_features_in_ = fit.model, fit.loop.history, features
-        first = fit.model._inputs(dataset, np.arange(1), None)
-        self._n_features_out = features_of(fit.model.network, first).shape[1]
+        self._n_features_out = fit.model._features_at(dataset, np.arange(1)).shape[1]
         self._has_groups = dataset.groups is not None and len(np.unique(dataset.groups)) > 1
         self._keep_classes(labels)
         return self
+
+    @property
+    def module_(self) -> Pipeline:
+        """The trained model as one nn.Module, from raw samples to logits or targets."""
+        check_is_fitted(self, "model_")
+        return self.model_.module
 
     def _keep_classes(self, y: np.ndarray) -> None:
         pass
@@ -172,7 +190,7 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return self.model_._outputs(*data).double()
 
     def transform(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:
-        """The features (N, any) that the network's last linear layer takes."""
+        """The features (N, any) that the head takes; for an ensemble, those of all members."""
         data = self._new_data(X, groups)
         return self.model_._features(*data).numpy()
 
@@ -263,7 +281,7 @@ class SPDClassifier(_Classifier):
     lower-case name of one of `torchriem.models`, whose arguments go in `options`, or your own: a
     function (sample_shape, outputs) -> nn.Module, or a module to start from. The other parameters
     are the config keys of the same names, where None leaves the value to the training data.
-    `class_weight` is "balanced" or a dict.
+    `class_weight` is "balanced" or a dict, and `loss` a function (outputs, targets).
 
     With `adapt`, every method adapts to each of its `groups`, from their unlabelled trials.
     `adapt="balanced"` states that each has the classes in their training shares.
@@ -271,6 +289,7 @@ class SPDClassifier(_Classifier):
     Attributes:
         classes_: the labels.
         model_: the trained `Model`; its `save` writes a file for `torchriem predict`.
+        module_: the same as one nn.Module, from raw samples to logits.
         history_: the losses of each epoch.
         n_features_in_: the length of X's second axis.
 

@@ -48,17 +48,18 @@ def dataset_from(
     return dataset, len(array[0])
 
 
-def doubts(dataset: Dataset, are_epochs: bool) -> list[str]:
-    """What was left out of Epochs; or doubts about an array, which has no names to go by."""
-    if dataset.signals is None or are_epochs:
+def doubts(dataset: Dataset, are_known: bool) -> list[str]:
+    """What was left out of Epochs; or doubts about an array, unless its axes `are_known`."""
+    if dataset.signals is None or are_known:
         return dataset.notes
-    swapped = (
-        "X seems to be (N, time, channels), and is taken as (N, channels, time); swap its axes"
-    )
-    return [swapped] * (not dataset.channels and seems_time_first(dataset.signals)) + [
+    notes = [
         f"X[:, {k}] holds steps, as a stimulus channel does, and may give away y"
         for k in stimulus_channels(dataset.signals)[:1]
     ]
+    if dataset.channels or not seems_time_first(dataset.signals):
+        return notes
+    swapped = "X seems to be (N, time, channels), and is taken as (N, channels, time)"
+    return [f"{swapped}; swap its axes", *notes]
 
 
 def checked_groups(values: Groups) -> np.ndarray | None:

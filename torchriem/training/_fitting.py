@@ -1,4 +1,4 @@
-"""The one path from data to a model that is ready to train: front end, network, task."""
+"""The one path from data to a model that is ready to train."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -10,12 +10,12 @@ from torch import Tensor
 from torchriem._runs import Split
 from torchriem.data import Dataset
 from torchriem.data.internal import trials
-from torchriem.training._architectures._architecture import Architecture
+from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
 from torchriem.training._likeness import flat_channels, unresolved_bands
 from torchriem.training._loop import Learner
 from torchriem.training._model import Model
-from torchriem.training._setting import Setting, usable_device, with_recipe
+from torchriem.training._setting import Setting
 
 
 @dataclass
@@ -39,48 +39,44 @@ class Fit:
         *,
         distributed: bool = False,
         choices: dict[str, Any] | None = None,
+        stored: Model | None = None,
         progress: bool = False,
-    ) -> "Fit":
-        """`choices` are those of the run that is resumed, if any."""
-        architecture.check(config.model, *["ranks"] * distributed)
+    ) -> Fit:
+        """`choices` are those of the run that is resumed, and `stored` its model so far."""
+        architecture.check(config.model)
         split, is_resumed = _without_weightless(split, dataset), choices is not None
-        choices = dict(choices or {})
+        choices, unread = dict(choices or {}), architecture.unread_settings(config)
 
         def set_up() -> Setting:
             early = {k: v for k, v in choices.items() if k.startswith("preprocessing.")}
-            return Setting(architecture, dataset, split.train, config.with_values(early))
+            return Setting(architecture, dataset, split.train, config.with_values(early), stored)
 
         setting = set_up()
         if not is_resumed:
             choices |= setting.chosen_shrinkage()
             setting = set_up() if choices else setting
-            choices |= architecture.choose(setting.config, setting.trials(progress))
-        task, train, config = setting.task, setting.train, setting.config.with_values(choices)
-        shape, dtype = train.inputs.shape, train.inputs.dtype
-        config = config.with_values({"model": architecture.resolve(config.model, shape)})
-        model = Model._new(architecture, config, task, setting.preprocessing, shape, dtype)
-        network = model.network.to(usable_device(config.training.device))
-        model._config = config = with_recipe(config, architecture, network, train.inputs)
-        model.choices, model._front, model._shares = choices, setting.front, setting.shares
-        model._channels = dataset.channels
+            choices |= architecture.choose(
+                setting.config, setting.validation(progress, distributed)
+            )
+        scored = split.validation[setting.task.can_predict(setting.truth(split.validation))]
+        config = setting.config.with_values(choices)
+        model, loop = setting.untrained(config, scored, distributed=distributed)
+        model.choices, model._channels, config = choices, dataset.channels, loop.config
         model._takes_any_length = dataset.signals is not None and trials.is_ragged(dataset.signals)
-        notes = flat_channels(dataset, split.train) + setting.notes + architecture.notes(config)
-        if not architecture.takes_front_ends:
-            notes += unresolved_bands(config.data, [setting.front, network], dataset)
-        if setting.balance is not None and architecture.has_twin:
+        notes = flat_channels(dataset, split.train) + setting.notes + unread
+        notes += architecture.notes(config)
+        notes += unresolved_bands(config.data, [model._front_end, model.network], dataset)
+        is_mixed = config.preprocessing.adapt and model._class_shares and config.model.blend
+        if is_mixed and model._unadapted is None:
             plain = config.with_values({"preprocessing.adapt": False, "preprocessing.whiten": True})
-            twin = cls.start(dataset, split, plain, architecture, choices={})
-            twin.loop.run(lambda: None, "not re-centred" if progress else None)
-            model._twin = twin.model
-
-        scored = split.validation[task.can_predict(task.truth(dataset, split.validation))]
-        validation = setting.examples(scored) if len(scored) else None
-        loop = architecture.learner(network, task, train, validation, config, distributed)
+            unadapted = cls.start(dataset, split, plain, architecture, choices={})
+            unadapted.loop.run(lambda: None, "not re-centred" if progress else None)
+            model._unadapted = unadapted.model
         return cls(model, config, loop, architecture.title(config.model), notes, dataset)
 
-    def outputs(self, indices: np.ndarray) -> Tensor:
-        adapt_to = self.dataset.groups if self.config.preprocessing.adapt else None
-        return self.model._outputs_at(self.dataset, indices, adapt_to)
+    def outputs(self, rows: np.ndarray) -> Tensor:
+        adapt = self.config.preprocessing.adapt
+        return self.model._outputs_at(self.dataset, rows, self.dataset.groups, adapt)
 
 
 def _without_weightless(split: Split, dataset: Dataset) -> Split:

@@ -1,11 +1,9 @@
-"""Samples after the front end, as the network and the loss take them."""
+"""Samples as a network takes them, read and preprocessed a batch at a time."""
 
-import contextlib
-import copy
+import functools
 import itertools
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,165 +12,107 @@ from torch import Tensor, nn
 from torchriem._runtime import without_autocast
 from torchriem.data import Dataset
 from torchriem.data.internal import limits, samples_tensor, trials
-from torchriem.nn import LogEig, Vectorize
-from torchriem.training._preprocessing import Preprocessing
-
-# Networks on signals work on several filtered copies of them.
-_FILTERED_WIDTH = 4
-
-
-class Inputs:
-    """The network's inputs for some samples: kept if they are small, else made by the batch."""
-
-    def __init__(
-        self,
-        dataset: Dataset,
-        indices: np.ndarray,
-        preprocessing: Preprocessing,
-        dtype: torch.dtype,
-        adapt_to: np.ndarray | None = None,
-        as_signals: bool = False,
-        balance: np.ndarray | None = None,
-        keeps: bool = True,
-    ) -> None:
-        """With `adapt_to`, the groups of the whole data, each group is centred on its own mean,
-        in which these samples have the weights `balance`.
-        """
-        self.x, self.signals = dataset.X, dataset.signals if as_signals else None
-        self.indices, self.dtype, self.kept = indices, dtype, None
-        self.shape = tuple(
-            self.x.shape[1:] if self.signals is None else trials.trial_shape(self.signals)
-        )
-        self.is_ragged = self.signals is not None and trials.is_ragged(self.signals)
-        self.adapts = adapt_to is not None
-        self.balance = np.ones(len(indices)) if balance is None else balance
-        self.groups, self.steps = np.zeros(len(indices), int), [preprocessing]
-        if adapt_to is not None and len(indices):
-            names, self.groups = np.unique(adapt_to[indices], return_inverse=True)
-            self.steps = [
-                preprocessing.centred_on(
-                    self.x, indices[own], None if balance is None else balance[own]
-                )
-                for own in (self.groups == group for group in range(len(names)))
-            ]
-        self.whitener = preprocessing.whitener
-        size = len(indices) * math.prod(self.shape) * dtype.itemsize
-        if keeps and 0 < size < limits.MAPPED_FROM_BYTES and not self.is_ragged:
-            self.kept = self.whole()
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    def part(self, places: np.ndarray) -> "Inputs":
-        part = copy.copy(self)
-        part.indices, part.groups = self.indices[places], self.groups[places]
-        part.balance, part.kept = (
-            self.balance[places],
-            None if self.kept is None else self.kept[places],
-        )
-        return part
-
-    def colouring(self) -> Tensor:
-        """The congruence from whitened samples back to the channels' own axes."""
-        assert self.whitener is not None
-        return torch.linalg.inv(self.whitener).to(self.dtype)
-
-    def pieces(self, places: np.ndarray | None = None) -> list[np.ndarray]:
-        """Each is small, and its trials have one length."""
-        places = np.arange(len(self)) if places is None else places
-        if self.signals is not None:
-            sets = trials.like_trials(self.signals, self.indices[places], _FILTERED_WIDTH)
-            return [places[own] for own in sets]
-        return [places[chunk] for chunk in limits.chunks((len(places), *self.shape))]
-
-    def map(self, function: Callable[[Tensor], Tensor], places: np.ndarray | None = None) -> Tensor:
-        """The function's results for the samples, in their order."""
-        places = np.arange(len(self)) if places is None else places
-        pieces = self.pieces(places)
-        results = [function(self[piece]) for piece in pieces]
-        if not self.is_ragged:
-            return torch.cat(results)
-        return in_order(results, pieces)[places.argsort().argsort()]
-
-    def whole(self) -> Tensor:
-        return self.map(lambda x: x) if self.kept is None else self.kept
-
-    def __getitem__(self, places: np.ndarray) -> Tensor:
-        """Trials of unequal length are cut to the shortest."""
-        if self.kept is not None:
-            return self.kept.index_select(0, torch.from_numpy(places))
-        groups = self.groups[places]
-        rows = self.indices[places]
-        x = (
-            self.x[rows]
-            if self.signals is None
-            else samples_tensor(trials.stacked(self.signals, rows))
-        )
-        result = torch.empty(x.shape, dtype=self.dtype, device="cpu")
-        for group in np.unique(groups):
-            own, step = np.flatnonzero(groups == group), self.steps[group]
-            part = x if len(own) == len(x) else x[own]
-            result[own] = (step(part) if self.signals is None else step.of_signals(part)).to(
-                self.dtype
-            )
-        return result
+from torchriem.nn.internal import (
+    Samples,
+    adapted,
+    entries_of,
+    in_order,
+    mapped,
+    members_of,
+    take,
+    tangent_vectors,
+)
 
 
 @dataclass
-class Examples:
-    inputs: Inputs
-    truth: np.ndarray
-    targets: Tensor
-    weights: Tensor  # they average to one over the training samples
+class Inputs:
+    """Some `rows` of matrices or of trials, each through the `steps` of its domain."""
 
-    def part(self, places: np.ndarray) -> "Examples":
-        inputs = self.inputs.part(places)
-        return Examples(inputs, self.truth[places], self.targets[places], self.weights[places])
+    source: Tensor | np.ndarray
+    rows: np.ndarray
+    steps: Sequence[nn.Module] = ()
+    domains: np.ndarray | None = None  # indices into `steps`
+
+    @classmethod
+    def of(cls, dataset: Dataset, rows: np.ndarray, as_signals: bool = False) -> Inputs:
+        return cls(
+            dataset.signals if as_signals and dataset.signals is not None else dataset.X, rows
+        )
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def is_ragged(self) -> bool:
+        return isinstance(self.source, np.ndarray) and trials.is_ragged(self.source)
+
+    @property
+    def lengths(self) -> np.ndarray | int:
+        return trials.lengths(self.source[self.rows]) if self.is_ragged else 0  # type: ignore[arg-type]
+
+    def part(self, rows: np.ndarray) -> Inputs:
+        return replace(self, rows=self.rows[rows], domains=take(self.domains, rows))
+
+    def __getitem__(self, rows: np.ndarray) -> Samples:
+        x: Samples = self.source[self.rows[rows]]
+        if isinstance(x, np.ndarray):
+            x = [samples_tensor(trial) for trial in x] if self.is_ragged else samples_tensor(x)
+        if self.domains is None:
+            return mapped(self.steps[0], x) if self.steps else x
+        domains = self.domains[rows]
+        members = members_of(domains)
+        return in_order([mapped(self.steps[domains[m[0]]], take(x, m)) for m in members], members)
+
+    @torch.no_grad()
+    def through(
+        self, steps: nn.Module, domains: np.ndarray | None = None, weight: Tensor | None = None
+    ) -> Samples:
+        """Behind these steps, adapted to each of the `domains`. A tensor, if that is small."""
+        x = replace(self, steps=[steps])
+        if domains is not None:
+            members = members_of(domains)
+            x.steps = [adapted(steps, self.part(own), take(weight, own)) for own in members]
+            x.domains = np.unique(domains, return_inverse=True)[1]
+        if self.is_ragged or not len(x):
+            return x
+        size = len(x) * entries_of(self) * x[np.arange(1)].itemsize
+        return mapped(lambda batch: batch, x) if size < limits.MAPPED_FROM_BYTES else x
 
 
-def in_order(results: Sequence[Tensor], places: Sequence[np.ndarray]) -> Tensor:
-    """The results for several sets of places, as one in the places' rising order."""
-    return torch.cat(list(results))[np.concatenate(places).argsort()]
+def cropped(x: Tensor | list[Tensor]) -> Tensor:
+    """One batch, in which longer trials are cut to the shortest about their middle."""
+    if isinstance(x, Tensor):
+        return x
+    length = min(trial.shape[-1] for trial in x)
+    return torch.stack([trial.narrow(-1, (trial.shape[-1] - length) // 2, length) for trial in x])
 
 
-def members_of(groups: np.ndarray) -> list[np.ndarray]:
-    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
-
-
-def by_group(inputs: Inputs, function: Callable[[Inputs], Tensor]) -> Tensor:
-    members = members_of(inputs.groups)
-    return in_order([function(inputs.part(own)) for own in members], members)
-
-
-def device_of(network: nn.Module) -> torch.device:
-    return next(itertools.chain(network.parameters(), network.buffers())).device
+def first_tensor(network: nn.Module) -> Tensor:
+    """One that has the network's precision and device."""
+    tensors = itertools.chain(network.parameters(), network.buffers())
+    numbers = (x for x in tensors if x.is_floating_point() or x.is_complex())
+    return next(numbers, torch.empty(0, device="cpu"))
 
 
 @torch.no_grad()
 @without_autocast
-def outputs_of(network: nn.Module, inputs: Inputs, places: np.ndarray | None = None) -> Tensor:
-    device = device_of(network.eval())
-    return inputs.map(lambda x: network(x.to(device)).cpu(), places)
+def outputs_of(module: nn.Module, x: Samples, domains: np.ndarray | None = None) -> Tensor:
+    """In eval mode, on the CPU."""
+
+    def run(batch: Tensor, domain: int | None = None) -> Tensor:
+        if domain is None:
+            return module(batch).cpu()
+        device = first_tensor(module).device
+        return module(batch, domains=torch.full((len(batch),), domain, device=device)).cpu()
+
+    module.eval()
+    if domains is None:
+        return mapped(run, x)
+    members = members_of(domains)
+    parts = [mapped(functools.partial(run, domain=domains[m[0]]), take(x, m)) for m in members]
+    return in_order(parts, members)
 
 
-@torch.no_grad()
-@without_autocast
-def features_of(network: nn.Module, inputs: Inputs) -> Tensor:
-    """What the last linear layer takes; if there is none for whole samples, the outputs."""
-    head = next((m for m in reversed(list(network.modules())) if isinstance(m, nn.Linear)), None)
-    device, seen = device_of(network.eval()), list[Tensor]()
-
-    def features(x: Tensor) -> Tensor:
-        seen.clear()
-        outputs = network(x.to(device))
-        return (torch.cat(seen).flatten(1) if sum(map(len, seen)) == len(x) else outputs).cpu()
-
-    with contextlib.ExitStack() as stack:
-        if head is not None:
-            stack.enter_context(head.register_forward_pre_hook(lambda _, x: seen.append(x[0])))
-        return inputs.map(features)
-
-
-def log_features(inputs: Inputs, places: np.ndarray | None = None) -> Tensor:
-    """The inputs' coordinates in the tangent space at I, the bands side by side."""
-    return inputs.map(lambda x: Vectorize()(LogEig(1e-6, relative=True)(x)).flatten(1), places)
+def log_features(x: Samples) -> Tensor:
+    """The matrices' coordinates in the tangent space at I, the bands side by side."""
+    return mapped(lambda batch: tangent_vectors(batch).flatten(1), x)

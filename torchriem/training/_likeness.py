@@ -10,32 +10,25 @@ from torch import Tensor, nn
 from torchriem.data import Dataset
 from torchriem.data.internal import SignalOptions, trials
 from torchriem.linalg.internal import variances
-from torchriem.nn import CausalFilterBank, FilterBank
-from torchriem.training._preprocessing import typical_scale, typical_variances
+from torchriem.nn import CausalFilterBank, ChannelScale, FilterBank
 
 # A scale this many times the training data's, or this many times less, suggests other units.
 _SUSPICIOUS_SCALE, _SUSPICIOUS_CHANNEL_SCALE = 100.0, 1e5
 _MOST_NOTES = 8
 
 
-def warn_of_other_units(x: Tensor, scale: float | Tensor) -> None:
-    everything = np.arange(len(x))
-    if isinstance(scale, Tensor):
-        logs = (typical_variances(x, everything) / scale.nan_to_num(posinf=math.nan)).log()
-        ratio, channel = (
-            logs.nanquantile(0.5).exp().item(),
-            int(logs.nan_to_num().abs().argmax()),
-        )
-        findings = [
-            (
-                f"channel {channel % x.shape[-1]}'s scale",
-                logs.flatten()[channel].exp().item(),
-                _SUSPICIOUS_CHANNEL_SCALE,
-            )
-        ]
-    else:
-        ratio, findings = typical_scale(x, everything) / scale, []
-    findings.insert(0, ("the input's scale", ratio, _SUSPICIOUS_SCALE))
+def warn_of_other_units(x: Tensor, trained: ChannelScale) -> None:
+    logs = 2 * (ChannelScale(shared=trained.shared).fit(x).scale / trained.scale).log().flatten()
+    logs = logs.where(logs.isfinite(), math.nan)
+    channel = int(logs.nan_to_num().abs().argmax())
+    findings = [
+        ("the input's scale", logs.nanquantile(0.5).exp(), _SUSPICIOUS_SCALE),
+        (
+            f"channel {channel % x.shape[-1]}'s scale",
+            logs[channel].exp(),
+            _SUSPICIOUS_CHANNEL_SCALE,
+        ),
+    ]
     for what, ratio, limit in findings:
         if abs(math.log(ratio)) > math.log(limit):
             return warnings.warn(
@@ -55,7 +48,7 @@ def _flat_counts(dataset: Dataset, rows: np.ndarray) -> dict[int, int]:
 
 def named(channel: int, dataset: Dataset, first: int = 0) -> str:
     """Arrays count from 0, and the option `channels` from 1."""
-    number = f"{channel + first}" + " (counting from 1)" * first
+    number = f"{channel + 1} (counting from 1)" if first else channel
     return f"channel {dataset.channels[channel] if dataset.channels else number}"
 
 
@@ -77,9 +70,9 @@ def flat_in_test(dataset: Dataset, test: np.ndarray) -> list[str]:
     ][:_MOST_NOTES]
 
 
-def warn_of_flat_channels(dataset: Dataset, scale: float | Tensor) -> None:
+def warn_of_flat_channels(dataset: Dataset, trained: ChannelScale) -> None:
     for channel, count in _flat_counts(dataset, np.arange(len(dataset))).items():
-        if not (isinstance(scale, Tensor) and scale[..., channel].isinf().all()):
+        if trained.shared or not trained.scale[..., channel].isinf().all():
             return warnings.warn(
                 f"{named(channel, dataset)} is flat in {count} of {len(dataset)} trials, so their "
                 "predictions may be meaningless",
@@ -88,15 +81,13 @@ def warn_of_flat_channels(dataset: Dataset, scale: float | Tensor) -> None:
 
 
 def unresolved_bands(
-    options: SignalOptions, networks: Sequence[nn.Module | None], dataset: Dataset
+    options: SignalOptions, networks: Sequence[nn.Module], dataset: Dataset
 ) -> list[str]:
     """A filter rings for about one over its width."""
     if dataset.signals is None:
         return []
     bands = [(*band, options.sfreq or 1) for band in options.band_edges()]
-    for layer in (
-        layer for network in networks if network is not None for layer in network.modules()
-    ):
+    for layer in (layer for network in networks for layer in network.modules()):
         if isinstance(layer, FilterBank | CausalFilterBank):
             bands += [(*band, layer.sfreq) for band in layer.bands]
     length = trials.trial_shape(dataset.signals)[-1]

@@ -13,19 +13,35 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torchriem import models
 from torchriem._errors import BadSampleError
 from torchriem._runtime import seeded
-from torchriem.nn import LieBatchNorm, SyncSPDBatchNorm
+from torchriem._search import Examples
+from torchriem.nn import Cast, Pipeline, SyncSPDBatchNorm
+from torchriem.nn.internal import (
+    adapted,
+    domain_weights,
+    in_order,
+    mapped,
+    members_of,
+    require_support,
+    some_of,
+    take,
+    takes_domains,
+)
 from torchriem.optim import RiemannianAdam, RiemannianSGD
 from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import Config, TrainingConfig
-from torchriem.training._inputs import Examples, Inputs, device_of, outputs_of
-from torchriem.training._preprocessing import spread
+from torchriem.training._inputs import cropped, first_tensor, outputs_of
 from torchriem.training._tasks._task import Task
 
+# From outputs and targets to a loss for each sample, or to their mean.
+Loss = Callable[[Tensor, Tensor], Tensor]
+GRADIENT_KEYS = ("epochs", "batch_size", "optimizer", "lr", "manifold_lr", "weight_decay")
+GRADIENT_KEYS += ("loss", "patience")  # type: ignore[assignment]
 # Targets are classes or have unit variance, so no network that is learning has such a loss.
 _DIVERGED_LOSS = 1e6
-_SAMPLES_IN_A_LOSS = 100
+_SAMPLES_IN_A_LOSS, _SAMPLES_OF_A_DOMAIN, _MOST_KEPT_ENTRIES = 100, 10, 1 << 28
 
 
 class DivergenceError(RuntimeError):
@@ -44,6 +60,15 @@ class DivergenceError(RuntimeError):
     """
 
 
+def usable_device(name: str) -> torch.device:
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"the device {name!r} cannot be used: {str(error).splitlines()[0]}"
+        ) from None
+
+
 def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimizer:
     assert config.lr is not None
     plain = [p for p in network.parameters() if not curved_manifold(p)]
@@ -59,12 +84,7 @@ def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimi
 
 
 def _across_ranks(network: nn.Module) -> nn.Module:
-    for name, layer in network.named_modules():
-        if getattr(layer, "track_running_stats", False) or isinstance(layer, LieBatchNorm):
-            raise ValueError(
-                f"{name} ({type(layer).__name__}) would keep other statistics on each rank; use "
-                "GroupNorm, LayerNorm or SPDBatchNorm, or train on one process"
-            )
+    require_support(network, "ranks")
     SyncSPDBatchNorm.convert_sync_batchnorm(network)
     wrapper = nn.parallel.DistributedDataParallel
     is_renamed = "forward_sync_buffers" in inspect.signature(wrapper).parameters
@@ -90,7 +110,7 @@ class Learner(abc.ABC):
         config: Config,
     ) -> None:
         self.network, self.task, self.train, self.validation = network, task, train, validation
-        self.config, self.seed, self.device = config.training, config.seed, device_of(network)
+        self.config, self.settings = config, config.training
         self.history: list[dict[str, float]] = []
 
     def state(self) -> dict[str, Any]:
@@ -102,47 +122,102 @@ class Learner(abc.ABC):
     def best_epoch(self) -> int:
         return len(self.history)
 
-    def _held_outputs(self, inputs: Inputs) -> Tensor:
-        return outputs_of(self.network, inputs)
+    def on_device(self) -> nn.Module:
+        """The network, for inputs on the CPU."""
+        like = first_tensor(self.network)
+        if like.device.type == "cpu" or any(isinstance(m, Cast) for m in self.network.modules()):
+            return self.network
+        return Pipeline(Cast(like.dtype.to_real()).to(like.device), self.network)
+
+    def _losses(self, outputs: Tensor, y: Tensor) -> Tensor:
+        return self.task.losses(outputs, y)
+
+    def _outputs_for(self, examples: Examples) -> Tensor:
+        """As predictions are made: under adapt, by the network adapted to each domain."""
+        network, domains = self.on_device(), examples.domains
+        if domains is None:
+            return outputs_of(network, examples.x)
+        if not self.config.preprocessing.adapt:
+            return outputs_of(adapted(network, self.train.x), examples.x, domains)
+        parts = [examples.part(rows).x for rows in members_of(domains)]
+        return in_order([outputs_of(adapted(network, x), x) for x in parts], members_of(domains))
 
     def _validation_scores(self) -> dict[str, float]:
         if (held := self.validation) is None:
             return {}
-        outputs, score = self._held_outputs(held.inputs), self.task.headline
-        total = self.task.losses(outputs, held.targets).double() @ held.weights
+        outputs, score = self._outputs_for(held), self.task.headline
+        total = self._losses(outputs, held.y).double() @ held.weight
         return {
-            "validation_loss": float(total / held.weights.sum()),
-            f"validation_{score}": self.task.scores(held.truth, outputs)[score],
+            "validation_loss": float(total / held.weight.sum()),
+            f"validation_{score}": self.task.scores(self.task.truth_of(held.y), outputs)[score],
         }
-
-    def _stage_record(self) -> dict[str, float]:
-        """For a learner that meets no losses on its way."""
-        some = spread(np.arange(len(self.train.inputs)), _SAMPLES_IN_A_LOSS)
-        outputs = outputs_of(self.network, self.train.inputs, some)
-        loss = self.task.losses(outputs, self.train.targets[some]).mean().item()
-        return {"epoch": len(self.history) + 1, "loss": loss} | self._validation_scores()
 
     @abc.abstractmethod
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None: ...
 
 
+class Solver(Learner):
+    """Fits the network in closed form, as one stage."""
+
+    def __init__(self, *arguments: Any) -> None:
+        """Those of `Learner`, and then the function that solves."""
+        super().__init__(*arguments[:-1])
+        self.solve = arguments[-1]
+
+    def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
+        if not self.history:
+            self.solve()
+            some = self.train.part(some_of(len(self.train), _SAMPLES_IN_A_LOSS))
+            loss = self._losses(outputs_of(self.on_device(), some.x), some.y).mean().item()
+            self.history.append({"epoch": 1, "loss": loss} | self._validation_scores())
+            after_epoch()
+
+
 class Loop(Learner):
     """With `distributed`, each rank takes its share of every batch, and all hold the same model."""
 
+    network: Any
+
     def __init__(
         self,
-        network: nn.Module,
+        network: Any,
         task: Task,
         train: Examples,
         validation: Examples | None,
         config: Config,
         distributed: bool,
+        loss: Loss | None,
     ) -> None:
         super().__init__(network, task, train, validation, config)
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
         self.forward = _across_ranks(network) if distributed else network
-        self.optimizer = _optimizer(network, config.training)
+        self.optimizer, self.loss = _optimizer(network, config.training), loss
+        self.device, self.seed = first_tensor(network).device, config.seed
+        self.domains = train.domains if takes_domains(network) else None
         self.best_weights: dict[str, Tensor] | None = None
+        self.summaries = None  # the part of a published network that has no parameters, run once
+        if type(network) in vars(models).values() and network._has_summary and not distributed:
+            size = len(train) * self._summaries_of(cropped(take(train.x, np.arange(1)))).numel()
+            self.summaries = (
+                mapped(self._summaries_of, train.x) if size <= _MOST_KEPT_ENTRIES else None
+            )
+
+    @torch.no_grad()
+    def _summaries_of(self, x: Tensor) -> Tensor:
+        return self.network._summarise(self.network._in_units(x.to(self.device)))
+
+    def _losses(self, outputs: Tensor, y: Tensor) -> Tensor:
+        if self.loss is None:
+            return super()._losses(outputs, y)
+        losses = self.loss(outputs, y.to(outputs) if y.is_floating_point() else y)
+        if losses.ndim:
+            return losses.reshape(len(y), -1).mean(1)
+        if (self.train.weight != self.train.weight[0]).any():
+            raise ValueError(
+                "with class or sample weights, the loss must give one value for each sample: "
+                'pass reduction="none"'
+            )
+        return losses.expand(len(y))
 
     def state(self) -> dict[str, Any]:
         return {
@@ -157,43 +232,57 @@ class Loop(Learner):
 
     def best_epoch(self) -> int:
         """The epoch whose weights are kept: with early stopping, that of least validation loss."""
-        if self.config.patience is None or self.validation is None or not self.history:
+        if self.settings.patience is None or self.validation is None or not self.history:
             return len(self.history)
         return 1 + int(np.argmin([record["validation_loss"] for record in self.history]))
 
     def _is_over(self) -> bool:
         waited = len(self.history) - self.best_epoch()
-        return len(self.history) == self.config.epochs or waited >= (
-            self.config.patience or math.inf
+        return len(self.history) == self.settings.epochs or waited >= (
+            self.settings.patience or math.inf
         )
 
     def _plan(self, epoch: int) -> list[np.ndarray]:
-        return batches(len(self.train.inputs), self.config.batch_size, [self.seed, 2, epoch])
+        """With domains, a batch is made of a few runs of samples that share one."""
+        plan = batches(len(self.train), self.settings.batch_size, [self.seed, 2, epoch])
+        if self.domains is None:
+            return plan
+        order, runs = np.concatenate(plan), []
+        for own in (order[rows] for rows in members_of(self.domains[order])):
+            runs += np.array_split(own, math.ceil(len(own) / _SAMPLES_OF_A_DOMAIN))
+        shuffled = np.random.default_rng([self.seed, 7, epoch]).permutation(len(runs))
+        return np.array_split(np.concatenate([runs[k] for k in shuffled]), len(plan))
 
-    def _outputs(self, places: np.ndarray) -> Tensor:
-        return self.forward(self.train.inputs[places].to(self.device))
+    def _outputs(self, rows: np.ndarray) -> Tensor:
+        told = {}
+        if self.domains is not None:
+            told["domains"] = torch.from_numpy(self.domains[rows]).to(self.device)
+        if self.summaries is not None:
+            return self.network._classify(take(self.summaries, rows), **told)
+        return self.forward(cropped(take(self.train.x, rows)).to(self.device), **told)
 
     def _step(self, batch: np.ndarray) -> Tensor:
         """One update. Returns this rank's part of the batch's loss."""
-        share = batch[self.rank :: self.ranks]
-        rows, outputs = torch.from_numpy(share), self._outputs(share)
-        losses = self.task.losses(outputs, self.train.targets[rows].to(self.device))
+        rows = batch[self.rank :: self.ranks]
+        losses = self._losses(self._outputs(rows), take(self.train.y, rows).to(self.device))
         # The weights average to one over the data, so the batch's size normalises the sum.
-        loss = losses @ self.train.weights[rows].to(losses) / len(batch)
+        loss = losses @ take(self.train.weight, rows).to(losses) / len(batch)
         self.optimizer.zero_grad()
         (loss * self.ranks).backward()  # DistributedDataParallel averages over the ranks
         self.optimizer.step()
         return loss.detach()
 
     def _epoch(self, bar: tqdm) -> dict[str, float]:
-        epoch, config = len(self.history), self.config
+        epoch, config = len(self.history), self.settings
         assert config.epochs and config.manifold_lr and config.lr
         plan, losses = self._plan(epoch), []
         self.forward.train()
+        if hasattr(self.network, "set_epoch"):
+            self.network.set_epoch(epoch)
         for index, batch in enumerate(plan):
             decay = (1 + math.cos(math.pi * (epoch + index / len(plan)) / config.epochs)) / 2
-            for place, group in enumerate(self.optimizer.param_groups):
-                group["lr"] = (config.lr if place else config.manifold_lr) * decay
+            for k, group in enumerate(self.optimizer.param_groups):
+                group["lr"] = (config.lr if k else config.manifold_lr) * decay
             losses.append(self._step(batch))
             bar.update()
         loss = torch.stack(losses).mean()
@@ -208,8 +297,8 @@ class Loop(Learner):
 
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
         """Train to the end, and leave the network with the weights of `best_epoch`."""
-        steps = len(batches(len(self.train.inputs), self.config.batch_size, [0]))
-        total, done = steps * (self.config.epochs or 0), steps * len(self.history)
+        steps = len(batches(len(self.train), self.settings.batch_size, [0]))
+        total, done = steps * (self.settings.epochs or 0), steps * len(self.history)
         with tqdm(
             desc=progress, total=total, initial=done, unit="step", disable=not progress
         ) as bar:
@@ -226,12 +315,16 @@ class Loop(Learner):
                     )
                     raise DivergenceError(
                         f"training diverged in epoch {len(self.history) + 1}: {cause}. "
-                        f"Lower the learning rate, now {self.config.lr:g}"
+                        f"Lower the learning rate, now {self.settings.lr:g}"
                     ) from error
-                if self.config.patience and self.best_epoch() == len(self.history):
+                if self.settings.patience and self.best_epoch() == len(self.history):
                     self.best_weights = copy.deepcopy(self.network.state_dict())
                 bar.set_postfix(self.history[-1], refresh=False)
                 after_epoch()
         if self.best_weights is not None:
             self.network.load_state_dict(self.best_weights)
+        if self.domains is not None:  # the statistics for samples that come with no domain
+            network, y = self.on_device(), self.train.y
+            weight = domain_weights(y, self.domains) if self.config.preprocessing.adapt else None
+            network.load_state_dict(adapted(network, self.train.x, weight).state_dict())
         self.network.eval()

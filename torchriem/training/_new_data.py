@@ -17,27 +17,24 @@ from torchriem.data.internal import (
     samples_array,
     trials,
 )
+from torchriem.nn import ChannelScale, Pipeline, Recenter
+from torchriem.nn.internal import can_adapt
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._front_ends import FrontEnd
 from torchriem.training._likeness import warn_of_flat_channels, warn_of_other_units
-from torchriem.training._preprocessing import Preprocessing
+from torchriem.training._preprocessing import step_of
 
 
 class TakesNewData:
-    _preprocessing: Preprocessing
+    network: torch.nn.Module
+    _front_end: Pipeline
+    _preprocessing: Pipeline
     _config: ModelRunConfig
     _shape: tuple[int, ...]
     _dtype: torch.dtype
-    _front: FrontEnd | None
+    _signal_shape: tuple[int, ...] | None
     _takes_any_length: bool
     _channels: list[str] | None
-
-    @property
-    def _signal_shape(self) -> tuple[int, ...] | None:
-        """(channels, time), if the model needs the signals themselves."""
-        if self._front is not None:
-            return self._front.signals
-        return self._shape if self._config.model.input == "signals" else None
+    _domains: list[str] | None
 
     def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
         """Samples in the network's own shape are its covariances, however it was trained."""
@@ -93,7 +90,7 @@ class TakesNewData:
     def _checked(
         self, dataset: Dataset, groups: ArrayLike | None, adapt: object
     ) -> tuple[Dataset, np.ndarray | None]:
-        """New data, and the groups to adapt to."""
+        """New data and its groups. With `adapt` there are always groups."""
         x, rate = dataset.X, self._config.data.sfreq
         if self._signal_shape and rate and dataset.sfreq and abs(rate / dataset.sfreq - 1) > 0.01:
             raise ValueError(
@@ -108,19 +105,24 @@ class TakesNewData:
         if shape is None and x.shape[1:] != self._shape:
             raise self._mismatch(x.shape)
         self._require_like_numbers(x)
-        warn_of_flat_channels(dataset, self._channel_scales())
+        scale = step_of(self._front_end or self._preprocessing, ChannelScale)
+        if scale is not None:
+            warn_of_flat_channels(dataset, scale)
         if not adapt:
-            self._warn_if_unlike_training(x)
-        adapt_to = self._groups_to_adapt(len(x), groups) if adapt else None
-        return dataclasses.replace(dataset, X=x), adapt_to
+            self._warn_if_unlike_training(x, scale)
+        return dataclasses.replace(dataset, X=x), self._checked_groups(len(x), groups, adapt)
 
-    def _groups_to_adapt(self, count: int, groups: ArrayLike | None) -> np.ndarray:
-        if self._preprocessing.whitener is None and self._preprocessing.mean_root is None:
+    def _checked_groups(
+        self, count: int, groups: ArrayLike | None, adapt: object
+    ) -> np.ndarray | None:
+        if not adapt and (groups is None or not self._domains):
+            return None
+        if adapt and not (step_of(self._preprocessing, Recenter) or can_adapt(self.network)):
             raise ValueError("adapting needs a model that was trained with whitening or with adapt")
         labels = np.zeros(count) if groups is None else np.asarray(groups)
         if labels.shape != (count,):
             raise ValueError(f"groups must hold one value for each of the {count} samples")
-        if np.unique(labels, return_counts=True)[1].min() == 1:
+        if adapt and np.unique(labels, return_counts=True)[1].min() == 1:
             warnings.warn(
                 "a group of one sample cannot be adapted to; it is not re-centred. To predict "
                 "trials one at a time, calibrate the model first",
@@ -128,14 +130,12 @@ class TakesNewData:
             )
         return labels
 
-    def _warn_if_unlike_training(self, x: Tensor) -> None:
+    def _warn_if_unlike_training(self, x: Tensor, scale: ChannelScale | None) -> None:
         if self._config.preprocessing.adapt:
             warnings.warn(
                 "the model was trained with adapt, so it expects re-centred input; "
                 "predict with adapt (--adapt) too",
                 stacklevel=5,
             )
-        warn_of_other_units(x, self._channel_scales())
-
-    def _channel_scales(self) -> float | Tensor:
-        return self._preprocessing.scale if self._front is None else self._front.gain[:, 0].pow(-2)
+        if scale is not None:
+            warn_of_other_units(x, scale)

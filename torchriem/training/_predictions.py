@@ -8,12 +8,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchriem._atomic import write_atomically
 from torchriem.data import Dataset
 from torchriem.data.internal import CutOptions, LoadOptions, OpenAxisError, SignalOptions, read
+from torchriem.nn import Shrinkage
 from torchriem.training._model import Adapt, Model
+from torchriem.training._preprocessing import count_singular, step_of
 from torchriem.training._stored import load_model
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -48,7 +48,8 @@ def _read_like_training(
                     model, data, stored, options | {"sample_axis": axis}, roles
                 )
                 has_channels = own.signals is not None and len(own.signals[0]) == wanted
-                fitting += [own] * (has_channels or own.X.shape[1:] == tuple(model._shape))
+                if has_channels or own.X.shape[1:] == tuple(model._shape):
+                    fitting.append(own)
         if len(fitting) != 1:
             raise
         return fitting[0]
@@ -93,13 +94,10 @@ def predict_file(
         outputs = model._outputs(dataset, dataset.groups, adapt)
     except ValueError as error:
         raise ValueError(f"{data}: {error}") from error
-    steps, is_shrunk = model._preprocessing, model._signal_shape is None
-    x = dataset.X.reshape(-1, *model._shape) if is_shrunk else dataset.X
-    if (
-        is_shrunk
-        and not steps.shrinkage
-        and (singular := steps.count_singular(x, np.arange(len(x))))
-    ):
+    shrinkage = step_of(model._preprocessing, Shrinkage)
+    is_unshrunk = model._signal_shape is None and shrinkage and not shrinkage.amount
+    x = dataset.X.reshape(-1, *model._shape) if is_unshrunk else dataset.X
+    if is_unshrunk and (singular := count_singular(model._preprocessing, x)):
         warnings.warn(
             f"{singular} covariances are singular, unlike the training data's, and were shrunk",
             stacklevel=2,

@@ -6,14 +6,12 @@ import gc
 import os
 import traceback
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 import torch.distributed as dist
 
 from torchriem.training._rendezvous import fresh_rendezvous
-
-Result = TypeVar("Result")
 
 
 def is_distributed() -> bool:
@@ -69,7 +67,7 @@ def _release_frames(error: BaseException | None) -> None:
         error = error.__cause__ or error.__context__
 
 
-def from_first_rank(task: Callable[[], Result]) -> Result:
+def from_first_rank[Result](task: Callable[[], Result]) -> Result:
     """Run the task on rank 0 alone; all ranks get its result, or its error."""
     if not is_distributed():
         return task()

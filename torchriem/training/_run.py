@@ -35,9 +35,7 @@ from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data.internal import read
 from torchriem.linalg import backend
-from torchriem.training._architectures import with_architecture
-from torchriem.training._architectures._architecture import Architecture
-from torchriem.training._architectures._own import Factory
+from torchriem.training._architectures import Architecture, Factory, with_architecture
 from torchriem.training._config import Config, ModelRunConfig
 from torchriem.training._cross_validation import cross_validate, fold_outputs
 from torchriem.training._fitting import Fit
@@ -45,6 +43,7 @@ from torchriem.training._loop import DivergenceError
 from torchriem.training._permutations import permutation_test
 from torchriem.training._ranks import from_first_rank, is_distributed, is_first_rank
 from torchriem.training._report import Results, write_report
+from torchriem.training._stored import restored
 from torchriem.training._tasks import task_named
 from torchriem.training._test_results import adapt_notes, draw_test_results, scores_on_test
 
@@ -105,7 +104,6 @@ def _train_with_checkpoints(
             files.save(out / files.CHECKPOINT, state)
 
     if checkpoint is not None:
-        fit.model.network.load_state_dict(checkpoint["state_dict"])
         fit.loop.load_state(checkpoint["loop"])
     if (
         checkpoint is None
@@ -163,10 +161,12 @@ def _run(
     if progress:
         say_what_was_read(dataset)
     design, split, folds = _splits(config, dataset, out, checkpoint)
+    has_begun = checkpoint is not None and checkpoint.get("loop", {}).get("history")
+    stored = restored(checkpoint, out / files.CHECKPOINT, architecture) if has_begun else None  # type: ignore[arg-type]
     fit = Fit.start(
         dataset, split, as_started(config, checkpoint, with_open_keys=True), architecture,
         distributed=is_distributed(), choices=checkpoint and checkpoint.get("choices", {}),
-        progress=progress,
+        stored=stored, progress=progress,
     )  # fmt: skip
     task = fit.model._task
     notes = fit.notes + task.notes() + split.notes + adapt_notes(fit.model)
@@ -200,7 +200,8 @@ def _run(
             results.splits, results.outputs = folds, outputs
         else:
             results.cautions += [f"in the folds, {line}" for line in cautions(design, folds)]
-        results.cautions += [_GIVEN_BLEND] * (config.model.blend is not None)
+        if config.model.blend is not None:
+            results.cautions.append(_GIVEN_BLEND)
     # Numbered folds have never been a test set; leaving each group out takes its place.
     if results.outputs is not None and (not by_folds or config.split.folds == "groups"):
         metrics |= scores_on_test(task, dataset, results.rows, results.outputs)

@@ -8,12 +8,10 @@ from typing import Any
 import torch
 
 from torchriem._runs import files
-from torchriem.training._architectures import architecture_of
-from torchriem.training._architectures._own import Factory
+from torchriem.nn.internal import rebuilt
+from torchriem.training._architectures import Architecture, Factory, architecture_of
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._front_ends import new_front_end
-from torchriem.training._model import Model
-from torchriem.training._preprocessing import Preprocessing
+from torchriem.training._model import PLAIN_FIELDS, Model
 from torchriem.training._tasks import task_named
 
 
@@ -38,37 +36,29 @@ def load_model(path: str | os.PathLike[str], *, model: str | Factory | None = No
         warnings.warn(
             f"{path} was written before any training: its weights are random", stacklevel=2
         )
+    name = state.get("config", {}).get("model", {}).get("name", "spdnet")
+    if model is None and ":" in name:
+        raise ValueError(
+            f"{path} holds the weights of your own network, and no code. Name the function "
+            f"that builds it, which was {name}, with --model or model="
+        )
+    return restored(state, path, architecture_of(name if model is None else model))
+
+
+def restored(state: dict[str, Any], path: object, architecture: Architecture) -> Model:
     try:
-        return _restored(state, path, model)
+        sections = {k: v for k, v in state["config"].items() if k in ModelRunConfig.model_fields}
+        config, steps = ModelRunConfig.parse(sections, path), rebuilt(state["steps"])
+        steps.load_state_dict(state["steps_state"], assign=True)
+        task, dtype = task_named(config.task)(**state["task"]), getattr(torch, state["dtype"])
+        model = architecture.new_model(config, task, steps[1], tuple(state["shape"]), dtype)
+        model.network = rebuilt(state["network"]) if state["network"] else model.network
+        model.network.eval().load_state_dict(state["state_dict"], assign=bool(state["network"]))
+        model._front_end, model.choices = steps[0], state["choices"]
+        vars(model).update({f"_{key}": state[key] for key in PLAIN_FIELDS})
+        model._unadapted = state["unadapted"] and restored(state["unadapted"], path, architecture)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise ValueError(
             f"{path} does not hold a whole torchriem model ({error!r:.120})"
         ) from error
-
-
-def _restored(state: dict[str, Any], path: object, model: str | Factory | None) -> Model:
-    sections = {k: v for k, v in state["config"].items() if k in ModelRunConfig.model_fields}
-    config = ModelRunConfig.parse(sections, path)
-    if model is None and ":" in config.model.name:
-        raise ValueError(
-            f"{path} holds the weights of your own network, and no code. Name the function "
-            f"that builds it, which was {config.model.name}, with --model or model="
-        )
-    loaded = Model._new(
-        architecture_of(config.model.name if model is None else model),
-        config,
-        task_named(config.task)(**state["task"]),
-        Preprocessing(**state["preprocessing"]),
-        tuple(state["shape"]),
-        getattr(torch, state["dtype"]),
-    )
-    loaded.network.eval().load_state_dict(state["state_dict"])
-    loaded.choices, loaded._shares = state["choices"], state.get("shares")
-    loaded._channels = state.get("channels")
-    loaded._takes_any_length = state.get("takes_any_length", False)
-    if front := state.get("front_end"):
-        loaded._front = new_front_end(config, front["signals"], loaded._task.outputs)
-        loaded._front.load_state_dict(front["state"])
-    if twin := state.get("twin"):
-        loaded._twin = _restored(twin, path, model)
-    return loaded
+    return model

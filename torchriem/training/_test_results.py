@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchriem.data import Dataset, DynamicEarthNet, mean_iou, save_land_cover
 from torchriem.data.internal import LAND_COVER, EarthOptions
-from torchriem.training._inputs import members_of
+from torchriem.nn.internal import members_of
 from torchriem.training._model import Model
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
@@ -18,12 +18,12 @@ _MOST_GROUPS = 2000
 
 
 def adapt_notes(model: Model) -> list[str]:
-    adapt = model._config.preprocessing.adapt
-    more = ", and to draw each sample's class towards its neighbours'" * (model._shares is not None)
-    more += "; each group was assumed to have the classes in their training shares" * (
-        adapt == "balanced"
-    )
-    return [ADAPT_NOTE + more] * bool(adapt)
+    adapt, note = model._config.preprocessing.adapt, ADAPT_NOTE
+    if model._class_shares is not None:
+        note += ", and to draw each sample's class towards its neighbours'"
+    if adapt == "balanced":
+        note += "; each group was assumed to have the classes in their training shares"
+    return [note] if adapt else []
 
 
 def scores_on_test(
@@ -88,7 +88,7 @@ def draw_test_results(
         images = DynamicEarthNet(config.data.path, **options | {"areas": [area], "months": [month]})
         assert dataset.groups is not None
         if config.preprocessing.adapt:
-            model = model._centred_on(dataset, test[dataset.groups[test] == area])
+            model = model._adapted_to(dataset, test[dataset.groups[test] == area])
         scene = images.scenes[0]
         save_land_cover(
             out / "land_cover.png", images.predict_map(model.predict, scene), images.labels(scene)

@@ -2,14 +2,19 @@
 
 from torchriem.training._architectures import architecture_of
 from torchriem.training._config import Config, PreprocessingConfig, SplitRunConfig, TrainingConfig
-from torchriem.training._inputs import outputs_of
+from torchriem.training._input_kinds import resolve_input
+from torchriem.training._inputs import Inputs, outputs_of
 from torchriem.training._model import Model
 from torchriem.training._predictions import predict_file
-from torchriem.training._preprocessing import Preprocessing, channel_scales, typical_scale
+from torchriem.training._preprocessing import (
+    count_singular,
+    lost_channels,
+    preprocessing_steps,
+    step_of,
+)
 from torchriem.training._ranks import is_first_rank, joined
 from torchriem.training._report import Results, write_report
 from torchriem.training._run import data_of_run, load_data, run
-from torchriem.training._setting import resolve_input
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
 from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scores_on_test, summary
@@ -17,27 +22,29 @@ from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scor
 __all__ = [
     "ADAPT_NOTE",
     "Config",
+    "Inputs",
     "Model",
-    "Preprocessing",
     "PreprocessingConfig",
     "Results",
     "SplitRunConfig",
     "Task",
     "TrainingConfig",
     "architecture_of",
-    "channel_scales",
+    "count_singular",
     "data_of_run",
     "draw_test_results",
     "is_first_rank",
     "joined",
     "load_data",
+    "lost_channels",
     "outputs_of",
     "predict_file",
+    "preprocessing_steps",
     "resolve_input",
     "run",
     "scores_on_test",
+    "step_of",
     "summary",
     "task_named",
-    "typical_scale",
     "write_report",
 ]

@@ -1,21 +1,25 @@
-"""The models that can be trained by name. A new one is a file here, and a line in the table."""
+"""The models that can be trained by name. A new one is a class here, and a line in the table."""
 
+import copy
 import difflib
 
 from torchriem import models
+from torchriem.models.internal import REGISTERED
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._architectures._auto import Auto
-from torchriem.training._architectures._own import Factory, Own
-from torchriem.training._architectures._published import ByDomain, Published, WithDelays
-from torchriem.training._architectures._spdnet import SPDNetwork
-from torchriem.training._architectures._tangent import Tangent
+from torchriem.training._architectures._on_covariances import SPDNetwork, Tangent
+from torchriem.training._architectures._own import Factory, Own, imported, name_of
+from torchriem.training._architectures._published import Published, WithDelays
 from torchriem.training._config import Config
+from torchriem.training._loop import Loss
+
+__all__ = ["ARCHITECTURES", "Architecture", "Factory", "architecture_of", "with_architecture"]
 
 ARCHITECTURES: dict[str, Architecture] = {
     "auto": Auto(),
     "spdnet": SPDNetwork(),
     "tangent": Tangent(),
-    "tsmnet": ByDomain(models.TSMNet),
+    "tsmnet": Published(models.TSMNet),
     "tensorcspnet": Published(models.TensorCSPNet),
     "matt": Published(models.MAtt),
     "eegspdnet": Published(models.EEGSPDNet),
@@ -29,19 +33,27 @@ def architecture_of(model: str | Factory) -> Architecture:
     if not isinstance(model, str):
         return Own(model)
     if ":" in model:
-        return Own.imported(model)
-    if model not in ARCHITECTURES:
-        near = difflib.get_close_matches(model.lower(), ARCHITECTURES, 1)
+        return Own(imported(model, "model"), model)
+    known = {name: Own(build, name) for name, build in REGISTERED.items()} | ARCHITECTURES
+    if model not in known:
+        near = difflib.get_close_matches(model.lower(), known, 1)
         raise ValueError(
             f"there is no model {model!r}{f' (did you mean {near[0]!r}?)' if near else ''}; choose "
-            f"{', '.join(ARCHITECTURES)}, or name a function of your own as file.py:function"
+            f"{', '.join(known)}, or name a function of your own as file.py:function"
         )
-    return ARCHITECTURES[model]
+    return known[model]
 
 
-def with_architecture(config: Config, model: str | Factory | None) -> tuple[Architecture, Config]:
-    """That of `model` or else of the config, and the config that names it."""
+def with_architecture(
+    config: Config, model: str | Factory | None, loss: str | Loss | None = None
+) -> tuple[Architecture, Config]:
+    """That of `model` and `loss`, or else of the config; and the config that names them."""
     model = config.model.name if model is None else model
-    architecture = architecture_of(model)
-    name = architecture.name if isinstance(architecture, Own) else model
-    return architecture, config.with_values({"model.name": name})
+    architecture, loss = copy.copy(architecture_of(model)), loss or config.training.loss
+    if not (loss is None or isinstance(loss, str) or callable(loss)):
+        raise ValueError(f"loss must be a function (outputs, targets), not {loss!r:.60}")
+    architecture.loss = imported(loss, "loss") if isinstance(loss, str) else loss
+    return architecture, config.with_values({
+        "model.name": architecture.name if isinstance(architecture, Own) else model,
+        "training.loss": name_of(loss) if callable(loss) else loss,
+    })  # fmt: skip

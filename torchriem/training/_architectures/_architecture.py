@@ -8,31 +8,37 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchriem._runtime import seeded
+from torchriem._search import Examples, Space
+from torchriem.nn import Pipeline
 from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
-from torchriem.training._inputs import Examples, Inputs, log_features
-from torchriem.training._loop import Learner, Loop
-from torchriem.training._preprocessing import spread
+from torchriem.training._loop import Learner, Loop, Loss, usable_device
+from torchriem.training._model import Model
 from torchriem.training._tasks._task import Task
-from torchriem.training._validation import LinearHead, Trials, best_linear_head
+from torchriem.training._validation import Validation
 
-_DEFAULT_STEPS = 1000
-_DEFAULT_EPOCHS = (10, 100)
-_ENTRIES_IN_A_CHOICE = 1 << 24
 Shape = tuple[int, ...]
+NORM_OPTIONS = ("method", "steps", "detach_mean", "dispersion", "momentum")
+
+
+def changed_keys(section: Any) -> list[str]:
+    return [key for key, value in section if value != type(section).model_fields[key].default]
+
+
+def epochs_for(steps: float, count: int, config: TrainingConfig, limits: tuple[int, int]) -> int:
+    return int(np.clip(round(steps / math.ceil(count / config.batch_size)), *limits))
 
 
 class Architecture(abc.ABC):
     """Only `build` is required. It then trains, resumes, runs on ranks and federates."""
 
-    inputs: ClassVar[tuple[str, ...]] = ("covariances",)  # or "signals", the preferred one first
+    inputs: ClassVar[tuple[str, ...]] = ("covariances",)  # the preferred kind first
     options: ClassVar[tuple[str, ...]] = ("front_end",)  # the keys under `model` that it reads
-    refusals: ClassVar[dict[str, str]] = {}  # why it cannot do "ranks" or "federation"
+    unread: ClassVar[tuple[str, ...]] = ("n_jobs",)  # the keys under `training` that it does not
     needs_whitening: ClassVar[bool] = False
     validates_shrinkage: ClassVar[bool] = False
-    takes_front_ends: ClassVar[bool] = False  # into its network, where others stand behind one
-    # Under adapt, whether a twin that is not re-centred has a say too.
-    has_twin: ClassVar[bool] = False
+    loss: Loss | None = None  # in place of the task's
 
     @abc.abstractmethod
     def build(
@@ -40,13 +46,17 @@ class Architecture(abc.ABC):
     ) -> nn.Module:
         """A network from samples (N, *shape) of this dtype to (N, outputs)."""
 
-    def input_kind(self, config: ModelRunConfig, kinds: list[str]) -> str | None:
+    def new_model(
+        self, config: ModelRunConfig, task: Task, steps: Pipeline, shape: Shape, dtype: torch.dtype
+    ) -> Model:
+        """The same weights for the same seed, and the caller's random state untouched."""
+        with seeded(config.seed):
+            network = self.build(config, shape, task.outputs, dtype)
+        return Model(network, getattr(task, "classes", []), steps, config, task, shape, dtype)
+
+    def input_kind(self, config: ModelRunConfig, kinds: list[str], is_complex: bool) -> str | None:
         """Which of the possible `inputs` to take; None leaves it to a trial pass."""
         return kinds[0]
-
-    def calibrated(self, network: nn.Module, inputs: Inputs) -> nn.Module:
-        """A copy with the statistics of one new group, if the network keeps any for a group."""
-        return network
 
     def notes(self, config: ModelRunConfig) -> list[str]:
         return []
@@ -55,24 +65,19 @@ class Architecture(abc.ABC):
         """With the sizes that were left open."""
         return config
 
-    def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
-        """Values for open keys, such as "training.weight_decay", found by validation."""
+    def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
+        """Values for open keys, such as "training.weight_decay"."""
         return {}
 
-    def recipe(
-        self, network: nn.Module, inputs: Inputs, config: TrainingConfig
-    ) -> dict[str, float]:
+    def recipe(self, network: nn.Module, train: Examples, config: TrainingConfig) -> dict[str, Any]:
         """Values for the training keys that are still open."""
         is_adam = config.optimizer == "adam"
-        epochs = round(_DEFAULT_STEPS / math.ceil(len(inputs) / config.batch_size))
-        entries = next(
-            (math.prod(p.shape[-2:]) for p in network.parameters() if curved_manifold(p)), 1
-        )
+        frames = (math.prod(p.shape[-2:]) for p in network.parameters() if curved_manifold(p))
         return {
-            "epochs": int(np.clip(epochs, *_DEFAULT_EPOCHS)),
+            "epochs": epochs_for(1000, len(train), config, (10, 100)),
             "lr": 0.005 if is_adam else 0.01,
             # Adam moves a whole frame by its rate, but each plain entry by it.
-            "manifold_lr": 0.0025 * math.sqrt(entries) if is_adam else 0.01,
+            "manifold_lr": 0.0025 * math.sqrt(next(frames, 1)) if is_adam else 0.01,
             "weight_decay": 1e-3,
         }
 
@@ -83,43 +88,42 @@ class Architecture(abc.ABC):
         train: Examples,
         validation: Examples | None,
         config: Config,
+        space: Space,
         distributed: bool,
     ) -> Learner:
-        return Loop(network, task, train, validation, config, distributed)
+        """Its `config` has no open keys."""
+        network.to(usable_device(config.training.device))
+        # Two digits keep the rounding of other units, or of another machine, out of the settings.
+        values = {
+            f"training.{key}": value if isinstance(value, int) else float(f"{value:.2g}")
+            for key, value in self.recipe(network, train, config.training).items()
+            if getattr(config.training, key) is None
+        }
+        config = config.with_values(values)
+        return Loop(network, task, train, validation, config, distributed, self.loss)
 
     def title(self, config: ModelConfig) -> str:
         return f"the model {config.name}"
 
-    def check(self, config: ModelConfig, *uses: str) -> None:
-        for use in (use for use in uses if use in self.refusals):
-            raise ValueError(
-                f"the model {config.name} cannot be used with {use}: {self.refusals[use]}"
-            )
-        if config.front_end and "federation" in uses:
-            raise ValueError(
-                "model.front_end is fitted on the pooled data; clients can use data.bands"
-            )
-        for key, value in config:
-            is_set = value != type(config).model_fields[key].default
-            if is_set and key not in ("name", "input", *self.options):
-                raise ValueError(f"the model {config.name} has no option {key}; remove it")
+    def check(self, config: ModelConfig) -> None:
+        for key in changed_keys(config):
+            if key not in ("name", "input", *self.options):
+                raise ValueError(f"the model {config.name} takes no `{key}`; remove it")
         if config.input not in (None, *self.inputs):
             raise ValueError(f"the model {config.name} does not take {config.input}")
 
-
-def linear_head(trials: Trials) -> tuple[LinearHead, Trials]:
-    """The best on the tangent space, and the trials that found it."""
-    inputs = trials.examples.inputs
-    trials = trials.at_most(max(200, _ENTRIES_IN_A_CHOICE // math.prod(inputs.shape)))
-    return best_linear_head(trials), trials
-
-
-def head_rate(inputs: Inputs, width: int) -> float:
-    """Adam's, at which a step changes a linear head's outputs by about a tenth."""
-    return 0.1 / math.sqrt(feature_variance(inputs) * width)
-
-
-def feature_variance(inputs: Inputs) -> float:
-    """The mean variance of a log-feature, over a spread of the training samples."""
-    places = spread(np.arange(len(inputs)), max(16, len(inputs.pieces()[0])))
-    return max(log_features(inputs, places).double().var(0).mean().item(), 1e-8)
+    def unread_settings(self, config: Config) -> list[str]:
+        """A note for each setting that is given, and has no effect."""
+        model, name = config.model, f"the model {config.model.name}"
+        notes = [
+            f"{name} does not read {k}" for k in changed_keys(config.training) if k in self.unread
+        ]
+        if not model.batch_norm:
+            notes += [
+                f"{k} is read only with batch_norm"
+                for k in changed_keys(model)
+                if k in NORM_OPTIONS
+            ]
+        if config.data.estimator != "sample" and self.inputs == ("signals",):
+            notes.append(f"{name} takes the signals themselves, and does not read estimator")
+        return [f"{note}, so it has no effect" for note in notes]

@@ -1,97 +1,75 @@
-"""Kernel ridge heads on several charts or front ends, chosen and blended by cross-validation."""
+"""Ridge heads on several charts or front ends, chosen and stacked by cross-validation."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
-from torch import nn
+from torch.nn import Module
 
-from torchriem._errors import require_choice
+from torchriem import nn
+from torchriem._search import Blend, Examples, Space, search, solved
 from torchriem.training._architectures._architecture import Architecture, Shape
-from torchriem.training._blend._charts import CHARTS
-from torchriem.training._blend._gram import KERNELS
-from torchriem.training._blend._network import Blend
-from torchriem.training._blend._selection import choose_blend
-from torchriem.training._blend._solver import Solver
-from torchriem.training._config import (
-    BlendConfig,
-    Config,
-    ModelConfig,
-    ModelRunConfig,
-    TrainingConfig,
-)
-from torchriem.training._inputs import Examples, Inputs
-from torchriem.training._loop import Learner
-from torchriem.training._signal_blend._network import SignalBlend
-from torchriem.training._signal_blend._selection import choose_views
-from torchriem.training._signal_blend._solver import ViewSolver
+from torchriem.training._architectures._own import in_precision
+from torchriem.training._config import Config, ModelConfig, ModelRunConfig
+from torchriem.training._loop import GRADIENT_KEYS, Learner, Solver, usable_device
 from torchriem.training._tasks._task import Task
-from torchriem.training._validation import Trials
+from torchriem.training._validation import Validation
 
 
 class Auto(Architecture):
     inputs = ("signals", "covariances")
     options = ("blend", "front_end")
-    needs_whitening = has_twin = takes_front_ends = True
-    refusals: ClassVar = {
-        "federation": "it chooses by validation on the pooled data",
-        "ranks": "it is solved in closed form, in one process; set training.n_jobs instead",
-    }
+    unread = GRADIENT_KEYS
+    needs_whitening = True
 
-    def input_kind(self, config: ModelRunConfig, kinds: list[str]) -> str:
-        """Whoever names an estimator, or a blend of charts, wants their covariances."""
+    def input_kind(self, config: ModelRunConfig, kinds: list[str], is_complex: bool) -> str:
+        """Covariances if they are complex, or if an estimator or a blend of them is configured."""
         blend = config.model.blend
         is_told = config.data.estimator != "sample" or (blend and not blend.members[0].front_end)
-        return kinds[-1 if is_told else 0]
+        return kinds[-1 if is_told or is_complex else 0]
 
-    def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
-        has_signals = config.model.input == "signals"
+    def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
+        examples, space = validation.examples, validation.space
         if (blend := config.model.blend) is None:
-            return {"model.blend": (choose_views if has_signals else choose_blend)(trials, config)}
-        if any(bool(member.front_end) != has_signals for member in blend.members):
+            found = search(
+                examples, space, config.model.front_end, n_jobs=config.training.n_jobs,
+                progress=validation.progress, ranks=validation.distributed,
+            )  # fmt: skip
+            return {"model.blend": found}
+        if any(bool(member.front_end) != space.are_signals for member in blend.members):
             raise ValueError("model.blend was chosen for other data; remove it to choose again")
-        if (blend.sharpness is None) != trials.task.is_numeric:
+        if (blend.sharpness is None) == examples.has_classes:
             raise ValueError("model.blend was chosen for another task; remove it to choose again")
-        if blend.landmarks > len(trials.examples.inputs):
-            count = len(trials.examples.inputs)
-            return {"model.blend": blend.with_values({"landmarks": count}).model_dump()}
         return {}
 
     def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
-        return config.with_values({"blend": BlendConfig.model_validate(config.blend)})
+        return config.with_values({"blend": config.blend and Blend.model_validate(config.blend)})
 
     def build(
         self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
-    ) -> nn.Module:
-        blend = config.model.blend
-        assert blend is not None
-        for member in blend.members:
-            require_choice("a member's chart", member.chart, tuple(CHARTS))
-            require_choice("a member's kernel", member.kernel, tuple(KERNELS))
-        if config.model.input == "signals":
-            return SignalBlend(config, shape, outputs, dtype)
-        return Blend(blend, shape, outputs, dtype)
-
-    def calibrated(self, network: nn.Module, inputs: Inputs) -> nn.Module:
-        return network.centred_on(inputs) if isinstance(network, SignalBlend) else network
-
-    def recipe(
-        self, network: nn.Module, inputs: Inputs, config: TrainingConfig
-    ) -> dict[str, float]:
-        return {}
+    ) -> Module:
+        """The learner fills it."""
+        return nn.Pipeline()
 
     def learner(
         self,
-        network: nn.Module,
+        network: Any,
         task: Task,
         train: Examples,
         validation: Examples | None,
         config: Config,
+        space: Space,
         distributed: bool,
     ) -> Learner:
-        if isinstance(network, SignalBlend):
-            return ViewSolver(network, task, train, validation, config)
-        assert isinstance(network, Blend)
-        return Solver(network, task, train, validation, config)
+        blend, device = config.model.blend, usable_device(config.training.device)
+        assert blend is not None
+
+        def solve() -> None:
+            network.extend(solved(blend, train, space))
+            for view in network[0].members:  # what stands before its Cast stays on the CPU
+                start = next((k for k, step in enumerate(view) if isinstance(step, nn.Cast)), 0)
+                in_precision(view[start:], space.dtype).to(device)
+
+        return Solver(network, task, train, validation, config, solve)
 
     def title(self, config: ModelConfig) -> str:
         assert config.blend is not None
@@ -102,5 +80,5 @@ class Auto(Architecture):
             return f"a blend of {len(names)} front ends ({'; '.join(map(str, names))})"
         return (
             f"a blend of {len(members)} heads (most of all {first.kernel} on the {first.chart}, "
-            f"{first.share:.0%})"
+            f"{first.share / sum(member.share for member in members):.0%})"
         )

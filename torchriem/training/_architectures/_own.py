@@ -1,26 +1,34 @@
-"""The user's own network."""
+"""The user's own network, and own loss."""
 
 import copy
+import functools
 import importlib
 import importlib.util
+import inspect
 import operator
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchriem._search import Examples, Space
+from torchriem.nn.internal import Step, is_fitted
 from torchriem.training._architectures._architecture import Architecture, Shape
-from torchriem.training._config import ModelRunConfig
+from torchriem.training._config import Config, ModelRunConfig
+from torchriem.training._loop import Learner, Solver
+from torchriem.training._tasks._task import Task
 
-# A function (sample_shape, outputs) -> module, or a module to start from.
+# A function (sample_shape, outputs, **options) -> module, or a module to start from.
 Factory = Callable[..., nn.Module] | nn.Module
 
 
 class Own(Architecture):
-    inputs = ("signals", "covariances")
+    inputs = ("signals", "covariances", "points")
+    options = ("front_end", "options")
 
     def __init__(self, factory: Factory, name: str | None = None) -> None:
         if not callable(factory):
@@ -28,37 +36,78 @@ class Own(Architecture):
                 "model must be a name, an nn.Module, or a function (sample_shape, outputs) that "
                 f"returns one, not {factory!r:.60}"
             )
-        named = factory if hasattr(factory, "__qualname__") else type(factory)
-        self.factory, self.name = factory, name or f"{named.__module__}:{named.__qualname__}"
+        self.factory, self.name = factory, name or name_of(factory)
 
-    @classmethod
-    def imported(cls, name: str) -> "Own":
-        place, _, function = name.rpartition(":")
-        try:
-            return cls(operator.attrgetter(function)(_module(place)), name)
-        except (AttributeError, ImportError, SyntaxError) as error:
-            raise ValueError(f"the model {name} cannot be imported: {error}") from error
-
-    def input_kind(self, config: ModelRunConfig, kinds: list[str]) -> None:
+    def input_kind(self, config: ModelRunConfig, kinds: list[str], is_complex: bool) -> None:
         return None
 
     def build(
         self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
     ) -> nn.Module:
-        factory = self.factory
-        network = (
-            copy.deepcopy(factory) if isinstance(factory, nn.Module) else factory(shape, outputs)
-        )
+        factory, options = self.factory, config.model.options or {}
+        if isinstance(factory, nn.Module) and options:
+            raise ValueError("options go to a function that builds a network, not to a module")
+        is_module = isinstance(factory, nn.Module)
+        network = copy.deepcopy(factory) if is_module else factory(shape, outputs, **options)
         if not isinstance(network, nn.Module):
             raise ValueError(f"{self.name} must return an nn.Module, not {type(network).__name__}")
-        # As `to` would, but complex tensors stay complex and real ones real.
-        return network._apply(lambda x: _in_precision(x, dtype.to_real()))
+        domains = inspect.signature(network.forward).parameters.get("domains")
+        if domains is not None and domains.default is domains.empty:
+            network.register_forward_pre_hook(_with_default_domain, with_kwargs=True)
+        return in_precision(network, dtype.to_real())
+
+    def learner(
+        self,
+        network: Any,
+        task: Task,
+        train: Examples,
+        validation: Examples | None,
+        config: Config,
+        space: Space,
+        distributed: bool,
+    ) -> Learner:
+        """Steps that are not yet fitted are fitted first. Gradients then train the other layers."""
+        if not is_fitted(network):
+            domains = train.domains if config.preprocessing.adapt else None
+            options = {"weight": train.weight} | ({} if domains is None else {"domains": domains})
+            solve = functools.partial(network.fit, train.x, train.y, **options)
+            steps = (m for m in network.modules() if isinstance(m, Step))
+            if {*network.parameters()} == {p for step in steps for p in step.parameters()}:
+                return Solver(network, task, train, validation, config, solve)
+            solve()
+        return super().learner(network, task, train, validation, config, space, distributed)
 
 
-def _in_precision(x: Tensor, real: torch.dtype) -> Tensor:
-    if x.is_complex():
-        return x.to(real.to_complex())
-    return x.to(real) if x.is_floating_point() else x
+def _with_default_domain(network: nn.Module, args: Any, kwargs: Any) -> tuple[Any, Any]:
+    """A network that requires domains gets -1 for samples that come with none."""
+    if len(args) == 1 and "domains" not in kwargs:
+        kwargs = kwargs | {"domains": torch.full(args[0].shape[:1], -1, device=args[0].device)}
+    return args, kwargs
+
+
+def in_precision(network: nn.Module, real: torch.dtype) -> nn.Module:
+    """As `to` would, but complex tensors stay complex and real ones real."""
+
+    def convert(x: Tensor) -> Tensor:
+        if x.is_complex():
+            return x.to(real.to_complex())
+        return x.to(real) if x.is_floating_point() else x
+
+    return network._apply(convert)
+
+
+def name_of(function: Any) -> str:
+    named = function if hasattr(function, "__qualname__") else type(function)
+    return f"{named.__module__}:{named.__qualname__}"
+
+
+def imported(name: str, what: str) -> Any:
+    """What "module:function" or "file.py:function" names."""
+    place, _, function = name.rpartition(":")
+    try:
+        return operator.attrgetter(function)(_module(place))
+    except (AttributeError, ImportError, SyntaxError, ValueError) as error:
+        raise ValueError(f"the {what} {name} cannot be imported: {error}") from error
 
 
 def _module(place: str) -> ModuleType:

@@ -1,23 +1,17 @@
 """The networks of `torchriem.models`, each with its own recipe."""
 
 import inspect
-import math
-from typing import Any, ClassVar
+from typing import Any
 
-import numpy as np
 import pydantic
 import torch
 from torch import nn
 
+from torchriem._search import Examples, best_front_end
 from torchriem.models.internal import SignalNetwork
-from torchriem.training._architectures._architecture import Architecture, Shape
+from torchriem.training._architectures._architecture import Architecture, Shape, epochs_for
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
-from torchriem.training._inputs import Examples, Inputs
-from torchriem.training._loop import Learner
-from torchriem.training._signal_blend._selection import best_front_end
-from torchriem.training._signal_loop import SignalLoop, with_domain_of
-from torchriem.training._tasks._task import Task
-from torchriem.training._validation import Trials
+from torchriem.training._validation import Validation
 
 _EPOCHS = (5, 300)
 _COPIES, _LAGS, _LARGEST_EMBEDDING = (2, 4, 8), (1, 2, 4, 8), 128
@@ -71,48 +65,24 @@ class Published(Architecture):
             f"takes it to be {self.keywords['sfreq'].default:g} Hz"
         ]
 
-    def recipe(
-        self, network: nn.Module, inputs: Inputs, config: TrainingConfig
-    ) -> dict[str, float]:
-        recipe, own = super().recipe(network, inputs, config), self.kind.recipe
-        epochs = round(own["steps"] / math.ceil(len(inputs) / config.batch_size))
-        recipe |= {"epochs": int(np.clip(epochs, *_EPOCHS)), "weight_decay": own["weight_decay"]}
+    def recipe(self, network: nn.Module, train: Examples, config: TrainingConfig) -> dict[str, Any]:
+        recipe, own = super().recipe(network, train, config), self.kind.recipe
+        recipe["epochs"] = epochs_for(own["steps"], len(train), config, _EPOCHS)
+        recipe["weight_decay"] = own["weight_decay"]
         if config.optimizer == "adam":
             recipe["manifold_lr"] *= own["lr"] / recipe["lr"]
             recipe["lr"] = own["lr"]
         return recipe
 
-    def learner(
-        self,
-        network: nn.Module,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-        distributed: bool,
-    ) -> Learner:
-        return SignalLoop(network, task, train, validation, config, distributed)
-
     def title(self, config: ModelConfig) -> str:
         return self.kind.__name__
-
-
-class ByDomain(Published):
-    """Under adapt, each group is a domain."""
-
-    refusals: ClassVar = dict.fromkeys(
-        ("ranks", "federation"), "its batch norm keeps each domain's statistics in one process"
-    )
-
-    def calibrated(self, network: nn.Module, inputs: Inputs) -> nn.Module:
-        return with_domain_of(network, inputs)
 
 
 class WithDelays(Published):
     """Validation chooses the embedding; the authors use nested cross-validation."""
 
-    def choose(self, config: Config, trials: Trials) -> dict[str, Any]:
-        given, (channels, length) = self._arguments(config.model), trials.examples.inputs.shape
+    def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
+        given, (channels, length) = self._arguments(config.model), validation.space.shape
         counts = [n for n in _COPIES if n * channels <= _LARGEST_EMBEDDING] or [1]
         pairs = {
             f"delays:{copies}x{lag}": {"copies": copies, "lag": lag}
@@ -122,4 +92,5 @@ class WithDelays(Published):
         }
         if not pairs or len(given) == 2:
             return {}
-        return {"model.options": pairs[best_front_end(list(pairs), trials, config)]}
+        best = best_front_end(list(pairs), validation.examples, validation.space)
+        return {"model.options": pairs[best]}

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchriem._runs import Split
-from torchriem.training._config import PreprocessingConfig
+from torchriem.nn import Cast
+from torchriem.nn.internal import mapped, some_of, take
+from torchriem.training._config import ModelRunConfig
 from torchriem.training._inputs import Inputs, log_features
-from torchriem.training._preprocessing import Preprocessing, some_of
+from torchriem.training._preprocessing import fit_preprocessing
 from torchriem.training._report._results import Results
 
 _MOST_ENTRIES, _MOST_SAMPLES, _FEWEST_SAMPLES = 1 << 24, 20_000, 200
@@ -30,13 +32,11 @@ def _outputs(results: Results, split: Split) -> Tensor:
         some_of(split.train, most_samples(results)),
     )
     train = train[task.can_predict(task.truth(dataset, train))]
-    steps = Preprocessing.fit(
-        dataset.X, some_of(train, most_samples(results) // 4), PreprocessingConfig()
-    )[0]
-    adapt_to = dataset.groups if results.model._config.preprocessing.adapt else None
-    dtype = torch.complex64 if dataset.X.is_complex() else torch.float32
+    some = Inputs.of(dataset, some_of(train, most_samples(results) // 4))
+    steps = fit_preprocessing(some, ModelRunConfig())[0].append(Cast(torch.float32))
+    groups = dataset.groups if results.model._config.preprocessing.adapt else None
     own, new = (
-        Inputs(dataset, rows, steps, dtype, adapt_to, keeps=False) for rows in (train, split.test)
+        Inputs.of(dataset, rows).through(steps, take(groups, rows)) for rows in (train, split.test)
     )
     features, targets = log_features(own).numpy(), task.targets(task.truth(dataset, train)).numpy()
     if task.is_numeric:
@@ -53,8 +53,8 @@ def _outputs(results: Results, split: Split) -> Tensor:
             return logits
     else:
         return torch.eye(task.outputs, device="cpu").double()[targets[0]].expand(len(new), -1)
-    parts = [predict(log_features(new, piece).numpy()) for piece in new.pieces()]
-    return torch.from_numpy(np.concatenate(parts)).double().view(len(new), -1)
+    outputs = mapped(lambda x: torch.from_numpy(predict(log_features(x).numpy())), new)
+    return outputs.double().view(len(new), -1)
 
 
 def baseline_outputs(results: Results) -> Tensor:

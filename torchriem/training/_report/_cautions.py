@@ -7,8 +7,8 @@ from torch import Tensor
 from torchriem._runs import cautions, codes, distances_to_training, sketches
 from torchriem.data import Dataset
 from torchriem.linalg.internal import variances
+from torchriem.nn.internal import some_of
 from torchriem.training._likeness import flat_in_test, named
-from torchriem.training._preprocessing import some_of
 from torchriem.training._report._results import Results
 
 _MOST_TRAINED, _MOST_TESTED, _FEWEST_TESTED, _NEIGHBOURS = 600, 400, 8, 5

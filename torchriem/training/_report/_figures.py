@@ -41,7 +41,7 @@ class Axis:
     high: float
 
     @classmethod
-    def around(cls, title: str, values: Sequence[float] | np.ndarray) -> "Axis":
+    def around(cls, title: str, values: Sequence[float] | np.ndarray) -> Axis:
         low, high = float(np.min(values)), float(np.max(values))
         margin = 0.05 * (high - low) or 0.05 * abs(high) or 1
         return cls(title, low - margin, high + margin)
@@ -64,7 +64,7 @@ def plot(
     series = {name: xy[np.isfinite(xy).all(1)] for name, xy in series.items()}
     points = np.concatenate(list(series.values()))
     columns = (points, points) if style.get("diagonal") else points.T
-    x, y = map(Axis.around, (x_title, y_title), columns)
+    x, y = map(Axis.around, (x_title, y_title), columns, strict=True)
     placed = {name: [(x.at(a), y.at(b)) for a, b in xy.tolist()] for name, xy in series.items()}
     return {"x": x, "y": y, "series": placed} | style
 

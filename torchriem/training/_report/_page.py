@@ -15,11 +15,10 @@ from torch import Tensor
 from torchriem._atomic import write_atomically
 from torchriem._runs import files, sketches
 from torchriem._version import __version__
+from torchriem.nn.internal import members_of, some_of
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._inputs import features_of, log_features, members_of
 from torchriem.training._model import Model
 from torchriem.training._predictions import write_table
-from torchriem.training._preprocessing import some_of
 from torchriem.training._report._baseline import baseline_outputs, most_samples
 from torchriem.training._report._cautions import cautions_on
 from torchriem.training._report._figures import plot, principal_plane, scalp
@@ -129,8 +128,7 @@ def _curves(results: Results) -> list[dict[str, Any]]:
             for key in keys
         }
         if any(np.isfinite(xy).all(1).any() for xy in series.values()):
-            step = "part fitted" if results.model._config.model.blend else results.step
-            curves.append(plot(step, title, series, lines=True))
+            curves.append(plot(results.step, title, series, lines=True))
     return curves
 
 
@@ -139,9 +137,8 @@ def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]
     model, dataset = results.model, results.dataset
     if not model._config.preprocessing.adapt or dataset.groups is None:
         return [(model, rows)]
-    is_balanced = model._config.preprocessing.adapt == "balanced"
     members = sorted((rows[own] for own in members_of(dataset.groups[rows])), key=len, reverse=True)
-    return [(model._centred_on(dataset, own, is_balanced), own) for own in members[:12]]
+    return [(model._adapted_to(dataset, own), own) for own in members[:12]]
 
 
 def _held_out_points(results: Results, outputs: Tensor) -> _Points:
@@ -166,10 +163,10 @@ def _feature_points(results: Results, views: list[tuple[Model, np.ndarray]]) -> 
     most = min(_MOST_POINTS, max(50, _ENTRIES_OF_POINTS // math.prod(results.model._shape)))
     for model, rows in views:
         shown.append(some_of(rows, math.ceil(most / len(views))))
-        inputs = model._inputs(dataset, shown[-1], None)
-        features = features_of(model.network, inputs)
-        is_flat = features.shape[1] < 3 and inputs.signals is None
-        parts.append(log_features(inputs) if is_flat else features)
+        features = model._features_at(dataset, shown[-1])
+        if features.shape[1] < 3 and model._signal_shape is None:
+            features = torch.from_numpy(sketches(dataset.X, shown[-1]))
+        parts.append(features)
     return principal_plane(torch.cat(parts)), np.concatenate(shown), _COMPONENTS
 
 

@@ -15,8 +15,8 @@ from torchriem.data import Dataset
 from torchriem.data.internal import samples_tensor, trials
 from torchriem.linalg.internal import divide_channels, eye_like, variances, widened
 from torchriem.nn import FilterBank
+from torchriem.nn.internal import some_of
 from torchriem.training._model import Model
-from torchriem.training._preprocessing import some_of
 
 _MOST_SAMPLES, _FEWEST_SAMPLES = 100, 8
 _ENTRIES_OF_MATRICES, _ENTRIES_OF_SIGNALS = 1 << 20, 1 << 24

@@ -85,6 +85,9 @@ class Classification(Task):
     def targets(self, truth: np.ndarray) -> Tensor:
         return torch.from_numpy(_encoded(truth, self.classes))
 
+    def truth_of(self, targets: Tensor) -> np.ndarray:
+        return np.array(self.classes)[targets.numpy()]
+
     def weights(self, dataset: Dataset, train: np.ndarray, class_weights: Any) -> np.ndarray:
         labels, weights = _labels(dataset), np.ones(self.outputs)
         codes, names = _encoded(labels, self.classes), [str(label) for label in self.classes]
@@ -113,7 +116,7 @@ class Classification(Task):
         return (outputs.softmax(1) - truth).square().sum(1)
 
     def predictions(self, outputs: Tensor) -> np.ndarray:
-        return np.array(self.classes)[outputs.argmax(1).numpy()]
+        return self.truth_of(outputs.argmax(1))
 
     def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]:
         """A class that training never saw gets a row of the confusion matrix too, all errors."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchriem._runs import plot_predicted
 from torchriem.data import Dataset
+from torchriem.nn import Rescale
 from torchriem.training._tasks._task import Task
 
 _NARROW = 0.1  # of the variance of all targets
@@ -68,17 +69,20 @@ class Regression(Task):
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (outputs - targets.to(outputs.dtype)).square().sum(1) / 2
 
-    def _values(self, outputs: Tensor) -> np.ndarray:
-        return outputs.double().numpy() * self.target_scale + self.target_mean
+    def truth_of(self, targets: Tensor) -> np.ndarray:
+        return targets.double().numpy() * self.target_scale + self.target_mean
+
+    def last_steps(self) -> list[torch.nn.Module]:
+        return [Rescale(self.target_scale, self.target_mean)]
 
     def predictions(self, outputs: Tensor) -> np.ndarray:
         is_vector = self.target_names is None and self.outputs == 1
-        return self._values(outputs)[:, 0] if is_vector else self._values(outputs)
+        return self.truth_of(outputs)[:, 0] if is_vector else self.truth_of(outputs)
 
     def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]:
         """Means over the targets. A constant one has no R2."""
         truth = truth.reshape(outputs.shape)
-        errors, spread = self._values(outputs) - truth, _variances(truth)
+        errors, spread = self.truth_of(outputs) - truth, _variances(truth)
         squared, mae = np.square(errors).mean(0), np.abs(errors).mean(0)
         r2 = [
             1 - a / b if b else None for a, b in zip(squared.tolist(), spread.tolist(), strict=True)
@@ -125,12 +129,12 @@ class Regression(Task):
         return self.scores(np.concatenate([test for _, test in splits]), torch.cat(means))
 
     def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
-        return self.targets(other._values(outputs))
+        return self.targets(other.truth_of(outputs))
 
     def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
-        return dict(zip(self._names, self._values(outputs).T.tolist(), strict=True))
+        return dict(zip(self._names, self.truth_of(outputs).T.tolist(), strict=True))
 
     def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
         names = self._names if self.outputs > 1 or self.target_names else ["y"]
         path = folder / "predicted_against_true.png"
-        plot_predicted(path, truth.reshape(outputs.shape), self._values(outputs), names)
+        plot_predicted(path, truth.reshape(outputs.shape), self.truth_of(outputs), names)

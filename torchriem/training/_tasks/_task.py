@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchriem.data import Dataset
 
@@ -39,6 +39,13 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def targets(self, truth: np.ndarray) -> Tensor: ...
+
+    @abc.abstractmethod
+    def truth_of(self, targets: Tensor) -> np.ndarray: ...
+
+    def last_steps(self) -> list[nn.Module]:
+        """The layers from the network's outputs to what a user expects of a module."""
+        return []
 
     @abc.abstractmethod
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:

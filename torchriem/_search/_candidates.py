@@ -33,7 +33,7 @@ def _banks(channels: int, length: int, sfreq: float | None) -> list[str]:
             low = width / 2 % 2  # which centres the narrowest bands on whole frequencies
             count = int((min(_TOP_HZ, 0.48 * rate) - low) / width)
             edges = f"{low * hertz:.4g}-{(low + count * width) * hertz:.4g}/{width * hertz:.4g}"
-            banks += [_bank(channels, edges, count)] * (count > 2)
+            banks += [_bank(channels, edges, count)] if count > 2 else []
     return banks
 
 
@@ -43,10 +43,11 @@ def _passed(low: float, high: float, sfreq: float | None) -> tuple[str, int]:
     if high > 0.45 * rate:
         return "", 1
     hertz, step = 1 if sfreq else 1 / rate, max(1, int(rate / (3 * high)))
-    return f"bands:{low * hertz:.4g}-{high * hertz:.4g}+" + f"decimate:{step}+" * (step > 1), step
+    decimation = f"decimate:{step}+" if step > 1 else ""
+    return f"bands:{low * hertz:.4g}-{high * hertz:.4g}+{decimation}", step
 
 
-def candidates(
+def front_ends_to_try(
     shape: tuple[int, ...], sfreq: float | None, classes: int, is_ragged: bool
 ) -> list[str]:
     """`shape` has the shortest trial's length. `classes` is 0 if the task has none."""
@@ -56,7 +57,8 @@ def candidates(
         if (copies - 1) * lag <= length / 3:
             found.append(f"{_fewer(channels, _LARGEST / copies)}delays:{copies}x{lag}")
     few, many = _fewer(channels, _LARGEST_IN_A_BANK), _fewer(channels, 64)
-    found += [f"{few}windows:3"] * (length >= 12)
+    if length >= 12:
+        found.append(f"{few}windows:3")
 
     rhythms, step = _passed(8, 30, sfreq)
     if rhythms and length >= 32 * step:
@@ -68,15 +70,16 @@ def candidates(
         found += [f"{many}waveform:{count}", f"{many}whiten+waveform:{count}"]
     slow, step = _passed(1, 20, sfreq)
     slow = slow if length >= 16 * step else ""
-    found += [f"{slow}{many}basis:16", f"{slow}{many}whiten+waveform:32"] * (length >= 32 * step)
+    if length >= 32 * step:
+        found += [f"{slow}{many}basis:16", f"{slow}{many}whiten+waveform:32"]
     if 0 < classes <= _LARGEST / 2 and not is_ragged:
         filters = min(3, channels, _LARGEST // (2 * classes))
         found += [f"xdawn:{filters}", f"{slow}xdawn:{filters}"]
-        found += [f"{slow}prototypes"] * ((classes + 1) * channels <= _LARGEST)
+        if (classes + 1) * channels <= _LARGEST:
+            found.append(f"{slow}prototypes")
 
     broad, step = _passed(4, 40, sfreq)
     for size, taps in ((20, 25), (16, 49)):
-        found += [f"{broad}{_fewer(channels, 24)}learned:{size}x{taps}"] * (
-            length >= 2 * taps * step
-        )
+        if length >= 2 * taps * step:
+            found.append(f"{broad}{_fewer(channels, 24)}learned:{size}x{taps}")
     return list(dict.fromkeys(found))

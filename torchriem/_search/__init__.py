@@ -1,0 +1,21 @@
+"""The search behind the model "auto": from samples to an ensemble of public layers."""
+
+from torchriem._search._blend import Blend, Member, solved
+from torchriem._search._examples import Examples
+from torchriem._search._front_ends import Layout, fit_front_end, front_end, uses_labels
+from torchriem._search._stack import best_front_end, search
+from torchriem._search._views import Space
+
+__all__ = [
+    "Blend",
+    "Examples",
+    "Layout",
+    "Member",
+    "Space",
+    "best_front_end",
+    "fit_front_end",
+    "front_end",
+    "search",
+    "solved",
+    "uses_labels",
+]

@@ -1,0 +1,87 @@
+"""What a search found, as settings that a config holds, and as a fitted module."""
+
+import math
+from typing import Annotated, Literal
+
+import numpy as np
+import torch
+from pydantic import Field, NonNegativeInt, PositiveFloat
+from torch.nn import Module
+
+from torchriem import nn
+from torchriem._schema import Schema
+from torchriem._search._examples import Examples
+from torchriem._search._views import Space, View
+from torchriem.nn.internal import some_of, target_table
+
+# Of one head's landmarks, which every prediction reads. Signals have many views, and wide ones.
+_ENTRIES_OF_LANDMARKS, _BEHIND_A_FRONT_END, _FEWEST_LANDMARKS = 1 << 26, 1 << 21, 200
+# Of one view's features, or about 2 GB of matrices. Further samples are left out of its heads.
+_MOST_ENTRIES = 1 << 29
+
+
+class Member(Schema):
+    chart: str
+    kernel: str
+    penalty: PositiveFloat
+    share: PositiveFloat
+    gain: PositiveFloat = 1.0  # from scores to logits, where probabilities are averaged
+    front_end: str | None = None  # for signals
+    band: NonNegativeInt | None = None  # the one band that it sees
+
+
+class Blend(Schema):
+    members: Annotated[list[Member], Field(min_length=1, max_length=1024)]
+    landmarks: Annotated[int, Field(ge=1, le=20_000)]
+    sharpness: PositiveFloat | None = None  # a factor on the logits; None in regression
+    # By default, that of probabilities for classes of covariances, and else that of outputs.
+    average: Literal["outputs", "probabilities"] | None = None
+
+
+def _averaged(modules: list[Module], weights: list[float], average: str) -> Module:
+    return modules[0] if len(modules) == 1 else nn.Ensemble(modules, weights, average=average)
+
+
+def _fitted_view(
+    members: list[Member], landmarks: int, average: str, examples: Examples, space: Space
+) -> nn.Pipeline:
+    view, heads = View(members[0].front_end, members[0].chart, space), list[Module]()
+    examples = examples.part(some_of(len(examples), _MOST_ENTRIES // math.prod(view.shape)))
+    z = view.fit_transform(examples)
+    bands = z.shape[1] if z.ndim > 2 else 1
+    budget = _BEHIND_A_FRONT_END if space.are_signals else _ENTRIES_OF_LANDMARKS
+    landmarks = min(landmarks, max(_FEWEST_LANDMARKS, budget // z[0].numel()))
+    for member in members:
+        if member.band is not None and not member.band < bands > 1:
+            raise ValueError(f"model.blend names a band that {view.text or 'the data'} lacks")
+        # One band's features are smaller than those of all, and so is its penalty.
+        penalty = member.penalty if member.band is None else float(f"{member.penalty / bands:.3g}")
+        options = {"outputs": space.outputs, "band": member.band}
+        options |= {} if member.kernel == "linear" else {"landmarks": landmarks}
+        head = nn.KernelRidgeHead(member.kernel, penalty, **options)  # type: ignore[arg-type]
+        head.fit(z, examples.y, weight=examples.weight)
+        heads.append(head if average == "outputs" else nn.Pipeline(head, nn.Rescale(member.gain)))
+    shares = [member.share for member in members]
+    return nn.Pipeline(*view.front, *view.chart, _averaged(heads, shares, average))
+
+
+@torch.no_grad()
+def solved(blend: Blend, examples: Examples, space: Space) -> nn.Pipeline:
+    """The blend as a module that is fitted on the examples, on the CPU."""
+    has_probabilities = examples.has_classes and not space.are_signals
+    average = blend.average or ("probabilities" if has_probabilities else "outputs")
+    views: dict[tuple[str | None, str], list[Member]] = {}
+    for member in blend.members:
+        views.setdefault((member.front_end, member.chart), []).append(member)
+    fitted = [
+        _fitted_view(own, blend.landmarks, average, examples, space) for own in views.values()
+    ]
+    shares = [sum(member.share for member in own) for own in views.values()]
+    ensemble = nn.Ensemble(fitted, shares, average=average)
+    if average == "probabilities":
+        return nn.Pipeline(ensemble, nn.Rescale(blend.sharpness))
+    # The shares multiply each score's difference from the mean target.
+    mean = np.average(target_table(examples.y, space.outputs).numpy(), 0, examples.weight.numpy())
+    scale = sum(shares) * (blend.sharpness or 1)
+    base = np.log(mean.clip(1e-6)) if examples.has_classes else mean
+    return nn.Pipeline(ensemble, nn.Rescale(scale, base - scale * mean))

@@ -1,0 +1,150 @@
+"""The search: which views and heads to stack, and with what weights."""
+
+from typing import Any
+
+import numpy as np
+import scipy  # its subpackages load on first use
+import torch
+import torch.distributed as dist
+from joblib import Parallel, delayed
+from torch import Tensor
+from tqdm import tqdm
+
+from torchriem._search._candidates import front_ends_to_try
+from torchriem._search._examples import Examples
+from torchriem._search._held_out import Candidate, CrossValidation
+from torchriem._search._views import FOR_COVARIANCES, Space, View
+from torchriem.nn.internal import KERNELS, lengths_of, likeliest_gains
+
+# Each view costs a prediction about a millisecond.
+_MOST_VIEWS = 8
+# The stack's weights are shrunk as if by this many samples.
+_STACK_PENALTY = 30
+# Up to this many samples, every one is a landmark; beyond, half as many are.
+_MOST_EXACT = 4000
+Task = tuple[str | None, str, list[str]]  # a front end, a chart, and the kernels to try on it
+
+
+def _rounded(value: Tensor | float) -> float:
+    return float(f"{float(value):.3g}")
+
+
+def stack_weights(products: Tensor, with_targets: Tensor, count: int) -> Tensor:
+    """Non-negative ridge regression of the targets on standardised scores (Breiman 1996).
+
+    It takes the scores' inner products with each other and with the targets, of `count` samples.
+    """
+    sizes = products.diagonal().clamp_min(1e-24).sqrt()
+    gram = products / sizes.outer(sizes)
+    gram.diagonal().add_(_STACK_PENALTY / count)
+    lower = torch.linalg.cholesky(gram)
+    right = torch.linalg.solve_triangular(lower, (with_targets / sizes)[:, None], upper=False)
+    return torch.from_numpy(scipy.optimize.nnls(lower.T.numpy(), right[:, 0].numpy())[0]) / sizes
+
+
+def _weights(validation: CrossValidation, scores: Tensor) -> Tensor:
+    flat, targets = validation.flat(scores), validation.flat(validation.targets)
+    return stack_weights(flat @ flat.T, flat @ targets, len(validation.targets))
+
+
+def _stacked(validation: CrossValidation, found: list[Candidate]) -> list[tuple[Candidate, float]]:
+    """The candidates that have a weight. The views that weigh least are dropped in turn."""
+    while True:
+        weights = _weights(validation, torch.stack([c.scores for c in found])).tolist()
+        kept = [(c, weight) for c, weight in zip(found, weights, strict=True) if weight > 0]
+        parts: dict[Any, Tensor] = {}
+        for candidate, weight in kept:
+            parts[candidate.view] = parts.get(candidate.view, 0) + weight * candidate.scores
+        if len(parts) <= _MOST_VIEWS:
+            return kept
+        least = min(parts, key=lambda view: validation.flat(parts[view]).norm().item())
+        found = [candidate for candidate, _ in kept if candidate.view != least]
+
+
+def _best_factor(validation: CrossValidation, found: list[Candidate]) -> float:
+    """What turns the stack's scores into logits, or into targets.
+
+    Among many candidates some do well by luck, so each fold is stacked by the others' weights.
+    """
+    scores, held_out = torch.stack([c.scores for c in found]), torch.zeros_like(found[0].scores)
+    for rows in validation.folds[0]:
+        weights = _weights(validation, scores.index_fill(2, rows, 0)).float()
+        held_out[:, rows] = torch.tensordot(weights, scores[:, :, rows], 1)
+    if not validation.examples.has_classes:
+        own = validation.flat(held_out)
+        return max(0.01, float(own @ validation.flat(validation.targets) / (own @ own + 1e-30)))
+    truth, prior = validation.targets + validation.mean, validation.mean.clamp_min(1e-6).log()
+    weight = validation.weight * (validation.votes[0] > 0)
+    return float(likeliest_gains(held_out[:1], truth, weight, prior))
+
+
+def views_to_try(examples: Examples, space: Space, front_ends: str | None) -> list[Task]:
+    """`front_ends`, with semicolons between them, replace those that suit the trials' shape."""
+    if not space.are_signals:
+        return [(None, chart, list(KERNELS)) for chart in FOR_COVARIANCES]
+    classes = examples.outputs if examples.has_classes else 0
+    is_ragged = len(np.unique(lengths_of(examples.x))) > 1
+    texts = front_ends_to_try(space.shape, space.sfreq, classes, is_ragged)
+    tasks: list[Task] = []
+    for text in texts if front_ends is None else [text.strip() for text in front_ends.split(";")]:
+        has_bands = len(View(text, "tangent", space).shape) == 3
+        chart = "shrunk whitened tangent" if has_bands else "whitened tangent"
+        if text.endswith("covariance"):
+            tasks += [(text, own, list(KERNELS)) for own in (chart, *FOR_COVARIANCES[1:])]
+        else:
+            tasks.append((text, chart, ["gaussian"]))
+    return tasks
+
+
+def _candidates(
+    validation: CrossValidation, tasks: list[Task], n_jobs: int | None, progress: bool, ranks: bool
+) -> list[Candidate]:
+    """With `ranks`, each rank takes some of the tasks, and all get every result."""
+    rank, size = (dist.get_rank(), dist.get_world_size()) if ranks else (0, 1)
+    parallel, own = Parallel(n_jobs, prefer="threads", return_as="generator"), tasks[rank::size]
+    work = parallel(delayed(validation.candidates)(*task) for task in own)
+    results = [list(tqdm(work, "choosing", len(own), unit="view", disable=not progress))] * size
+    if ranks:
+        dist.all_gather_object(results, results[rank])
+    return [found for k in range(len(tasks)) for found in results[k % size][k // size]]
+
+
+def search(
+    examples: Examples,
+    space: Space,
+    front_ends: str | None = None,
+    *,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    ranks: bool = False,
+) -> dict[str, Any]:
+    """The settings of a `Blend`."""
+    validation, tasks = CrossValidation(examples, space), views_to_try(examples, space, front_ends)
+    can_validate, count = validation.examples.can_validate(), len(examples)
+    found = _candidates(validation, tasks, n_jobs, progress, ranks) if can_validate else []
+    kept, factor = _stacked(validation, found) if found else [], 3.0 if examples.has_classes else 1
+    members = [c.member | {"share": weight} for c, weight in kept]
+    if kept:
+        factor = _best_factor(validation, found)
+    else:  # nothing can be held out, or nothing beats chance
+        head = {"kernel": "linear", "penalty": 3 if can_validate else 0.3, "share": 1}
+        members = [{"front_end": tasks[0][0], "chart": tasks[0][1]} | head]
+        factor = min(factor, 1) if can_validate else factor
+    scale = 1 if examples.has_classes else factor
+    return {
+        "members": [member | {"share": _rounded(scale * member["share"])} for member in members],
+        "landmarks": count if count <= _MOST_EXACT else _MOST_EXACT // 2,
+        "sharpness": _rounded(factor) if examples.has_classes else None,
+        "average": "outputs",
+    }
+
+
+def best_front_end(texts: list[str], examples: Examples, space: Space) -> str:
+    """The front end with the best cross-validated linear score."""
+    validation = CrossValidation(examples, space)
+
+    def merit(text: str) -> float:
+        found = validation.candidates(text, "whitened tangent", [])
+        return max((validation.merit(candidate.scores) for candidate in found), default=0)
+
+    return max(texts, key=merit) if validation.examples.can_validate() else texts[0]

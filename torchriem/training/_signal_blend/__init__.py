@@ -1,1 +1,0 @@
-"""Ridge heads behind several front ends, stacked by cross-validation."""
