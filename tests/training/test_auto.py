@@ -11,10 +11,13 @@ import torchriem
 from tests.helpers import F64, assert_near, random_spd
 from tests.layouts import covariances
 from torchriem import SPDClassifier, SPDNetClassifier, SPDRegressor
+from torchriem._runs import Design
+from torchriem._search import Examples, Space, _stack
+from torchriem._search._held_out import CrossValidation
+from torchriem._search._views import CHARTS, View
+from torchriem.data import Dataset
+from torchriem.nn.internal import KERNELS
 from torchriem.training import load_model, train
-from torchriem.training._blend import _ridge, _selection
-from torchriem.training._blend._charts import CHARTS
-from torchriem.training._blend._gram import KERNELS
 
 CODES = np.arange(120) % 3
 
@@ -25,33 +28,30 @@ def rings(count):
     return x, abs(np.linalg.slogdet(x)[1]) > 0.7
 
 
-def test_held_out_errors_equal_refitting():
-    features, targets = torch.randn(30, 4, dtype=F64), torch.randn(30, 2, dtype=F64)
-    gram, weights = features @ features.T + 1, 0.1 + torch.rand(30, dtype=F64)
-    folds = torch.randperm(30).split([12, 10, 8])
-    (errors,) = _ridge.held_out_errors(_ridge.factor(gram, 0.3, weights), targets, [folds])
-    for held in folds:
-        rest = np.setdiff1d(range(30), held)
-        peer = KernelRidge(0.3, kernel="precomputed")
-        peer.fit(gram[rest][:, rest].numpy(), targets[rest].numpy(), weights[rest].numpy())
-        assert_near(targets[held] - errors[held], peer.predict(gram[held][:, rest].numpy()), 1e-5)
-
-
-def test_landmark_sums_equal_the_exact_solution():
-    features, targets = torch.randn(30, 9, dtype=F64), torch.randn(30, 2, dtype=F64)
-    gram, weights = (-torch.cdist(features, features)).exp(), 0.1 + torch.rand(30, dtype=F64)
-    sums = _ridge.LandmarkSums(gram.clone(), 2)
-    for rows in torch.arange(30).split(7):
-        sums.add(gram[rows], targets[rows], weights[rows])
-    exact = torch.linalg.solve(gram + (0.3 / weights).diag(), targets)
-    assert_near(sums.solved([0.3])[0], exact, 3e-3)
+@pytest.mark.parametrize("size", [3, 9], ids=["thin", "wide"])
+def test_held_out_scores_equal_refitting(size):
+    x, y, weight = random_spd(60, size), torch.randn(60, 2, dtype=F64), 0.5 + torch.rand(60)
+    design = Design.as_read(Dataset(x, y.numpy(), groups=np.arange(60) // 12), np.zeros(60, int))
+    examples, space = (
+        Examples(x, y, weight.double(), 2, design=design),
+        Space((size, size), 2, F64, False),
+    )
+    validation = CrossValidation(examples, space)
+    z = View(None, "tangent", space).fit_transform(examples)
+    grams = {"linear": z @ z.T, "gaussian": (-torch.cdist(z, z).square() / 2).exp()}
+    for candidate in validation.candidates(None, "tangent", ["gaussian"]):
+        gram = 1 + grams[candidate.member["kernel"]].numpy()
+        for scores, folds in zip(candidate.scores, validation.folds, strict=True):
+            held, rest = folds[0].numpy(), np.setdiff1d(range(60), folds[0])
+            peer = KernelRidge(candidate.member["penalty"], kernel="precomputed")
+            peer.fit(gram[rest][:, rest], validation.targets[rest].numpy(), weight[rest].numpy())
+            assert_near(scores[held], peer.predict(gram[held][:, rest]), 1e-3)
 
 
 @pytest.mark.parametrize("landmarks", [None, 60])
 def test_it_learns_what_a_linear_head_cannot(monkeypatch, landmarks):
     if landmarks:
-        monkeypatch.setattr(_selection, "MOST_EXACT", landmarks)
-        monkeypatch.setattr(_selection, "_MOST_SAMPLES", landmarks)
+        monkeypatch.setattr(_stack, "_MOST_EXACT", 2 * landmarks)
     x, y = rings(700)
     fitted = SPDClassifier(random_state=0).fit(x[:300], y[:300])
     assert fitted.model_.choices["model.blend"]["landmarks"] == (landmarks or 300)
@@ -90,7 +90,7 @@ def test_the_test_data_changes_nothing_that_was_fitted(tmp_path, model):
         == second["choices"]
         == json.loads((tmp_path / "a/metrics.json").read_text())["choices"]
     )
-    for part in ("state_dict", "preprocessing"):
+    for part in ("state_dict", "steps_state"):
         torch.testing.assert_close(first[part], second[part], atol=0, rtol=0)
 
 
@@ -115,7 +115,8 @@ def test_jobs_seeds_and_units():
 @pytest.mark.parametrize("chart", CHARTS)
 def test_every_member_is_stored_and_differentiable(tmp_path, chart):
     members = [
-        {"chart": chart, "kernel": k, "penalty": 0.3, "share": 0.25, "gain": 3} for k in KERNELS
+        {"chart": chart, "kernel": k, "penalty": 0.3, "share": 0.25, "gain": 3}
+        for k in ("linear", *KERNELS)
     ]
     x = covariances(CODES)
     np.savez(tmp_path / "d.npz", X=x, y=CODES)
@@ -126,7 +127,7 @@ def test_every_member_is_stored_and_differentiable(tmp_path, chart):
     }
     assert train(settings, tmp_path / "run", progress=False)["test_accuracy"] > 0.8
     model = load_model(tmp_path / "run" / "model.pt")
-    assert chart in repr(model.network)
+    assert all(kernel in repr(model.network) for kernel in KERNELS)
     at_landmarks = model._preprocessing(torch.tensor(x[:3])).requires_grad_()
     assert torch.autograd.gradcheck(model.network, at_landmarks, fast_mode=True, atol=1e-4)
 

@@ -64,12 +64,14 @@ SETTINGS = {"epochs": 15, "dtype": "float64", "random_state": 0}
 
 @parametrize_with_checks(
     [
+        RowClassifier(SPDClassifier()),
+        RowRegressor(SPDRegressor()),
         RowClassifier(SPDClassifier("tangent", **SETTINGS)),
         RowClassifier(SPDClassifier("spdnet", **SETTINGS)),
         RowRegressor(SPDRegressor("tangent", **SETTINGS)),
     ],
     expected_failed_checks=lambda _: {
-        "check_sample_weight_equivalence_on_dense_data": "a weight is not a repeat in a mini-batch"
+        "check_sample_weight_equivalence_on_dense_data": "batches and folds count a weight once"
     },
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")

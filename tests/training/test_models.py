@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 
+from tests.helpers import random_spd
 from tests.layouts import covariances, signals
 from torchriem import SPDClassifier, SPDRegressor, karcher_mean, nn
 from torchriem.training import load_model, train
@@ -215,11 +216,12 @@ def test_a_bad_model_is_named(options, message):
         SPDClassifier(**options).fit(covariances(CODES), CODES)
 
 
-def test_tangent_is_logistic_regression_on_the_tangent_space():
+@pytest.mark.parametrize("steps", [{}, {"epochs": 300, "batch_size": 120}], ids=["solved", "Adam"])
+def test_tangent_is_logistic_regression_on_the_tangent_space(steps):
     tangent_space = pytest.importorskip("pyriemann.tangentspace").TangentSpace()
     x, weights = covariances(CODES, length=6), 1.0 + CODES
     x[::5] = x[1::5]
-    ours = SPDClassifier("tangent", weight_decay=0.05, epochs=300, batch_size=120, random_state=0)
+    ours = SPDClassifier("tangent", weight_decay=0.05, random_state=0, **steps)
     ours.fit(x, CODES, sample_weight=weights)
     features = tangent_space.fit_transform(x)
     theirs = LogisticRegression(C=1 / (0.05 * weights.sum()), tol=1e-8).fit(
@@ -262,3 +264,12 @@ def test_adapted_to_new_subjects_of_real_data(
     flags = "--model", model, "--task", task, "--split", "test", "--adapt"
     command("train", real_data(name), "--out", tmp_path, *flags)
     assert headline(tmp_path) >= least
+
+
+def test_tangent_matches_ridge_with_fewer_samples_than_features():
+    x = random_spd(160, 14, spread=0.3).numpy()
+    y = np.log(x[:, range(7), range(7)]).sum(1)
+    fitted = SPDRegressor("tangent", weight_decay=0.01, dtype="float64").fit(x[:40], y[:40])
+    features = fitted.transform(x)
+    peer = Ridge(0.01 * 40).fit(features[:40], y[:40])
+    assert np.allclose(fitted.predict(x[40:]), peer.predict(features[40:]), atol=1e-3)

@@ -8,8 +8,8 @@ import torch
 
 from tests.layouts import evoked, rhythms
 from torchriem import SPDClassifier, SPDRegressor
+from torchriem.nn import Xdawn, _front_end
 from torchriem.training import load_model
-from torchriem.training._front_ends import FrontEnd, _learned
 
 pytestmark = pytest.mark.integration
 LABELS = np.arange(60) % 2
@@ -17,7 +17,7 @@ LABELS = np.arange(60) % 2
 
 @pytest.fixture(autouse=True)
 def short_learning(monkeypatch):
-    monkeypatch.setattr(_learned, "_STEPS", 8)
+    monkeypatch.setattr(_front_end, "_STEPS", 8)
 
 
 @pytest.mark.parametrize(
@@ -70,13 +70,13 @@ def test_trials_of_unequal_length_keep_their_order():
 
 @pytest.mark.parametrize("model", ["auto", "tangent"])
 def test_what_uses_labels_never_sees_the_fold_that_judges_it(monkeypatch, model):
-    sizes, fit = [], FrontEnd.fit
+    sizes, fit = [], Xdawn.fit
 
-    def spy(self, batches, task):
-        sizes.append(sum(len(batch.targets) for batch in batches))
-        fit(self, batches, task)
+    def spy(self, x, labels):
+        sizes.append(len(labels))
+        fit(self, x, labels)
 
-    monkeypatch.setattr(FrontEnd, "fit", spy)
+    monkeypatch.setattr(Xdawn, "fit", spy)
     noise = np.random.default_rng(0).standard_normal((260, 6, 40))
     fitted = SPDClassifier(model, front_end="xdawn", epochs=20, random_state=0).fit(
         noise[:60], LABELS

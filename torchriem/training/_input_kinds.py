@@ -11,7 +11,7 @@ from torchriem.data import Dataset
 from torchriem.data.internal import trials
 from torchriem.linalg.internal import eye_like, variances
 from torchriem.manifolds import Correlation
-from torchriem.nn.internal import is_fitted
+from torchriem.nn.internal import adapted, is_fitted
 from torchriem.training._architectures import Architecture
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._inputs import Inputs, cropped
@@ -91,7 +91,7 @@ def _try_network(network: torch.nn.Module, x: Tensor, outputs: int, has_classes:
     if not is_fitted(network) and hasattr(network, "fit"):
         classes = torch.arange(len(x), device="cpu") % outputs
         network.fit(x, classes if has_classes else x.real.new_zeros(len(x), outputs))  # type: ignore[operator]
-    shape = network(x).shape
+    shape = adapted(network, x)(x).shape  # a batch norm by domain needs statistics
     if not any(parameter.requires_grad for parameter in network.parameters()):
         raise ValueError("it has no parameters to train")
     if shape != (len(x), outputs):

@@ -108,7 +108,8 @@ class Architecture(abc.ABC):
     def check(self, config: ModelConfig) -> None:
         for key in changed_keys(config):
             if key not in ("name", "input", *self.options):
-                raise ValueError(f"the model {config.name} takes no `{key}`; remove it")
+                what = "options" if key == "options" else f"option {key}"
+                raise ValueError(f"the model {config.name} has no {what}; remove it")
         if config.input not in (None, *self.inputs):
             raise ValueError(f"the model {config.name} does not take {config.input}")
 
