@@ -29,7 +29,7 @@ def main() -> None:
         fitted = [SPDClassifier(name, **options).fit(x, labels) for name in names]
         tasks = (functools.partial(model.predict_proba, x[:1]) for model in fitted)
         columns.append([f"{1e3 * time:.1f} ms" for time in seconds(*tasks, budget=0.8, rounds=8)])
-        columns[-1][-1] += f" ({len(fitted[-1].model_.network.branches)} front ends)"
+        columns[-1][-1] += f" ({len(fitted[-1].model_.network[0].members)} front ends)"
     header = ["Model", *(f"{channels} x {length}" for channels, length in config.shapes)]
     experiment.table(header, zip(names, *columns, strict=True))
 

@@ -10,7 +10,7 @@ from tests.helpers import assert_near
 from tests.layouts import covariances, rhythms, signals
 from torchriem import SPDClassifier, SPDRegressor, manifolds, models, nn
 from torchriem.optim import RiemannianAdam
-from torchriem.training import load_model
+from torchriem.training import load_model, register_model
 
 pytestmark = pytest.mark.integration
 CODES, GROUPS = np.arange(48) % 2, np.arange(48) // 12
@@ -139,7 +139,7 @@ def test_an_own_loss_is_what_is_minimised():
 
 
 def test_options_reach_a_registered_network(tmp_path):
-    models.register("narrow", lambda shape, outputs, size: nn.SPDNet((shape[-1], size), outputs))
+    register_model("narrow", lambda shape, outputs, size: nn.SPDNet((shape[-1], size), outputs))
     x = covariances(CODES)
     SPDClassifier("narrow", options={"size": 3}, epochs=1).fit(x, CODES).model_.save(tmp_path / "m")
     assert load_model(tmp_path / "m").network.dims == (4, 3)

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchriem.training._architectures import register_model
 from torchriem.training._loop import DivergenceError
 from torchriem.training._model import Model
 from torchriem.training._run import train
@@ -18,6 +19,7 @@ __all__ = [
     "SPDNetClassifier",
     "SPDRegressor",
     "load_model",
+    "register_model",
     "train",
 ]
 

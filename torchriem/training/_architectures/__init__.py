@@ -4,7 +4,6 @@ import copy
 import difflib
 
 from torchriem import models
-from torchriem.models.internal import REGISTERED
 from torchriem.training._architectures._architecture import Architecture
 from torchriem.training._architectures._auto import Auto
 from torchriem.training._architectures._on_covariances import SPDNetwork, Tangent
@@ -13,7 +12,7 @@ from torchriem.training._architectures._published import Published, WithDelays
 from torchriem.training._config import Config
 from torchriem.training._loop import Loss
 
-__all__ = ["ARCHITECTURES", "Architecture", "Factory", "architecture_of", "with_architecture"]
+__all__ = ["ARCHITECTURES", "Architecture", "Factory", "architecture_of", "register_model", "with_architecture"]
 
 ARCHITECTURES: dict[str, Architecture] = {
     "auto": Auto(),
@@ -34,14 +33,30 @@ def architecture_of(model: str | Factory) -> Architecture:
         return Own(model)
     if ":" in model:
         return Own(imported(model, "model"), model)
-    known = {name: Own(build, name) for name, build in REGISTERED.items()} | ARCHITECTURES
-    if model not in known:
-        near = difflib.get_close_matches(model.lower(), known, 1)
+    if model not in ARCHITECTURES:
+        near = difflib.get_close_matches(model.lower(), ARCHITECTURES, 1)
         raise ValueError(
             f"there is no model {model!r}{f' (did you mean {near[0]!r}?)' if near else ''}; choose "
-            f"{', '.join(known)}, or name a function of your own as file.py:function"
+            f"{', '.join(ARCHITECTURES)}, or name a function of your own as file.py:function"
         )
-    return known[model]
+    return ARCHITECTURES[model]
+
+
+def register_model(name: str, build: Factory) -> None:
+    """Make `build(sample_shape, outputs, **options)` the model of this name, in this process.
+
+    The estimators, `train` and `load_model` then find it.
+
+    Example:
+        >>> from torchriem import SPDClassifier, nn
+        >>> from torchriem.training import register_model
+        >>> register_model("halving", lambda shape, k: nn.SPDNet((shape[-1], shape[-1] // 2), k))
+        >>> SPDClassifier("halving")
+        SPDClassifier(model='halving')
+    """
+    if ":" in name or not isinstance(ARCHITECTURES.get(name), Own | None):
+        raise ValueError(f"{name!r} has a colon or is one of the library's models; choose another")
+    ARCHITECTURES[name] = Own(build, name)
 
 
 def with_architecture(
