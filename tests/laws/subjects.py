@@ -10,19 +10,26 @@ import torch
 
 from tests.helpers import F64, random_spd
 from torchriem import linalg, manifolds, nn, stats
+from torchriem.nn.internal import Step
 
 N = 6
 ARGUMENTS = {
     "num_features": N, "in_features": N, "out_features": 4, "dims": (N, 4), "num_classes": 3,
-    "dim": 0, "p": 0.3, "power": 0.5, "k": 2, "size": 5, "seed": 0,
+    "dim": 0, "p": 0.3, "power": 0.5, "k": 2, "size": 5, "seed": 0, "amount": 0.1,
 }  # fmt: skip
 SIGNAL_LAYERS = (
     "CausalFilterBank", "DelayEmbedding", "FilterBank", "LearnedFilters", "Prototypes", "TimeBasis",
     "TimeWindows", "Wavelets", "Xdawn",
 )  # fmt: skip
+# tests/nn/test_steps.py has these: they take features or other modules, or only change units.
+OTHER_STEPS = (
+    "AsCovariance", "BandCovariance", "Cast", "ChannelScale", "Components", "Concatenate", "Decimate",
+    "DomainAdaptation", "Ensemble", "FeatureScale", "KernelRidgeHead", "LogVariance", "Pipeline",
+    "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
+)  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
-    "map_pose", "point_cloud", "covariance", "Covariance", *SIGNAL_LAYERS,
+    "map_pose", "point_cloud", "covariance", "Covariance", *SIGNAL_LAYERS, *OTHER_STEPS,
 }  # fmt: skip
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},
@@ -52,7 +59,9 @@ def of_layer(kind, training, options):
             torch.manual_seed(0)
             layer = kind(**arguments_of(kind), **options).to(x.dtype)
         extra = (0,) if "domains" in inspect.signature(layer.forward).parameters else ()
-        if not training and any(True for _ in layer.buffers()):
+        if isinstance(layer, Step):
+            layer.fit(torch.stack([x[0], x[-1]]).detach())
+        elif not training and any(True for _ in layer.buffers()):
             layer(torch.stack([x[0], x[-1]]).detach(), *extra)
         return layer.train(training)(x, *extra)
 

@@ -25,6 +25,7 @@ NORMS = (
 # These take any symmetric matrix; all others need a valid point.
 TAKE_ANY = ("eigh", "expm", "sqrtm", "powm", "ExpEig", "SigmoidEig", "ReEig", "Vectorize", "BiMap")
 TAKE_ANY += ("SPDNet", "SPD.projx", "LogEuclideanSPD.projx", "BuresWasserstein.projx", "PowEig")
+TAKE_ANY += ("NormalizeCovariance", "Recenter", "Shrinkage")
 HAVE_A_UNIT = ("expm", "ExpEig", "SigmoidEig", "ReEig")
 RANDOM = ("sample_elliptical",)
 
@@ -106,7 +107,7 @@ def test_an_invalid_point_is_refused_everywhere(dtype, name, units):
             SUBJECTS[name](in_units(x, units))
 
 
-@over(without=(*TAKE_ANY, "logm", "invsqrtm", "LogEig"))
+@over(without=(*TAKE_ANY, "logm", "invsqrtm", "LogEig", "TangentSpace"))
 def test_asymmetry_in_small_channels_is_seen(name):
     x = matrices()
     x[3, 1, 4] += 0.1

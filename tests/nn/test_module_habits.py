@@ -14,7 +14,7 @@ from torch.func import functional_call
 from torch.utils.checkpoint import checkpoint
 
 from tests.helpers import F64, assert_near, random_spd
-from tests.laws.subjects import SIGNAL_LAYERS
+from tests.laws.subjects import OTHER_STEPS, SIGNAL_LAYERS
 from torchriem import nn
 from torchriem.optim import RiemannianAdam
 
@@ -28,16 +28,21 @@ BUILDERS = {
     "LogEig": lambda **_: nn.LogEig(),
     "LogEuclideanPool": lambda **_: nn.LogEuclideanPool(1),
     "MomentumSPDBatchNorm": lambda **where: nn.MomentumSPDBatchNorm(4, **where),
+    "NormalizeCovariance": lambda **_: nn.NormalizeCovariance("diagonal"),
     "PowEig": lambda **_: nn.PowEig(0.3),
     "ReEig": lambda **_: nn.ReEig(0.7),
     "RiemannianLogits": lambda **where: nn.RiemannianLogits(4, 3, **where),
     "SPDBatchNorm": lambda **where: nn.SPDBatchNorm(4, **where),
     "SPDNet": lambda **where: nn.SPDNet((4, 3, 2), 2, batch_norm=True, **where),
+    "Shrinkage": lambda **_: nn.Shrinkage(0.01, if_singular=0.1),
     "SigmoidEig": lambda **_: nn.SigmoidEig(),
     "SyncSPDBatchNorm": lambda **where: nn.SyncSPDBatchNorm(4, dispersion=True, **where),
     "Vectorize": lambda **_: nn.Vectorize(),
 }
-pytestmark = pytest.mark.parametrize("name", sorted({*nn.__all__} - {*SIGNAL_LAYERS}))
+FITTED = ("Recenter", "TangentSpace")  # they have no tensors before `fit`
+pytestmark = pytest.mark.parametrize(
+    "name", sorted({*nn.__all__} - {*SIGNAL_LAYERS, *OTHER_STEPS, *FITTED})
+)
 
 
 def run(module, x):

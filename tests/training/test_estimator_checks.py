@@ -64,8 +64,8 @@ SETTINGS = {"epochs": 15, "dtype": "float64", "random_state": 0}
 
 @parametrize_with_checks(
     [
-        RowClassifier(SPDClassifier()),
-        RowRegressor(SPDRegressor()),
+        RowClassifier(SPDClassifier(dtype="float64")),
+        RowRegressor(SPDRegressor(dtype="float64")),
         RowClassifier(SPDClassifier("tangent", **SETTINGS)),
         RowClassifier(SPDClassifier("spdnet", **SETTINGS)),
         RowRegressor(SPDRegressor("tangent", **SETTINGS)),

@@ -21,6 +21,10 @@ _ENTRIES_IN_A_FIT, _FEWEST_IN_A_FIT = 1 << 25, 600
 _RIDGE = 1e-4
 
 
+def _tangent(mean: Any) -> Module:
+    return nn.TangentSpace(eps=1e-6, **mean)
+
+
 def _root() -> list[Module]:
     return [nn.PowEig(0.5), nn.Vectorize()]
 
@@ -33,17 +37,17 @@ def _correlations_and_variances() -> Module:
 
 def _whitened(amount: float, mean: Any) -> list[Module]:
     """Shrunk towards the mean, and not towards the channels' own axes."""
-    return [nn.Recenter("arithmetic", **mean), nn.Shrinkage(amount), nn.TangentSpace(**mean)]
+    return [nn.Recenter("arithmetic", **mean), nn.Shrinkage(amount), _tangent(mean)]
 
 
 # The steps from matrices to features, given the options of a mean. Stored configs name them.
 CHARTS: dict[str, Callable[[Any], list[Module]]] = {
-    "tangent": lambda mean: [nn.TangentSpace(**mean)],
-    "shrunk tangent": lambda mean: [nn.Shrinkage(1e-2), nn.TangentSpace(**mean)],
+    "tangent": lambda mean: [_tangent(mean)],
+    "shrunk tangent": lambda mean: [nn.Shrinkage(1e-2), _tangent(mean)],
     "tangent of the shape": lambda mean: [
         nn.NormalizeCovariance(),
         nn.Shrinkage(1e-3),
-        nn.TangentSpace(**mean),
+        _tangent(mean),
     ],
     "centred root": lambda mean: [nn.Shrinkage(1e-3), nn.Recenter(**mean), *_root()],
     "root of the shape": lambda _: [nn.NormalizeCovariance(), nn.Shrinkage(1e-4), *_root()],

@@ -27,8 +27,9 @@ def trace(x: Tensor) -> Tensor:
 
 
 def mean_variance(x: Tensor) -> Tensor:
-    """As (..., 1, 1), and never zero. For matrices whose units are already removed."""
-    return variances(x).mean(-1)[..., None, None].clamp_min(1e-20)
+    """As (..., 1, 1), and never zero."""
+    mean = variances(x).mean(-1)[..., None, None]
+    return torch.where(mean <= 0, 1e-20, mean)
 
 
 def add_ridge(x: Tensor, amount: float) -> Tensor:

@@ -25,12 +25,12 @@ from torchriem.stats import karcher_mean
 _ENTRIES_IN_A_MEAN = 1 << 24
 _METRICS = ("affine", "log-euclidean", "log-cholesky", "euclidean")
 # Of the mean eigenvalue: what single precision does not resolve.
-_FLOOR = 1e-6
+FLOOR = 1e-6
 
 
-def tangent_vectors(x: Tensor) -> Tensor:
+def tangent_vectors(x: Tensor, eps: float | None = FLOOR) -> Tensor:
     """The coordinates of matrices in the tangent space at I."""
-    return Vectorize()(LogEig(_FLOOR, relative=True)(x))
+    return Vectorize()(LogEig(eps, relative=True)(x))
 
 
 class Recenter(Step):
@@ -156,10 +156,11 @@ class Recenter(Step):
 class TangentSpace(Recenter):
     """Matrices (N, ..., n, n) as vectors (N, ..., d) in the tangent space at their training mean.
 
-    Under the "affine" metric that is the upper triangle of log(M^-1/2 X M^-1/2), with M the
-    Karcher mean. The "log-euclidean", "log-cholesky" and "euclidean" metrics are flat, and give
-    X's coordinates less their mean. A vector's length is X's distance from the mean. The other
-    arguments are those of `Recenter`.
+    Under the "affine" metric that is the upper triangle of log(M^-1/2 X M^-1/2), with M the Karcher
+    mean. The "log-euclidean", "log-cholesky" and "euclidean" metrics are flat, and give X's
+    coordinates less their mean. A vector's length is X's distance from the mean. `eps` is a floor
+    on the eigenvalues, as a share of their mean; without it a singular matrix is an error. The
+    other arguments are those of `Recenter`.
 
     Barachant, Bonnet, Congedo and Jutten, "Multiclass brain-computer interface classification by
     Riemannian geometry", IEEE Transactions on Biomedical Engineering, 2012.
@@ -179,6 +180,7 @@ class TangentSpace(Recenter):
         self,
         metric: str = "affine",
         *,
+        eps: float | None = None,
         adapts: bool = True,
         max_samples: int | None = None,
         tol: float | None = None,
@@ -186,7 +188,7 @@ class TangentSpace(Recenter):
     ) -> None:
         require_choice("metric", metric, _METRICS)
         super().__init__(adapts=adapts, max_samples=max_samples, tol=tol, dtype=dtype)
-        self.metric = metric
+        self.metric, self.eps = metric, eps
         self.register_buffer("centre", self.whitener.clone())
 
     @property
@@ -200,7 +202,9 @@ class TangentSpace(Recenter):
 
     def _coordinates(self, x: Tensor) -> Tensor:
         if self.metric != "log-cholesky":
-            return tangent_vectors(x) if self.metric == "log-euclidean" else Vectorize()(x)
+            return (
+                tangent_vectors(x, self.eps) if self.metric == "log-euclidean" else Vectorize()(x)
+            )
         lower = torch.linalg.cholesky(sym(square_matrices(x, "TangentSpace")))
         return Vectorize()(lower.tril(-1).mH / 2**0.5 + variances(lower).log().diag_embed())
 
@@ -218,7 +222,7 @@ class TangentSpace(Recenter):
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         if self.metric == "affine":
-            return tangent_vectors(self.whiten(x))
+            return tangent_vectors(self.whiten(x), self.eps)
         vectors = self._coordinates(x)
         self._require_shape(vectors, self.centre.shape)
         return vectors - self.centre.to(vectors)

@@ -12,7 +12,14 @@ from torchriem.training._architectures._published import Published, WithDelays
 from torchriem.training._config import Config
 from torchriem.training._loop import Loss
 
-__all__ = ["ARCHITECTURES", "Architecture", "Factory", "architecture_of", "register_model", "with_architecture"]
+__all__ = [
+    "ARCHITECTURES",
+    "Architecture",
+    "Factory",
+    "architecture_of",
+    "register_model",
+    "with_architecture",
+]
 
 ARCHITECTURES: dict[str, Architecture] = {
     "auto": Auto(),
