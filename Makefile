@@ -1,3 +1,4 @@
+# With pyenv, python3 is the version that .python-version names.
 PYTHON ?= python3
 VENV ?= .venv
 CONSTRAINTS ?= constraints.txt
@@ -10,7 +11,7 @@ BUILD_INPUTS := setup.cfg setup.py constraints.txt $(wildcard toolchain/*.* torc
 
 KERNEL_TESTS := tests/linalg tests/nn/test_chain.py tests/optim/test_optimizers.py tests/stats/test_mean.py tests/stats/test_mean_start.py tests/manifolds/test_metrics.py
 TARGETS ?= linux-x86_64 linux-aarch64 macos-arm64 windows-x64
-TORCH_VERSIONS ?= 2.6.0 2.16.0
+TORCH_VERSIONS ?= 2.9.0 2.16.0
 
 .PHONY: demo test test-integration test-flower test-slow test-torch test-aarch64 test-windows lint sanitize wheels
 

@@ -86,7 +86,7 @@ def kernel(name: str, flags: list[str]) -> Extension:
     )
 
 
-options: dict[str, Any] = {"bdist_wheel": {"py_limited_api": "cp311"}}
+options: dict[str, Any] = {"bdist_wheel": {"py_limited_api": "cp314"}}
 if ASKED:
     options["bdist_wheel"]["plat_name"] = targets.TARGETS[ASKED].wheel_tag
     options["build"] = {"build_base": f"build/wheels/{ASKED}"}

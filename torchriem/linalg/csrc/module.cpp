@@ -1,5 +1,5 @@
 // The Python entry points. setup.py compiles this file once for each instruction set.
-#define Py_LIMITED_API 0x030B0000
+#define Py_LIMITED_API 0x030E0000
 #include <Python.h>
 
 #include <deque>
