@@ -130,10 +130,7 @@ def beneath_vmap(function: Callable[..., Tensor | None], *inputs: Tensor) -> Ten
 
 
 def _accelerator() -> str:
-    try:
-        return getattr(torch.accelerator.current_accelerator(), "type", "cpu")
-    except RuntimeError:  # how torch 2.6 says that there is none
-        return "cpu"
+    return getattr(torch.accelerator.current_accelerator(), "type", "cpu")
 
 
 def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

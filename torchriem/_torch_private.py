@@ -141,8 +141,7 @@ def may_be_checkpointed() -> bool:
 
 def _watched_test() -> Callable[[], bool]:
     callback = _find("torch._C._dynamo.eval_frame:get_eval_frame_callback")
-    # In 2.6 and 2.7 it drops a reference, which ends in a crash.
-    if callback is None or torch.__version__ < "2.8":
+    if callback is None:
         return lambda: "torch._dynamo" in sys.modules
     return lambda: callback() is not None
 

@@ -3,7 +3,8 @@
 Their names and schemas are stored in users' exported programs, so they must not change.
 """
 
-from typing import Any, Sequence  # noqa: UP035  (torch 2.6 reads no other in a schema)
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
