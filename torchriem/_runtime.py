@@ -4,17 +4,13 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchriem import _torch_private as private
 from torchriem._torch_private import is_in_forward_mode, is_in_transform
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-FunctionClass = TypeVar("FunctionClass", bound=type[torch.autograd.Function])
 
 
 def is_recording() -> bool:
@@ -133,7 +129,9 @@ def _accelerator() -> str:
     return getattr(torch.accelerator.current_accelerator(), "type", "cpu")
 
 
-def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def without_autocast[**Arguments, Result](
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """Keep autocast from lowering the products inside `function`."""
 
     @functools.wraps(function)
@@ -170,7 +168,9 @@ class _CopyingInferenceTensors(torch.overrides.TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-def in_any_grad_mode(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def in_any_grad_mode[**Arguments, Result](
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """For a solver or a training run, which needs autograd whatever mode its caller is in."""
 
     @functools.wraps(function)
@@ -202,7 +202,9 @@ def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
         yield
 
 
-def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def never_compiled[**Arguments, Result](
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """torch.compiler.disable, at no cost while nothing is being compiled."""
     disabled = private.disable_compiler(function)
 
@@ -214,7 +216,7 @@ def never_compiled(function: Callable[Arguments, Result]) -> Callable[Arguments,
     return call
 
 
-def honouring_conjugates(function: Callable[..., Result]) -> Callable[..., Result]:
+def honouring_conjugates[Result](function: Callable[..., Result]) -> Callable[..., Result]:
     """For the body of an operator, whose first argument is its matrices."""
 
     @functools.wraps(function)
@@ -225,7 +227,9 @@ def honouring_conjugates(function: Callable[..., Result]) -> Callable[..., Resul
     return call
 
 
-def cache_signature(function: FunctionClass) -> FunctionClass:
+def cache_signature[FunctionClass: type[torch.autograd.Function]](
+    function: FunctionClass,
+) -> FunctionClass:
     """Function.apply inspects `forward` on every call, which costs as much as a small kernel."""
     function.forward.__signature__ = inspect.signature(function.forward)  # type: ignore[attr-defined]
     return function

@@ -27,7 +27,7 @@ def _find(*paths: str) -> Any:
             value = importlib.import_module(module)
             for attribute in attributes.split("."):
                 value = getattr(value, attribute)
-        except (ImportError, AttributeError):
+        except ImportError, AttributeError:
             MISSING.append(path)
             return None
         FOUND.append(path)

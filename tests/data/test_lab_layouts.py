@@ -85,7 +85,8 @@ def test_fieldtrip(tmp_path, lengths):
     fields = {"trial": cell(trials), "label": cell(list("ABCDE")).T, "time": times, "fsample": 200}
     scipy.io.savemat(tmp_path / "d.mat", {"data": fields | {"trialinfo": Y[:, None] + 1.0}})
     data = load(tmp_path / "d.mat")
-    assert all(map(np.array_equal, data.signals, trials)) and np.array_equal(data.y, Y + 1)
+    assert all(map(np.array_equal, data.signals, trials, strict=True))
+    assert np.array_equal(data.y, Y + 1)
     assert data.channels == list("ABCDE") and data.sfreq == 200
     scipy.io.savemat(tmp_path / "d.mat", {"data": fields | {"trialinfo": np.c_[0 * Y, Y]}})
     with pytest.raises(ValueError, match=r"trialinfo1 .*trialinfo2 .* could each be y"):

@@ -86,7 +86,7 @@ def test_the_fused_adam_equals_its_twin(backend, dtype, shape, lr, monkeypatch):
             monkeypatch.setattr(_adam, "_LARGEST_IN_KERNEL", 0)
         elif path == "any manifold":
             monkeypatch.setattr(_optimizers, "_common_kind", lambda *_: None)
-        points = list(map(geoopt.ManifoldParameter, copy.deepcopy(starts), spaces))
+        points = list(map(geoopt.ManifoldParameter, copy.deepcopy(starts), spaces, strict=True))
         optimizer = RiemannianAdam(points, lr)
         for gradient in gradients:
             for point in points:

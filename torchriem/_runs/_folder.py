@@ -4,7 +4,7 @@ import contextlib
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import filelock
 import numpy as np
@@ -18,7 +18,6 @@ from torchriem._schema import Schema
 from torchriem.data import Dataset
 from torchriem.data.internal import chunks
 
-RunConfig = TypeVar("RunConfig", bound=Schema)
 Checkpoint = dict[str, Any]
 _LOCK = ".lock"
 # A resumed run may raise these, and then goes on.
@@ -110,7 +109,7 @@ def claimed(out: Path, resume: bool, config: Schema | None = None) -> Iterator[C
                 folder.rmdir()
 
 
-def as_started(
+def as_started[RunConfig: Schema](
     config: RunConfig, checkpoint: Checkpoint | None, with_open_keys: bool = False
 ) -> RunConfig:
     """Keys that the run predates keep the meaning that they had, unless they are set.

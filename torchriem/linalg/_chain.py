@@ -61,7 +61,7 @@ class Chain:
 
     @staticmethod
     def of_examples(
-        x: Tensor, parameters: list[Tensor], extend: Callable[["Chain"], bool]
+        x: Tensor, parameters: list[Tensor], extend: Callable[[Chain], bool]
     ) -> Tensor | None:
         """The result of a chain beneath vmap, or None. Each example has one matrix, and its own
         view of each parameter, so that it gets its own gradient. Batch norm cannot join it.

@@ -17,7 +17,7 @@ class Cloud:
     group: Any = None
 
     @classmethod
-    def of_clusters(cls, points: Tensor, labels: Tensor, weights: Tensor | None = None) -> "Cloud":
+    def of_clusters(cls, points: Tensor, labels: Tensor, weights: Tensor | None = None) -> Cloud:
         """One problem for each label 0, 1, ...; short ones repeat members at zero weight."""
         counts = labels.bincount().unsqueeze(1)
         places = torch.arange(int(counts.max()), device=labels.device)
@@ -50,5 +50,5 @@ class Cloud:
         point = replace(self, weights=first).local_sum(self.points)
         return first_offered(self.group, point, counted.any(1))
 
-    def select(self, problems: Tensor) -> "Cloud":
+    def select(self, problems: Tensor) -> Cloud:
         return Cloud(self.points[problems], self.weights[problems], self.group)

@@ -5,16 +5,13 @@ import inspect
 import numbers
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchriem._runtime import has_values, peek, without_autocast
 from torchriem.linalg.internal import as_tensor, working_tensor
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 # How many leading arguments of each method are checked as points. An optimizer's steps check
 # none: they must work from a weight that has drifted, and they bring it back.
@@ -41,7 +38,9 @@ class _Thread(threading.local):
 _THREAD = _Thread()
 
 
-def trusting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def trusting[**Arguments, Result](
+    function: Callable[Arguments, Result],
+) -> Callable[Arguments, Result]:
     """Inside `function`, whose points were checked once, manifolds do not check them again."""
 
     @functools.wraps(function)

@@ -5,7 +5,7 @@ Problems accept, backtrack and finish on their own; finished ones are dropped fr
 """
 
 from dataclasses import dataclass, fields
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 import torch
@@ -19,7 +19,6 @@ from torchriem.optim._per_problem import add_scaled, choose, fetch, scaled
 from torchriem.optim._solution import Report
 
 Rule = Literal["newton", "cg", "gradient", "unit", "lipschitz"]
-Model = TypeVar("Model", bound=LocalModel)
 
 _ARMIJO = 1e-4
 _MAX_BACKTRACKS = 40
@@ -64,7 +63,7 @@ class _State:
     at_floor: np.ndarray
     at_kink: np.ndarray
 
-    def select(self, keep: np.ndarray) -> "_State":
+    def select(self, keep: np.ndarray) -> _State:
         index = torch.from_numpy(keep).to(self.frame.device)
         values = (getattr(self, field.name) for field in fields(self))
         return _State(*(value[index if isinstance(value, Tensor) else keep] for value in values))
@@ -300,7 +299,7 @@ class _Descent:
 
 @trusting
 @np.errstate(all="ignore")
-def descend(
+def descend[Model: LocalModel](
     model: Model, rule: Rule, tol: float | None, max_iter: int | None
 ) -> tuple[Tensor, Report, Model | None]:
     """The final frames, a report, and the model at those frames if one is at hand.

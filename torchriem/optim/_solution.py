@@ -47,7 +47,7 @@ class Report:
     stalled: np.ndarray | None = None  # no step gains, although the gradient is not small
 
     @classmethod
-    def of_exact(cls, problems: int) -> "Report":
+    def of_exact(cls, problems: int) -> Report:
         done = np.ones(problems, bool)
         return cls(done, np.zeros(problems, int), ~done, np.zeros((1, problems)), 0.0)
 
@@ -60,7 +60,7 @@ class Report:
         iterations = shaped(self.iterations, torch.long)
         return Solution(point, converged, iterations, history[-1], history)
 
-    def extend(self, problems: np.ndarray, later: "Report") -> None:
+    def extend(self, problems: np.ndarray, later: Report) -> None:
         """Add a further descent of some problems."""
         earlier = self.iterations[problems] + 1
         extra = max(0, (earlier + later.iterations).max() + 1 - len(self.history))

@@ -45,7 +45,7 @@ class Search:
     _model: MeanModel | None = None
 
     @classmethod
-    def start(cls, kind: type[MeanModel], cloud: Cloud, at: Tensor, settings: Settings) -> "Search":
+    def start(cls, kind: type[MeanModel], cloud: Cloud, at: Tensor, settings: Settings) -> Search:
         found = descend(
             kind(settings.manifold, cloud, kind.frame_of(at)),
             settings.rule, settings.tol, settings.max_iter,

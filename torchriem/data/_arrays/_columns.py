@@ -104,7 +104,7 @@ class Columns:
         names: list[str] | None,
         beside: dict[str, np.ndarray],
         options: LoadOptions,
-    ) -> "Columns":
+    ) -> Columns:
         """`beside` are further columns, which are no signals."""
         self, codes = cls(), dict[str, np.ndarray]()
         titles = names or [str(k + 1) for k in range(table.shape[1])]

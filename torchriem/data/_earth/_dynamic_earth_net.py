@@ -213,7 +213,8 @@ class DynamicEarthNet(torch.utils.data.Dataset[tuple[Tensor, int]]):
         if labelled and any(scene.split for scene in scenes):
             scenes = [scene for scene in scenes if scene.split]
         labels = [self.labels(scene).astype(np.int8) for scene in scenes]
-        wanted = list(map(self._sample, scenes, [(own >= 0) | (not labelled) for own in labels]))
+        usable = [(own >= 0) | (not labelled) for own in labels]
+        wanted = list(map(self._sample, scenes, usable, strict=True))
         shape = (sum(int(mask.sum()) for mask in wanted), self.n, self.n)
         size = 4 * shape[0] * self.n**2
         check_bytes(self.root, size, _limits.MAX_MAPPED_BYTES)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import TypeVar
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from torchriem.data._options import LoadOptions, hint
 from torchriem.data._samples._channels import MARKER_NAME, plain_name
 from torchriem.data._summary import listed
 
-T = TypeVar("T")
 ROLES = ("y", "groups")
 OPTIONAL_ROLES = ("split", "sample_weight")  # read only where an option names them
 BY_PATH = ("folders", "files")  # as values of the options y and groups, for a folder
@@ -92,7 +90,7 @@ def asked_names(options: LoadOptions) -> set[str]:
     return {name.lower() for role in ROLES + OPTIONAL_ROLES for name in names_in(role, options)}
 
 
-def only(source: object, candidates: Sequence[T], role: str) -> T | None:
+def only[T](source: object, candidates: Sequence[T], role: str) -> T | None:
     if len(candidates) > 1:
         raise DataError(
             f"{source}: {listed(candidates, 12)} could each be {role}; choose with {hint(role)}"

@@ -89,7 +89,7 @@ class Table:
         self.head = [self._filled(row) for row in head]
 
     @classmethod
-    def readings(cls, path: Path, source: Source, head: str) -> Iterator["Table"]:
+    def readings(cls, path: Path, source: Source, head: str) -> Iterator[Table]:
         """By each delimiter that most of the lines have, the likeliest first."""
         if stated := re.match(r'"?sep=(.)"?.*\n', head):
             yield cls(path, source, stated[1], split(path, head[stated.end() :], stated[1], 2))
@@ -101,7 +101,7 @@ class Table:
                 yield cls(path, source, delimiter, split(path, head, delimiter))
 
     @classmethod
-    def of_lines(cls, path: Path, lines: list[str], delimiter: str) -> "Table":
+    def of_lines(cls, path: Path, lines: list[str], delimiter: str) -> Table:
         blocks = ["".join(lines[k : k + _HEAD_LINES]) for k in range(0, len(lines), _HEAD_LINES)]
         return cls(path, lambda: blocks, delimiter, split(path, "".join(blocks[:1]), delimiter))
 

@@ -35,7 +35,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Parsers fail on damaged files in many ways; all become one message that names the file."""
     try:
         yield
-    except (DataError, ImportError, PermissionError, MemoryError):
+    except DataError, ImportError, PermissionError, MemoryError:
         raise
     except Exception as error:
         cause = str(error).splitlines()[0][:120] if str(error) else type(error).__name__
@@ -63,12 +63,12 @@ class Variable:
     is_cell: bool = False  # of MATLAB's, whose samples are on the last axis
 
     @classmethod
-    def of(cls, path: Path, name: str, array: np.ndarray) -> "Variable":
+    def of(cls, path: Path, name: str, array: np.ndarray) -> Variable:
         """Of an array that is in memory already, and so takes no more."""
         return cls(path, name, array.shape, array.dtype.kind in "iufc", lambda: array)
 
     @classmethod
-    def unusable(cls, path: Path, name: str, what: str) -> "Variable":
+    def unusable(cls, path: Path, name: str, what: str) -> Variable:
         """So that messages can name it."""
 
         def refuse() -> np.ndarray:

@@ -32,11 +32,11 @@ class Events:
     stops: np.ndarray
     names: np.ndarray
 
-    def __getitem__(self, rows: np.ndarray) -> "Events":
+    def __getitem__(self, rows: np.ndarray) -> Events:
         return Events(self.starts[rows], self.stops[rows], self.names[rows])
 
     @classmethod
-    def joined(cls, *parts: "Events") -> "Events":
+    def joined(cls, *parts: Events) -> Events:
         """In the order of time, and each only once."""
         rows = sorted({row for p in parts for row in zip(p.starts, p.stops, p.names, strict=True)})
         starts, stops, names = zip(*rows, strict=True) if rows else ((), (), ())
