@@ -159,3 +159,15 @@ def test_rounding_at_a_solution_near_zero_is_no_kink(dtype):
     design, residual = a[:, :3], 1e3 * a[:, 3]
     start = torch.zeros(3, dtype=dtype)
     assert minimize(lambda x: (design @ x - residual).square().sum(), start, Euclidean()).converged
+
+
+def test_newton_crosses_a_region_where_the_hessian_is_singular(dtype):
+    def cost(x):
+        gap = torch.nn.functional.huber_loss(x[..., 0], x[..., 1], reduction="none")
+        return gap + (x.sum(-1) - 3) ** 2
+
+    starts = torch.tensor([[20, -5], [3, -0.7], [7.3, 1.1], [1000, 2], [1, 1.2]], dtype=dtype)
+    for start in (*starts, starts):
+        found = minimize(cost, start, Euclidean())
+        assert found.converged.all() and found.iterations.max() < 30
+        assert_near(found.point, torch.full_like(start, 1.5), 1e-5)

@@ -53,6 +53,7 @@ class _State:
     norm: np.ndarray
     slope: np.ndarray  # of the cost along `direction`
     step: np.ndarray
+    stride: np.ndarray  # the length of the last accepted step
     curvature: np.ndarray  # last seen along a line; its inverse is the Barzilai-Borwein step
     cost_noise: np.ndarray
     best_norm: np.ndarray
@@ -62,6 +63,8 @@ class _State:
     idle: np.ndarray  # passes without progress
     at_floor: np.ndarray
     at_kink: np.ndarray
+    on_newton_line: np.ndarray
+    is_degenerate: np.ndarray  # a Hessian on the way was not definite, or its step of no use
 
     def select(self, keep: np.ndarray) -> _State:
         index = torch.from_numpy(keep).to(self.frame.device)
@@ -93,6 +96,7 @@ class _Descent:
             norm=norm,
             slope=np.zeros(count),
             step=np.ones(count),
+            stride=np.ones(count),
             curvature=np.ones(count) if model.is_mean else norm,
             cost_noise=100 * self.eps * np.abs(cost),
             best_norm=norm,
@@ -103,6 +107,8 @@ class _Descent:
             idle=np.zeros(count, int),
             at_floor=np.zeros(count, bool),
             at_kink=np.zeros(count, bool),
+            on_newton_line=np.zeros(count, bool),
+            is_degenerate=np.zeros(count, bool),
         )
         self.last_descent = model.descent
         self.retired: list[_State] = []
@@ -126,6 +132,8 @@ class _Descent:
                 self.subset = torch.from_numpy(np.flatnonzero(active)).to(self.state.frame.device)
                 active = active[active]
             fresh = self._try_step(active)
+            if not self.model.is_mean:
+                self._leave_newton_line(active & ~fresh)
 
     def _unfinished(self, fresh: np.ndarray) -> np.ndarray:
         s = self.state
@@ -201,7 +209,11 @@ class _Descent:
         size = s.norm if model.is_mean else s.norm / self.first_norm
         forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * s.goal / s.norm)
         forcing = np.where(which, np.maximum(forcing, 10 * self.eps), 1)
-        direction, indefinite = solve_hessian(model, model.descent, forcing)
+        # Where the cost is linear no curvature gives a length, so the steps grow while they gain.
+        # Other problems may just be badly scaled, and their tiny curvatures are exact.
+        may_be_flat = not model.is_mean and s.is_degenerate.any()
+        reach = np.where(s.is_degenerate, 2 * s.stride, np.nan) if may_be_flat else None
+        direction, indefinite = solve_hessian(model, model.descent, forcing, reach)
         slope, step = -fetch(model.inner(model.descent, direction)), np.ones_like(s.step)
         # For other costs, what was solved before the curvature turned beats the bare gradient.
         fall_back = which & (~(slope < 0) | (indefinite & model.is_mean))
@@ -209,7 +221,25 @@ class _Descent:
             direction = choose(fall_back, model.descent, direction)
             slope = np.where(fall_back, -(s.norm**2), slope)
             step = np.where(fall_back, 1 / s.curvature, step)
+        s.on_newton_line = np.where(which, ~fall_back, s.on_newton_line)
+        s.is_degenerate = s.is_degenerate | (which & indefinite)
         return direction, slope, step
+
+    def _leave_newton_line(self, rejected: np.ndarray) -> None:
+        """Turn to the gradient where backtracking cannot bring Newton's step within reach.
+
+        A singular Hessian rounds to a tiny curvature as often as to none, and the step is then
+        longer than the gradient's by more than the precision spans.
+        """
+        s = self.state
+        is_vast = -s.slope * self.eps > s.norm**2 / s.curvature
+        which = rejected & s.on_newton_line & (is_vast | (s.backtracks >= _MAX_BACKTRACKS))
+        if which.any():
+            s.direction = choose(which, s.descent, s.direction)
+            s.slope = np.where(which, -(s.norm**2), s.slope)
+            s.step = np.where(which, 1 / s.curvature, s.step)
+            s.backtracks = np.where(which, 0, s.backtracks)
+            s.on_newton_line, s.is_degenerate = s.on_newton_line & ~which, s.is_degenerate | which
 
     def _conjugate_line(self) -> tuple[Tensor, np.ndarray, np.ndarray]:
         """Hestenes and Stiefel's direction, restarted where it does not descend."""
@@ -250,7 +280,8 @@ class _Descent:
         if self.rule not in ("unit", "lipschitz"):
             accepted &= (change <= _ARMIJO * s.step * s.slope) | (flat & (norm <= s.goal))
 
-        bend = (slope - s.slope) / s.step
+        bend, size = (slope - s.slope) / s.step, fetch(trial.inner(carried, carried))
+        s.stride = np.where(accepted, s.step * np.sqrt(size), s.stride)
         if self.rule == "cg":  # conjugacy needs the line's minimum, so a rough first try is redone
             refine = accepted & (s.backtracks < 4) & (np.abs(slope) > -0.1 * s.slope) & (bend > 0)
             accepted &= ~refine
@@ -259,7 +290,7 @@ class _Descent:
             parabola = -s.slope * s.step / (2 * (change - s.step * s.slope))
             shrink = np.fmin(np.fmax(parabola, 0.1), 0.5)
             s.step = s.step * (np.where(refine, 1, shrink) if self.rule == "cg" else shrink)
-        curvature = bend / fetch(trial.inner(carried, carried))
+        curvature = bend / size
         curvature = np.where(curvature > 0, curvature, s.curvature / 2)
         if trial.is_mean:  # noise must not ask for a step many times the unit one
             curvature = np.maximum(curvature, 0.05)

@@ -140,6 +140,7 @@ def minimize(
     `cost` maps a tensor like x0 to one value, or to one value for each point of a batch,
     which is then a batch of independent problems. `method` is "newton" (second derivatives by
     autograd), "cg" (Hestenes-Stiefel) or "gradient"; each has an Armijo line search.
+    Where Newton's step fails, as at a singular Hessian, the gradient's stands in.
     `tol` bounds the Riemannian gradient norm. By default it is that of `karcher_mean`, times
     the first gradient norm or the cost's curvature where these are below 1, so that the unit
     of the cost does not matter. A search that stalls at a kink warns, and has not `converged`.
