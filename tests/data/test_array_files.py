@@ -204,3 +204,14 @@ def test_a_model_settles_the_axis_of_matlab_signals(command, tmp_path, axis):
         command("predict", tmp_path / "run" / "model.pt", tmp_path / folder, "--out", out, *flags)
         tables.append(out.read_text().splitlines())
     assert tables[0] == tables[1] == tables[2] and len(tables[0]) == 1 + 2 * len(Y)
+
+
+@pytest.mark.parametrize("estimator", ["sample", "oas"])
+def test_a_finite_trial_whose_covariance_overflows(tmp_path, estimator):
+    x, y = np.random.default_rng(0).normal(size=(8, 3, 50)), np.arange(8) % 2
+    x[5] *= 1e25
+    np.savez(tmp_path / "single.npz", X=x.astype(np.float32), y=y)
+    with pytest.raises(ValueError, match=r"sample 5 reaches .*e\+25, .* overflows float32"):
+        load(tmp_path / "single.npz", estimator=estimator, shrinkage_target="diagonal")
+    np.savez(tmp_path / "double.npz", X=x, y=y)
+    assert load(tmp_path / "double.npz", estimator=estimator).X.isfinite().all()

@@ -100,4 +100,13 @@ def signal_covariances(
         except BadSampleError as error:
             among = f" among those of {part.shape[-1]} time points" * _trials.is_ragged(signals)
             raise DataError(f"{source}, counting from sample {piece[0]}{among}: {error}") from None
+        if (is_vast := ~result[piece].isfinite().flatten(1).all(1)).any():
+            place = int(is_vast.nonzero()[0])
+            name = f" ({names[piece[place]]})" if names else ""
+            remedy = " or store them as float64" * (torch.finfo(dtype).bits < 64)
+            raise DataError(
+                f"{source}: sample {piece[place]}{name} reaches {part[place].abs().max():.2g}, so "
+                f"its covariance overflows {str(dtype).removeprefix('torch.')}; remove it, or "
+                f"rescale the signals{remedy}"
+            )
     return result
