@@ -121,3 +121,11 @@ def test_bad_input():
     x[1, 2, 3] = torch.nan
     with pytest.raises(ValueError, match="signal 1 is not finite"):
         covariance(x)
+
+
+def test_a_singular_signal_is_named_alone_and_in_a_batch():
+    x = torch.randn(4, 3, 50)
+    x[2, 1] = x[2, 0]
+    for signals, name in ((x, "scatter matrix 2"), (x[2], "the scatter matrix")):
+        with pytest.raises(ValueError, match=f"^covariance: {name} is singular"):
+            covariance(signals, "tyler")

@@ -115,7 +115,7 @@ def _elliptical(x: Tensor, df: float, tol: float | None, max_iter: int | None) -
             return scatter
         # Judged on directions alone, so that one huge outlier does not look like a low rank.
         directions = torch.nn.functional.normalize(x, dim=-2, eps=1e-18)
-        require_spd(sym(directions @ directions.mH), "covariance", "the scatter of signal")
+        require_spd(sym(directions @ directions.mH), "covariance", "scatter matrix")
         goal = default_tolerance(x.dtype) if tol is None else tol
         typical = _squares(x).sum(-2).median(-1).values.clamp_min(1e-18)[..., None, None]
         scatter = typical * sym(directions @ directions.mH) / length
