@@ -1,5 +1,6 @@
 import json
 
+import numpy as np
 import pytest
 import torch
 import yaml
@@ -116,3 +117,18 @@ def test_no_folder_is_in_what_may_be_shared(command, tmp_path, is_private):
     assert torch.load(run / "model.pt")["config"]["model"]["name"] == "net.py:build"
     shared = [*run.glob("*.pt"), *run.rglob("*.json")]
     assert len(shared) > 2 and not any(b"clinic" in file.read_bytes() for file in shared)
+
+
+def test_clients_that_match_no_group_are_told_the_groups(command, tmp_path):
+    pytest.importorskip("dp_accounting")
+    x, rows = np.random.default_rng(0).normal(size=(12, 3, 20)), np.arange(12)
+    np.savez(tmp_path / "d.npz", X=x @ x.mT, y=rows % 2, groups=np.repeat(["S1", "S2"], 6))
+    values = {
+        "data": {"path": str(tmp_path / "d.npz")},
+        "federation": {"algorithm": "prifed"},
+        "privacy": {"epsilon": 4},
+        "public": {"scale": 1, "classes": [0, 1], "clients": {"a": 6, "b": 6}},
+    }
+    (tmp_path / "c.yaml").write_text(json.dumps(values))
+    printed = command("federate", tmp_path / "c.yaml", "--out", tmp_path / "run", fails=True)
+    assert "must name the training groups S1, S2, not a, b" in printed.err

@@ -134,8 +134,13 @@ def _resolved(
 ) -> FederatedConfig:
     given = config.public
     if given.clients is not None and given.clients.keys() != members.keys():
+        # With no name in common, every group would be taken for a test group.
+        held_out = config.split.test_groups or ()
+        found = map(str, np.unique(np.asarray(dataset.groups)))
+        groups = list(members) or [group for group in found if group not in held_out]
         raise ValueError(
-            f"{config.data.path}: public.clients must name the training groups {', '.join(members)}"
+            f"{config.data.path}: public.clients must name the training groups "
+            f"{', '.join(groups) or '(the split leaves none)'}, not {', '.join(given.clients)}"
         )
     is_shared, architecture = (
         config.preprocessing.units == "shared",
