@@ -10,7 +10,7 @@ import torch
 import yaml
 
 from tests.layouts import covariances, signals
-from torchriem.data import Dataset
+from torchriem.data import Dataset, load
 from torchriem.federated import Request, _run
 from torchriem.federated._config import FederatedConfig, client_tensors
 from torchriem.federated._flower_app import node_client
@@ -286,3 +286,69 @@ def test_a_judgement_that_no_option_states_is_refused(tmp_path, guess):
             raw.set_annotations(mne.Annotations([1, 2], 0, ["Stimulus/S  1", "Stimulus/S  2"]))
         raw.save(path := tmp_path / "S1_raw.fif", verbose=False)
     assert set(asked_for(config_of(path, data=CUT))) == {"options"}
+
+
+def write_triggers(path, change):
+    mne, (x, y) = pytest.importorskip("mne"), trials("none")
+    marks = change(np.outer(y, np.arange(LENGTH) == 1).ravel().astype(float))
+    info = mne.create_info([*NAMES, "STI"], 100.0, ["eeg"] * 3 + ["stim"])
+    padded = np.pad(np.vstack([np.hstack(x), marks]), ((0, 0), (0, 9)))
+    mne.io.RawArray(padded, info, verbose=False).save(path, verbose=False)
+
+
+# How a file loses all its trials, and the guess that is to blame.
+SKIPPED = {
+    "no events": (np.zeros_like, None),
+    "other events": (lambda marks: 7 * marks, None),
+    "a faint analogue line": (lambda marks: 1e-3 * np.sin(np.arange(len(marks))), None),
+    "a fraction": (lambda marks: marks + 2.5 * (np.arange(len(marks)) == 20), "times 1000"),
+    "a busy line": (lambda marks: marks + 8 * (np.arange(len(marks)) % 2 == 0), "too often"),
+}
+
+
+@pytest.mark.parametrize("case", SKIPPED)
+def test_a_skipped_file_hides_no_guess(tmp_path, case):
+    change, guess = SKIPPED[case]
+    for name in ("S1", "S2", "S3"):
+        write_triggers(tmp_path / f"{name}_raw.fif", change if name == "S2" else np.copy)
+    assert len(load(tmp_path, **CUT)) == 2 * COUNT
+    config = FederatedConfig.parse(config_of(tmp_path, data=CUT), "test")
+    if guess is None:
+        assert len(private_data(config)) == 2 * COUNT
+    else:
+        with pytest.raises(ValueError, match=f"in S2_raw.fif, which is left out, .*{guess}"):
+            private_data(config)
+
+
+def test_a_guess_outlasts_the_same_words_about_another_file(tmp_path):
+    mne = pytest.importorskip("mne")
+    for name in ("S1", "S2"):
+        (tmp_path / name).mkdir()
+        write_triggers(path := tmp_path / name / "a_raw.fif", np.copy)
+        if name == "S1":  # its event file replaces nothing
+            raw = mne.io.read_raw(path, preload=True, verbose=False).pick("eeg")
+            raw.save(path, overwrite=True, verbose=False)
+        mne.write_events(tmp_path / name / "a-eve.fif", np.array([[1, 0, 1], [51, 0, 2]]))
+    assert asked_for(config_of(tmp_path, data=CUT)) == ["options"]
+
+
+def test_one_row_of_a_bids_table_renames_no_other(tmp_path):
+    def config(last, events):
+        rows = ["onset\ttrial_type\tvalue", "0\tgo\t1", "1\tgo\t1", "2\tstop\t3", *last]
+        (tmp_path / "sub-1_events.tsv").write_text("\n".join(rows))
+        return config_of(tmp_path / "sub-1_eeg.fif", data=CUT | {"events": events})
+
+    write_triggers(tmp_path / "sub-1_eeg.fif", np.zeros_like)
+    for last in ([], ["3\tgo\t2"]):
+        assert len(private_data(FederatedConfig.parse(config(last, ["go/1", "stop"]), "test"))) == 3
+    assert asked_for(config(["3\tgo\t2"], ["1", "stop"])) == ["options"]
+
+
+def test_a_column_of_labels_is_not_given_up_in_silence(tmp_path):
+    x, y = trials("none")
+    marks = np.outer(y, np.arange(LENGTH) == 1).ravel()
+    many = marks + np.arange(len(marks)) * (np.arange(len(marks)) % 5 == 3)
+    for name, own in (("S1", marks), ("S2", many), ("S3", marks)):
+        table, header = np.column_stack([*np.hstack(x), own]), ",".join([*NAMES, "label"])
+        np.savetxt(tmp_path / f"{name}.csv", table, delimiter=",", header=header, comments="")
+    assert asked_for(config_of(tmp_path, data=CUT | {"tmax": 0.4})) == ["options"]

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from torchriem.data._readers._table import Contents, contents_of
 from torchriem.data._readers._variables import Variable
 from torchriem.data._recordings._cutting import NoTrialsError, Recording, cut
 from torchriem.data._samples._joining import joined
-from torchriem.data._summary import listed
+from torchriem.data._summary import Guess, guesses_among, listed
 
 _SPLIT = ("train", "val", "test")
 
@@ -45,24 +46,30 @@ def parts_of(variables: list[Variable], may_be_split: bool = True) -> dict[str, 
 def gathered(
     names: Iterable[str], read: Callable[[str], Dataset], options: LoadOptions, source: Path
 ) -> tuple[Dataset, dict[str, Dataset]]:
-    """The parts as one, and each; without those that have no trials, or no labels to test on."""
+    """The parts as one, and each; without those that have no trials, or no labels to test on.
+
+    The guesses about a part that is left out stay among the notes, since they may be the cause.
+    """
     parts, empty = dict[str, Dataset](), list[NoTrialsError]()
-    is_folder = source.is_dir()
+    is_folder, guesses = source.is_dir(), dict[str, list[Guess]]()
     for name in names:
         try:
             parts[name] = labelled(read(name), options, source / name if is_folder else source)
         except NoTrialsError as error:
             empty.append(error)
+            guesses[name] = error.guesses
     if not parts:
-        raise empty[-1]
+        raise NoTrialsError(str(empty[-1]), chain.from_iterable(guesses.values()))
     unlabelled = [k for k in parts if parts[k].y is None and part_in(k)[0] in _SPLIT[1:]]
     unlabelled = unlabelled if any(own.y is not None for own in parts.values()) else []
-    parts = {name: own for name, own in parts.items() if name not in unlabelled}
+    guesses |= {name: guesses_among(parts.pop(name).notes) for name in unlabelled}
     dataset = joined(parts, options, source)
     dataset._has_subjects = all(own._has_subjects for own in parts.values())
     dataset.notes += [f"left out the {name} part, which has no labels" for name in unlabelled]
     what = "file(s)" if is_folder else "run(s)"
     dataset.notes += [f"skipped {len(empty)} {what} with no trials: {e}" for e in empty[:1]]
+    firsts = {guess: name for name in reversed(guesses) for guess in guesses[name]}
+    dataset.notes += [Guess(f"in {name}, which is left out, {g}") for g, name in firsts.items()]
     return dataset, parts
 
 

@@ -12,6 +12,10 @@ class Guess(str):
     """A note on a judgement that no option states, and that one sample could tip for all."""
 
 
+def guesses_among(notes: Iterable[str]) -> list[Guess]:
+    return list(dict.fromkeys(note for note in notes if isinstance(note, Guess)))
+
+
 def listed(items: Iterable[object], most: int = 24) -> str:
     texts = [str(item) for item in items]
     return ", ".join(texts[:most]) + f", and {len(texts) - most} more" * (len(texts) > most)

@@ -5,7 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torchriem.data._labels._names import holds_labels, is_id_name, names_in, only, role_of
+from torchriem.data._labels._names import (
+    holds_labels,
+    is_id_name,
+    is_label_name,
+    names_in,
+    only,
+    role_of,
+)
 from torchriem.data._limits import DataError
 from torchriem.data._options import LoadOptions
 from torchriem.data._readers._exports import counts_packets
@@ -96,6 +103,7 @@ class Columns:
     steps: np.ndarray | None = None  # of the time
     dropped: list[str] = field(default_factory=list)
     chose_labels: bool = False  # by their values, since the names did not settle it
+    doubted: list[str] = field(default_factory=list)  # named like labels, but continuous
 
     @classmethod
     def of(
@@ -116,7 +124,10 @@ class Columns:
             title = str(k + 1) if is_within and str(k + 1) in asked.keys() - titles else title
             name = title if is_within else title.rpartition(".")[2]
             key, role = plain_name(name), asked.get(title.lower()) or asked.get(name.lower())
-            if role == "y" or (role is None and holds_labels(name, titles * is_within, values)):
+            is_labels = role is None and holds_labels(name, titles * is_within, values)
+            if role is None and not is_labels and name.lower() != "y" and is_label_name(name):
+                self.doubted.append(title)
+            if role == "y" or is_labels:
                 self.labels[title], why = values, "labels"
             elif role == "groups" or role_of(name) == "groups":
                 self.groups[title], why = values, "groups"

@@ -105,6 +105,11 @@ def _mark(
         is_guess = (columns.chose_labels and not options.y) or not (is_label or options.events)
         recording.notes.append(Guess(note) if is_guess else note)
         recording.events = events if is_label else events[events.names != "0"]
+    elif label is not None and len(recording.events.names) == 1:
+        recording.notes.append(Guess(f"one listed event replaces the values of {label}"))
+    elif columns.doubted and not (options.y or len(recording.events.names)):
+        note = f"{columns.doubted[0]} has too many values to hold events; if it does, name it"
+        recording.notes.append(Guess(f"{note} with y"))
 
 
 def table_recording(

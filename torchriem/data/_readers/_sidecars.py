@@ -62,7 +62,13 @@ def _names(rows: Any, options: LoadOptions, said: list[str]) -> Any:
         return values
     # As in mne-bids, a type that has several values is named with each: "stimulus/11".
     is_plain = (values.groupby(names).transform("nunique") == 1) | (options.cuts and not missing)
-    return names.where(is_plain, names + "/" + values.replace("", "na"))
+    full = names + "/" + values.replace("", "na")
+    asked = names.mask(full.isin(wanted), full)  # whatever values the other rows have
+    found = asked.where(is_plain, full)
+    labels = (wanted_labels(own.to_numpy(str), list(wanted), []) for own in (asked, found))
+    if not np.array_equal(*labels):
+        said.append(Guess("the events of a type that has several values are matched by value"))
+    return found
 
 
 def _add_event_file(mne: Any, raw: Any, path: Path, said: list[str]) -> bool:

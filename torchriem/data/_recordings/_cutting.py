@@ -1,7 +1,7 @@
 """Continuous recordings, and how they are cut into trials."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,7 +13,7 @@ from torchriem.data._limits import DataError, check_bytes, check_matrix_size
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._samples._channels import asked_places
 from torchriem.data._samples._layout import dataset_of
-from torchriem.data._summary import Guess, counted, listed
+from torchriem.data._summary import Guess, counted, guesses_among, listed
 
 
 class EventsNeededError(DataError):
@@ -21,7 +21,14 @@ class EventsNeededError(DataError):
 
 
 class NoTrialsError(DataError):
-    """One recording among several may well have none of the events."""
+    """One recording among several may well have none of the events.
+
+    A guess may be why, so those among the `notes` are kept for whoever skips the recording.
+    """
+
+    def __init__(self, message: str, notes: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.guesses = guesses_among(notes)
 
 
 @dataclass
@@ -124,7 +131,7 @@ def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: l
         labels = wanted_labels(events.names, options.events, notes)
         if (labels == "").all():
             wanted = " or ".join(options.events)
-            raise NoTrialsError(f"{recording.describe()}, and none is {wanted}")
+            raise NoTrialsError(f"{recording.describe()}, and none is {wanted}", notes)
         if unused := set(events.names[labels == ""].tolist()):
             notes.append(f"left out the events {listed(sorted(unused), 12)}")
         events = Events(events.starts, events.stops, labels)[labels != ""]
@@ -167,7 +174,8 @@ def cut(
     repetitions = np.cumsum([0, *~goes_on])[: len(is_bad)][is_inside & ~is_bad]
     trials = trials[is_inside & ~is_bad]
     if not len(trials.names):
-        raise NoTrialsError(f"{recording.describe()}. No trial is left: {'; '.join(notes[-2:])}")
+        why = "; ".join(notes[-2:])
+        raise NoTrialsError(f"{recording.describe()}. No trial is left: {why}", notes)
     check_matrix_size(source, len(places))
     spans, rate = np.column_stack([trials.starts, trials.stops]), recording.sfreq
     check_bytes(f"{source}: the array of trials", 8 * len(places) * int(np.diff(spans).sum()))

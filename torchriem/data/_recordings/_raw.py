@@ -97,6 +97,16 @@ def _codes(row: np.ndarray, source: str, notes: list[str]) -> np.ndarray:
     return codes
 
 
+def _passes_wanted_codes(row: np.ndarray, source: str, options: LoadOptions) -> bool:
+    """Whether a line would give trials, if it were taken for a trigger."""
+    codes = np.unique(row.round()).astype(np.int64)
+    codes = codes & 0xFFFF if source.lower().endswith(".bdf") else codes
+    names = codes[codes != 0].astype(np.int32).astype(str)
+    if options.events:
+        return any(wanted_labels(names, options.events, []))
+    return bool(options.segment and len(names))
+
+
 def _triggers(mne: Any, codes: np.ndarray, options: LoadOptions, notes: list[str]) -> Events:
     """For `segment` they are runs of labels: each step counts, and so does the first code."""
     raw = mne.io.RawArray([codes % (1 << 32)], mne.create_info(1, 1, "stim"))  # -1 is not 1
@@ -157,6 +167,9 @@ def recording_of(
         if options.y or (row[1:] != row[:-1]).mean() < 0.5:  # an analogue line only if asked for
             found = _triggers(mne, _codes(row, source, recording.notes), options, recording.notes)
             events = _merged(events, found, options, raw.info["sfreq"])
+        elif _passes_wanted_codes(row, source, options):
+            note = f"{raw.ch_names[place]} changes too often to hold events; if it does, name it"
+            recording.notes.append(Guess(f"{note} with y"))
     recording.events = Events.joined(events)
     if pending := [each["desc"] for each in raw.info["projs"] if not each["active"]]:
         raw.info["bads"] = list({*left_out["bad"], *left_out["code"], *left_out["stimulus"]})

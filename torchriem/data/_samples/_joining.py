@@ -12,7 +12,7 @@ from torchriem.data._limits import DataError, check_bytes
 from torchriem.data._options import LoadOptions, hint
 from torchriem.data._samples._channels import channel_key, numbered, with_channels, without_codes
 from torchriem.data._samples._trials import ragged_trials, trial_shape
-from torchriem.data._summary import listed
+from torchriem.data._summary import guesses_among, listed
 
 Parts = Mapping[str, Dataset]
 _DROPPED = re.compile(r"dropped (\d+) (.*)")
@@ -48,7 +48,9 @@ def _merged(notes: list[str]) -> list[str]:
     totals = Counter[str]()
     for match in filter(None, map(_DROPPED.fullmatch, notes)):
         totals[match[2]] += int(match[1])
-    others = [note for note in dict.fromkeys(notes) if not _DROPPED.fullmatch(note)]
+    # The same words may be a guess about one file and a fact about another.
+    guesses: dict[str, str] = {guess: guess for guess in guesses_among(notes)}
+    others = [guesses.get(n, n) for n in dict.fromkeys(notes) if not _DROPPED.fullmatch(n)]
     return others + [f"dropped {count} {what}" for what, count in totals.items()]
 
 
