@@ -129,3 +129,18 @@ def test_a_singular_signal_is_named_alone_and_in_a_batch():
     for signals, name in ((x, "scatter matrix 2"), (x[2], "the scatter matrix")):
         with pytest.raises(ValueError, match=f"^covariance: {name} is singular"):
             covariance(signals, "tyler")
+
+
+@each_estimator
+@pytest.mark.parametrize(
+    ("options", "readers"),
+    [
+        ({"shrinkage_target": "diagonal"}, ("ledoit-wolf", "oas")),
+        ({"fixed_trace": False}, ("tyler",)),
+        ({"tol": 0.5, "max_iter": 20}, ("tyler", "student")),
+    ],
+)
+def test_an_option_is_read_by_the_estimators_that_the_docstring_names(estimator, options, readers):
+    x, own = sample_elliptical(random_spd(4), 60), ESTIMATORS[estimator]
+    plain, other = (covariance(x, estimator, **own, **more) for more in ({}, options))
+    assert torch.equal(plain, other) == (estimator not in readers)

@@ -181,6 +181,10 @@ def covariance(
     The last two iterate until the relative change is below `tol`, for at most `max_iter` steps.
     With no fixed trace they are equivariant: signals A x, mixed or rescaled, give A S A^H.
 
+    Only "ledoit-wolf" and "oas" read `shrinkage_target`, only "tyler" reads `fixed_trace`, and
+    only "tyler" and "student" read `tol` and `max_iter`. The others accept and ignore them, so
+    that one set of options serves every estimator.
+
     The shrinkages are those of Ledoit and Wolf 2004 and of Chen, Wiesel, Eldar and Hero 2010.
     Tyler's (1987) estimate S solves S = (n / T) sum_t x_t x_t^H / (x_t^H S^-1 x_t).
 
