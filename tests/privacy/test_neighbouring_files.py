@@ -320,6 +320,17 @@ def test_a_skipped_file_hides_no_guess(tmp_path, case):
             private_data(config)
 
 
+def test_one_annotation_cannot_hide_a_stimulus_channel(tmp_path):
+    mne = pytest.importorskip("mne")
+    for name in ("S1", "S2"):
+        write_triggers(path := tmp_path / f"{name}_raw.fif", np.copy)
+    raw = mne.io.read_raw(path, preload=True, verbose=False)
+    stimulus = raw.copy().pick("stim").ch_names
+    raw.set_annotations(mne.Annotations([1], [0], stimulus)).save(path, overwrite=True)
+    with pytest.raises(ValueError, match="a stimulus channel is skipped"):
+        private_data(FederatedConfig.parse(config_of(tmp_path, data=CUT), "test"))
+
+
 def test_a_guess_outlasts_the_same_words_about_another_file(tmp_path):
     mne = pytest.importorskip("mne")
     for name in ("S1", "S2"):

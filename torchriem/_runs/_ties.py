@@ -50,17 +50,18 @@ def sketches(x: Tensor, rows: np.ndarray) -> np.ndarray:
     """Some log-variances and correlations of each covariance. The first column is its scale."""
     random, n = np.random.default_rng(0), x.shape[-1]
     bands, pairs = math.prod(x.shape[1:-2]), np.triu_indices(n, 1)
-    diagonal = random.permutation(bands * n)[:MOST_VARIANCES]
+    diagonal: np.ndarray = random.permutation(bands * n)[:MOST_VARIANCES]
     band, pair = np.divmod(
         random.permutation(bands * len(pairs[0]))[:_MOST_CORRELATIONS], max(1, len(pairs[0]))
     )
-    i, j, parts = pairs[0][pair], pairs[1][pair], []
+    k, i, j = map(torch.from_numpy, (band, pairs[0][pair], pairs[1][pair]))
+    parts = []
     for chunk in chunks((len(rows), *x.shape[1:])):
         own = x[rows[chunk]].reshape(-1, bands, n, n)
         sizes = variances(own).double().clamp_min(1e-150)
         logs = sizes.flatten(1)[:, diagonal].log() / 2
         scale = logs.mean(1, keepdim=True)
-        entries = own[:, band, i, j] / (sizes[:, band, i] * sizes[:, band, j]).sqrt()
+        entries = own[:, k, i, j] / (sizes[:, k, i] * sizes[:, k, j]).sqrt()
         entries = torch.view_as_real(entries).flatten(1) if entries.is_complex() else entries
         parts.append(torch.cat([scale, logs - scale, entries], 1))
     return torch.cat(parts).numpy()

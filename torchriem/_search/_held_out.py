@@ -77,7 +77,7 @@ class CrossValidation:
     def _by_samples(self, gram: Tensor, penalty: float, schemes: Folds) -> Tensor:
         """With A the inverse of the system, a fold's errors are inv(A_ff) (A targets)_f."""
         if len(schemes) == 1 == len(schemes[0]):  # one fold needs no inverse
-            rest = np.delete(np.arange(len(gram)), schemes[0][0])
+            rest = torch.from_numpy(np.delete(np.arange(len(gram)), schemes[0][0]))
             lower = factor(gram[rest][:, rest], penalty, self.weight[rest])
             found = torch.cholesky_solve(self.targets[rest].to(lower), lower)
             return (gram[:, rest].to(lower) @ found)[None].float()
@@ -91,7 +91,7 @@ class CrossValidation:
 
     def _heads(self, features: Tensor, kernels: list[str], schemes: Folds) -> dict[Any, Tensor]:
         """Held-out scores by kernel, penalty and band. A constant stands for the bias."""
-        results, penalties = {}, PENALTIES["linear"]
+        results, penalties = dict[Any, Tensor](), PENALTIES["linear"]
         bands = features.shape[1] if features.ndim > 2 else 1
         for band in (None, *range(bands if bands > 1 else 0)):
             z = features.flatten(1) if band is None else features[:, band] * math.sqrt(bands)

@@ -78,7 +78,7 @@ class View:
         mean = {"adapts": False, "max_samples": 300, "tol": 1e-3, "dtype": space.dtype}
         self.text, self.front, self.shape = text, nn.Pipeline(), space.shape
         if text is not None:
-            layout = Layout(*space.shape, space.sfreq, space.outputs, space.seed)  # type: ignore[call-arg, arg-type]
+            layout = Layout(*space.shape, space.sfreq, space.outputs, space.seed)  # type: ignore[call-arg]
             self.front, self.shape = front_end(text, layout)
             self.front.to(space.dtype)
             scaling = [nn.ChannelScale(floor=1e-10, adapts=False), nn.Shrinkage(_RIDGE)]

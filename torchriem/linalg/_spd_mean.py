@@ -80,7 +80,8 @@ def _plain_means(
     guess = after_stein_step if refines else weighted_sum
     root, whitener, lost = cholesky_frames(guess(points, weights) if start is None else start)
     eps, tolerance, count = torch.finfo(weights.dtype).eps, plan.tolerance, len(points)
-    norms, best, misses = np.full((count, plan.steps + 1), -1.0), np.full(count, np.inf), 0
+    norms, best = np.full((count, plan.steps + 1), -1.0), np.full(count, np.inf)
+    misses = np.zeros(count, int)
     active, near = np.ones(count, bool), None
     step, rate = torch.zeros_like(root), weights.new_ones(count, 1, 1)
     for k in range(plan.steps + 1):

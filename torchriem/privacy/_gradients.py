@@ -106,6 +106,7 @@ class ExampleGradients(ModelPoint):
         keys = row_keys(batch, seed)
         shares_draws = self._randomness == "same"
         keys = keys % np.uint64(_DRAWS) if shares_draws else keys
+        parts: list[np.ndarray]
         if shares_draws:
             parts = [np.flatnonzero(keys == key) for key in np.unique(keys)]
         else:
@@ -114,7 +115,7 @@ class ExampleGradients(ModelPoint):
         for rows in parts:
             with seeded(seed ^ int(keys[rows[0]]), device):
                 results.append(self._pass(at, [part[rows] for part in batch], self._randomness))
-        order = np.concatenate(parts).argsort()
+        order: np.ndarray = np.concatenate(parts).argsort()
         return {name: torch.cat([result[name] for result in results])[order] for name in at}
 
     def _separate(self, at: Tensors, batch: Sequence[Tensor], seed: int) -> Tensors:

@@ -96,7 +96,7 @@ class Model(TakesNewData):
             shares,
             weighted_shares=None if weighted == shares else weighted,
             balanced="balanced" in (adapt, self._config.preprocessing.adapt),
-            unadapted=self._unadapted and self._unadapted._pipeline(),
+            unadapted=None if self._unadapted is None else self._unadapted._pipeline(),
         ).eval()
 
     def _body(self) -> Module:
@@ -129,7 +129,8 @@ class Model(TakesNewData):
 
     def _adapted_to(self, dataset: Dataset, rows: np.ndarray, adapt: object = True) -> Model:
         """The model adapted once and for all to these samples."""
-        *steps, network = self._adaptation(adapt).centred(self._inputs(dataset, rows))  # type: ignore[misc]
+        centred: Any = self._adaptation(adapt).centred(self._inputs(dataset, rows))
+        *steps, network = centred
         preprocessing = nn.Pipeline(*steps[len(self._front_end) :][: len(self._preprocessing)])
         config = self._config.with_values({"preprocessing.adapt": False})
         return dataclasses.replace(

@@ -63,12 +63,12 @@ def lost_channels(steps: nn.Pipeline, x: Samples, remedy: str) -> list[str]:
 
 def fit_preprocessing(x: Samples, config: ModelRunConfig) -> tuple[nn.Pipeline, list[str]]:
     """The fitted steps, and notes on the samples."""
-    own, notes = config.preprocessing, []
+    own, notes = config.preprocessing, list[str]()
     whiten = bool(own.whiten or own.adapt)
     steps = preprocessing_steps(config, whiten or config.model.input == "signals")
     if config.model.input == "points":
         return steps, notes
-    scale, shrinkage = steps[0].fit(x), step_of(steps, nn.Shrinkage)
+    scale, shrinkage = step_of(steps, nn.ChannelScale).fit(x), step_of(steps, nn.Shrinkage)
     if singular := count_singular(steps, x):
         shrinkage.amount = DEFAULT_SHRINKAGE if own.shrinkage == "auto" else own.shrinkage
         notes.append(

@@ -36,7 +36,7 @@ def _is_data(row: Row, like: Row | None = None) -> bool:
         return not is_comment(row)
     other = _kinds(like) if like else []
     pairs = list(zip(_kinds(row, len(other)), other, strict=False))
-    alike, filled = sum(a == b != 0 for a, b in pairs), np.count_nonzero(other)
+    alike, filled = sum(a == b != 0 for a, b in pairs), int(np.count_nonzero(other))
     return (2, 2) in pairs and alike >= max(3, 0.7 * filled) and not is_comment(row)
 
 

@@ -155,6 +155,9 @@ def recording_of(
     events, recording.bad = _annotated(mne, raw, wanted)
     # A trigger line repeats the annotations of its name, or a channel that sums up all lines.
     stimuli = [name for name in left_out["stimulus"] if name not in events.names]
+    if len(stimuli) < len(left_out["stimulus"]) and not (options.y or has_all_events):
+        note = "a stimulus channel is skipped, as annotations have its name; to read it, set y"
+        recording.notes.append(Guess(note))
     stimuli = [name for name in stimuli if name in ("STI101", "STI 014")] or stimuli
     is_found = has_all_events or stimuli or any(wanted_labels(events.names, wanted, []))
     if len(left_out["code"]) == 1 and not is_found and (wanted or not options.segment):
