@@ -108,7 +108,8 @@ class ChannelScale(Step):
 class FeatureScale(Step):
     """Centres features (N, ...), and divides all by one number, to a mean square norm of one.
 
-    With `adapts`, each new domain is centred on its own mean, in which outliers count less.
+    With `adapts`, each new domain is centred on its own mean. If `robust`, outliers count less
+    in that mean.
 
     Example:
         >>> import torch
@@ -122,9 +123,9 @@ class FeatureScale(Step):
     mean: Tensor
     scale: Tensor
 
-    def __init__(self, *, adapts: bool = False) -> None:
+    def __init__(self, *, adapts: bool = False, robust: bool = True) -> None:
         super().__init__("mean", "scale")
-        self.adapts = adapts
+        self.adapts, self.robust = adapts, robust
 
     def sums(self, x: Tensor, y: Any, weight: Tensor) -> Sums:
         mean = weighted_sum(x, weight / weight.sum())
@@ -139,10 +140,10 @@ class FeatureScale(Step):
         self._store(mean=mean, scale=variance.clamp_min(_LEAST_SPREAD**2).sqrt())
 
     def _adapt(self, x: Tensor, weight: Tensor) -> None:
-        distances = _squares(x - x.median(0).values).sqrt().cpu()
-        weight = weight * (_FARTHEST * distances.quantile(0.5) / distances).nan_to_num(1).clamp(
-            0, 1
-        )
+        if self.robust:
+            distances = _squares(x - x.median(0).values).sqrt().cpu()
+            nearness = _FARTHEST * distances.quantile(0.5) / distances
+            weight = weight * nearness.nan_to_num(1).clamp(0, 1)
         self._store(mean=weighted_sum(x, weight / weight.sum()))
 
     def forward(self, x: Tensor) -> Tensor:
