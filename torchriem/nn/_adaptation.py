@@ -111,7 +111,9 @@ class DomainAdaptation(Layer):
     `weighted_shares` the same under the training weights. A domain's mean is then weighted
     towards those shares, by the predicted classes, and each prediction is smoothed with those of
     similar samples. `balanced` states that every domain has the classes in those shares.
-    `unadapted` is a second model, trained without adaptation; the two are mixed 60:40.
+    `unadapted` is a second model, trained without adaptation; the two are mixed 60:40. `head`
+    names the layer whose input holds the features, if not the last with parameters; "" stands for
+    the outputs.
 
     Example:
         >>> import torch
@@ -132,11 +134,12 @@ class DomainAdaptation(Layer):
         weighted_shares: Sequence[float] | None = None,
         balanced: bool = False,
         unadapted: nn.Module | None = None,
+        head: str | None = None,
     ) -> None:
         super().__init__()
         if class_shares is None and balanced:
             raise ValueError("balanced needs the training shares of classes, and there are none")
-        self.module, self.unadapted, self.balanced = module, unadapted, balanced
+        self.module, self.unadapted, self.balanced, self.head = module, unadapted, balanced, head
         self.class_shares, self.weighted_shares = (
             None if shares is None else [float(share / sum(shares)) for share in shares]
             for shares in (class_shares, weighted_shares)
@@ -167,7 +170,7 @@ class DomainAdaptation(Layer):
         return self.mixed(self.centred(x))
 
     def features(self, x: Tensor) -> Tensor:
-        return head_input(self.module, x)
+        return head_input(self.module, x, self.head)
 
     def one_domain(self, x: Samples) -> Tensor:
         """The outputs for samples that all come from one domain."""
@@ -178,7 +181,7 @@ class DomainAdaptation(Layer):
 
         def features_of(batch: Tensor) -> Tensor:
             logs = whitened_logs(module, batch)
-            return (head_input(module, batch) if logs is None else logs).cpu()
+            return (head_input(module, batch, self.head) if logs is None else logs).cpu()
 
         prior = self._shares(shares)
         tilt = (self._shares(self.weighted_shares) / prior).clamp_min(1e-6).log()

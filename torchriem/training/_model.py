@@ -91,12 +91,14 @@ class Model(TakesNewData):
                 'adapt="balanced" needs the training shares of classes, and this model has none'
             )
         shares, weighted = self._class_shares or (None, None)
+        pipeline = self._pipeline()
         return nn.DomainAdaptation(
-            self._pipeline(),
+            pipeline,
             shares,
             weighted_shares=None if weighted == shares else weighted,
             balanced="balanced" in (adapt, self._config.preprocessing.adapt),
             unadapted=None if self._unadapted is None else self._unadapted._pipeline(),
+            head=self._head and f"{len(pipeline) - 1}.{self._head}",
         ).eval()
 
     def _body(self) -> Module:
