@@ -11,7 +11,7 @@ from torchriem._atomic import write_atomically
 from torchriem._version import __version__
 
 # 2 adds a scale for each channel, other models and tasks, and what a private run has spent.
-# 3 adds a checkpoint's split, and `data.fixed_trace`.
+# 3 stores a model as public layers, and adds a checkpoint's split and `data.fixed_trace`.
 FORMAT_VERSION = 3
 MODEL, CHECKPOINT, METRICS, CONFIG = "model.pt", "checkpoint.pt", "metrics.json", "config.yaml"
 FOLDS, PREDICTIONS, REPORT = "folds.json", "predictions.csv", "report.html"
@@ -24,7 +24,7 @@ def save(path: Path, content: dict[str, Any]) -> None:
 
 
 def restore(path: Path) -> dict[str, Any]:
-    """A stored dict in today's format. A new format version adds its migration here."""
+    """A stored dict as it was written. `_compat` converts the models of earlier formats."""
     with path.open("rb") as stream:
         try:
             # Torch does not check its archives' checksums, and would load damaged weights.
@@ -44,11 +44,6 @@ def restore(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and this torchriem reads up to "
             f"{FORMAT_VERSION}; upgrade torchriem"
         )
-    first_weight = content.get("state_dict", {}).get("features.0.weight")
-    if version == 1 and first_weight is not None:  # every model was an SPDNet classifier
-        dtype = str(first_weight.dtype).removeprefix("torch.")
-        content |= {"shape": [len(first_weight)] * 2, "dtype": dtype, "choices": {}}
-        content["task"] = {"classes": content.get("classes")}
     return content
 
 

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchriem import _compat
 from torchriem.training._architectures import register_model
 from torchriem.training._loop import DivergenceError
 from torchriem.training._model import Model
@@ -22,6 +23,7 @@ __all__ = [
     "register_model",
     "train",
 ]
+_compat.install_stand_ins()
 
 
 def __getattr__(name: str) -> Any:

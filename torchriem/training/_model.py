@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn import Module
 
-from torchriem import nn
+from torchriem import _compat, nn
 from torchriem._errors import require_choice
 from torchriem._runs import files
 from torchriem._runtime import without_autocast
@@ -22,6 +22,7 @@ from torchriem.nn.internal import described, head_input, in_order, mapped, membe
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._inputs import Inputs, first_tensor, outputs_of
 from torchriem.training._new_data import TakesNewData
+from torchriem.training._tasks._classification import Classification
 from torchriem.training._tasks._task import Task
 
 Adapt = bool | Literal["balanced"]
@@ -72,6 +73,10 @@ class Model(TakesNewData):
     _channels: list[str] | None = None
     _domains: list[str] | None = None  # the training groups, if the network is told them
     _head: str | None = None  # the layer whose input `transform` gives, if not the usual one
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_compat.upgraded_attributes(state))
+        self._task = self._task or Classification(self.classes)
 
     def _steps(self) -> list[Module]:
         """All that stands before the network."""

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from torchriem import _compat
 from torchriem._atomic import write_json
 from torchriem._runs import (
     Design,
@@ -144,6 +145,7 @@ def run(
 ) -> dict[str, Any]:
     with contextlib.ExitStack() as stack:
         checkpoint = from_first_rank(lambda: stack.enter_context(claimed(out, resume, config)))
+        checkpoint = _compat.resumable(checkpoint)
         architecture, own = with_architecture(as_started(config, checkpoint), model)
         return _run(own, architecture, dataset, out, checkpoint, progress and is_first_rank())
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torchriem import _compat
 from torchriem._runs import files
 from torchriem.nn.internal import rebuilt
 from torchriem.training._architectures import Architecture, Factory, architecture_of
@@ -47,6 +48,7 @@ def load_model(path: str | os.PathLike[str], *, model: str | Factory | None = No
 
 def restored(state: dict[str, Any], path: object, architecture: Architecture) -> Model:
     try:
+        state = _compat.upgraded(state)
         sections = {k: v for k, v in state["config"].items() if k in ModelRunConfig.model_fields}
         config, steps = ModelRunConfig.parse(sections, path), rebuilt(state["steps"])
         steps.load_state_dict(state["steps_state"], assign=True)
@@ -55,6 +57,7 @@ def restored(state: dict[str, Any], path: object, architecture: Architecture) ->
         model.network = rebuilt(state["network"]) if state["network"] else model.network
         model.network.eval().load_state_dict(state["state_dict"], assign=bool(state["network"]))
         model._front_end, model.choices = steps[0], state["choices"]
+        state = _compat.with_head(state, model.network)
         vars(model).update({f"_{key}": state[key] for key in PLAIN_FIELDS})
         model._unadapted = state["unadapted"] and restored(state["unadapted"], path, architecture)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
