@@ -30,7 +30,14 @@ from torchriem.nn._step import Step, Sums, checked_weight
 SAMPLES_IN_A_DOMAIN, _ENTRIES_IN_A_DOMAIN = 1000, 1 << 24
 
 
+def _opts_out(module: nn.Module) -> bool:
+    """Setting `adapts = False` on any module keeps domains from it, and from all that it holds."""
+    return vars(module).get("adapts") is False
+
+
 def takes_domains(module: nn.Module) -> bool:
+    if _opts_out(module):
+        return False
     if isinstance(module, _Container):
         return any(map(takes_domains, module.children()))
     return "domains" in inspect.signature(module.forward).parameters
@@ -54,9 +61,8 @@ def _needs_fit(module: nn.Module) -> bool:
 
 
 def can_adapt(module: nn.Module) -> bool:
-    return any(
-        getattr(m, "adapts", False) or isinstance(m, DomainSPDBatchNorm) for m in module.modules()
-    )
+    adapts = getattr(module, "adapts", False) or isinstance(module, DomainSPDBatchNorm)
+    return not _opts_out(module) and (adapts or any(map(can_adapt, module.children())))
 
 
 def balancing_weights(probabilities: Tensor, shares: Tensor) -> Tensor:
