@@ -6,7 +6,7 @@ from torch.nn import Module
 
 from torchriem import nn
 from torchriem._compat._blends import members_by_view
-from torchriem._compat._model import converted, last_linear
+from torchriem._compat._model import converted, last_linear, may_adapt
 from torchriem._search import Blend
 from torchriem.nn.internal import described
 
@@ -18,7 +18,7 @@ def _is_earlier(state: State) -> bool:
 
 
 def upgraded(state: State) -> State:
-    """All but the `head` of a network that is yet to be built, which `with_head` adds."""
+    """All but what depends on a network that is yet to be built, which `completed` adds."""
     if not _is_earlier(state):
         return state
     model = converted(state)
@@ -33,8 +33,10 @@ def upgraded(state: State) -> State:
     }
 
 
-def with_head(state: State, network: Module) -> State:
-    return state if "head" in state else state | {"head": last_linear(network)}
+def completed(state: State, network: Module) -> State:
+    """Today's files have both keys, and keep their values."""
+    adapts = may_adapt(network, state["config"])
+    return {"head": last_linear(network), "network_adapts": adapts} | state
 
 
 def resumable(checkpoint: State | None) -> State | None:

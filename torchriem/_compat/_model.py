@@ -11,6 +11,7 @@ from torchriem._compat._blends import covariance_blend, signal_blend
 from torchriem._compat._front_ends import front_end_steps
 from torchriem._compat._preprocessing import covariance_steps, signal_steps
 from torchriem._search import Blend, Layout
+from torchriem.nn.internal import can_adapt, takes_domains
 
 
 @dataclass
@@ -25,6 +26,12 @@ def last_linear(network: Module) -> str | None:
     """The layer whose input `transform` gave, as `Model._head` names it."""
     names = [name for name, layer in network.named_modules() if isinstance(layer, torch.nn.Linear)]
     return (names[-1] or None) if names else ""
+
+
+def may_adapt(network: Module, config: dict[str, Any]) -> bool:
+    """Those versions kept domains from a network of the user's own."""
+    is_own = ":" in config["model"].get("name", "")
+    return not (is_own and (can_adapt(network) or takes_domains(network)))
 
 
 def _with_keys_of_0_2(state: dict[str, Any]) -> dict[str, Any]:

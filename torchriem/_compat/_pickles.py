@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch.nn import Module
 
-from torchriem._compat._model import converted, last_linear
+from torchriem._compat._model import converted, last_linear, may_adapt
 from torchriem._search import Blend, Member
 
 
@@ -58,11 +58,9 @@ def _as_in_a_file(attributes: dict[str, Any]) -> dict[str, Any]:
     front = attributes.get("_front")
     return {key.removeprefix("_"): value for key, value in attributes.items()} | {
         "config": attributes["_config"].model_dump(mode="json"),
+        "dtype": str(attributes.get("_dtype")).removeprefix("torch."),
         "preprocessing": vars(attributes["_preprocessing"]),
-        "state_dict": {
-            key: value.cpu() if torch.is_tensor(value) else value
-            for key, value in attributes["network"].state_dict().items()
-        },
+        "state_dict": attributes["network"].state_dict(),
         "front_end": front and {"signals": front.signals, "state": front.state_dict()},
     }
 
@@ -71,16 +69,20 @@ def upgraded_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     """Those of a pickled `Model`. Version 0.1 had no `_task`, and is given none."""
     if not isinstance(attributes["_preprocessing"], _Record):
         return attributes
-    model, network = converted(_as_in_a_file(attributes)), attributes["network"]
+    state, network = _as_in_a_file(attributes), attributes["network"]
+    model = converted(state)
+    if not may_adapt(network, state["config"]):
+        network.adapts = False
     facts = {"head": last_linear(network)} | model.facts
-    return {f"_{key}": value for key, value in facts.items() if key != "choices"} | {
+    choices = facts.pop("choices")
+    return {f"_{key}": value for key, value in facts.items()} | {
         "network": network if model.network is None else model.network.eval(),
         "classes": attributes["classes"],
-        "choices": facts["choices"],
+        "choices": choices,
         "_config": attributes["_config"],
         "_task": attributes.get("_task"),
-        "_shape": tuple(model.facts["shape"]),
-        "_dtype": attributes.get("_dtype") or getattr(torch, model.facts["dtype"]),
+        "_shape": tuple(facts["shape"]),
+        "_dtype": getattr(torch, facts["dtype"]),
         "_front_end": model.front_end,
         "_preprocessing": model.preprocessing,
         "_unadapted": attributes.get("_twin"),

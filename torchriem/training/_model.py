@@ -235,6 +235,7 @@ class Model(TakesNewData):
             "steps_state": steps.state_dict(),
             "network": described(self.network) if self._config.model.name == "auto" else None,
             "state_dict": {key: value.cpu() for key, value in self.network.state_dict().items()},
+            "network_adapts": vars(self.network).get("adapts") is not False,
             "unadapted": self._unadapted and self._unadapted._state(),
         }
 

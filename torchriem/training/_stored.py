@@ -57,7 +57,9 @@ def restored(state: dict[str, Any], path: object, architecture: Architecture) ->
         model.network = rebuilt(state["network"]) if state["network"] else model.network
         model.network.eval().load_state_dict(state["state_dict"], assign=bool(state["network"]))
         model._front_end, model.choices = steps[0], state["choices"]
-        state = _compat.with_head(state, model.network)
+        state = _compat.completed(state, model.network)
+        if not state["network_adapts"]:
+            vars(model.network)["adapts"] = False
         vars(model).update({f"_{key}": state[key] for key in PLAIN_FIELDS})
         model._unadapted = state["unadapted"] and restored(state["unadapted"], path, architecture)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
