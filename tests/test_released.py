@@ -53,6 +53,8 @@ def test_every_released_call_still_binds(module):
         if released is None:
             continue
         now = [described(parameter) for parameter in inspect.signature(target).parameters.values()]
+        # A parameter that was required may gain a default.
+        now = [bare if (bare := text.split("=")[0]) in released else text for text in now]
         by_position = [text for text in released if ":POSITIONAL" in text]
         assert now[: len(by_position)] == by_position, key
         assert set(released) <= set(now), key

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from tests.training.test_formats import FORMATS
+from torchriem import models, nn
 from torchriem._runs import fingerprint, read_config
 from torchriem.training import load_model
 from torchriem.training._config import Config
@@ -26,10 +27,28 @@ def expected(name, key):
     return np.load(STORED / name / "expected.npz")[key]
 
 
-def outputs(path):
-    model = load_model(path)
+def predictions(model):
     predict = model.predict_proba if model.classes else model.predict
     return predict(X, GROUPS, adapt=True) if model._config.preprocessing.adapt else predict(X)
+
+
+def outputs(path):
+    return predictions(load_model(path))
+
+
+def from_file_and_pickle(name):
+    estimator = pickle.loads((STORED / name / "estimator.pkl").read_bytes())
+    return load_model(STORED / name / "model.pt"), estimator.model_
+
+
+def foreign_layers(module):
+    """A published network, or SPDNet, may be made of what it likes."""
+    kind = type(module)
+    is_own = kind in vars(nn).values() or kind in vars(models).values()
+    if not (is_own or kind in vars(torch.nn).values()):
+        return [kind]
+    is_whole = kind is nn.SPDNet or kind in vars(models).values()
+    return [] if is_whole else [k for child in module.children() for k in foreign_layers(child)]
 
 
 def test_the_model_predicts_as_it_did(name):
@@ -42,6 +61,30 @@ def test_the_pickled_estimator_predicts_and_transforms_as_it_did(name):
     predict = getattr(estimator, "predict_proba", estimator.predict)
     assert np.allclose(predict(x, GROUPS), expected(name, "estimator"), atol=1e-4)
     assert np.allclose(estimator.transform(x, GROUPS)[:2], expected(name, "transform"), atol=1e-3)
+
+
+def test_the_module_is_made_of_public_layers_and_gives_the_predictions(name):
+    for model in from_file_and_pickle(name):
+        assert foreign_layers(model.module) == []
+        domains = GROUPS if model._config.preprocessing.adapt else None
+        found = model.module(torch.from_numpy(X), domains).detach()
+        found = found.softmax(1) if model.classes else found[:, 0]
+        assert np.allclose(found, predictions(model), atol=1e-5)
+
+
+def test_the_module_can_be_exported(name):
+    module, x = load_model(STORED / name / "model.pt").module, torch.from_numpy(X)
+    graph = torch.export.export(module, (x[:8],)).module()
+    torch.testing.assert_close(graph(x[8:]), module(x[8:]), atol=1e-3, rtol=0)
+
+
+def test_the_model_can_be_stored_again(name, tmp_path):
+    for model in from_file_and_pickle(name):
+        model.save(tmp_path / "model.pt")
+        data = model._dataset_of(X), GROUPS, True
+        for again in (load_model(tmp_path / "model.pt"), pickle.loads(pickle.dumps(model))):
+            assert np.allclose(predictions(again), predictions(model), atol=1e-6)
+            assert np.allclose(again._features(*data), model._features(*data), atol=1e-6)
 
 
 def test_the_checkpoint_resumes_to_the_same_model(name, command, tmp_path, monkeypatch):
