@@ -71,6 +71,7 @@ training:
   weight_decay: 4.5e-05
   decay_biases: false
   class_weights: null
+  loss: null
   patience: null
   dtype: float32
   device: cpu
