@@ -196,3 +196,18 @@ def test_bands_before_a_covariance_are_scipys():
     filters = [scipy.signal.butter(4, band, "bandpass", fs=64, output="sos") for band in bands]
     rows = [scipy.signal.sosfiltfilt(f, x[0].numpy(), padtype="even", padlen=47) for f in filters]
     assert_near(nn.AsCovariance(bands=bands, sfreq=64)(x)[0], np.cov(np.concatenate(rows)), 1e-9)
+
+
+def test_a_domain_can_be_centred_on_its_plain_mean():
+    x = torch.randn(40, 3, dtype=F64)
+    x[0] *= 1000
+    step = nn.FeatureScale(adapts=True, robust=False).fit(x[1:])
+    assert_near(step.adapt(x).mean, x.mean(0), 1e-9)
+
+
+def test_a_module_that_opts_out_is_not_adapted():
+    inner = nn.Pipeline(nn.Recenter()).fit(random_spd(40, 3))
+    outer, x = nn.Pipeline(inner), 100 * random_spd(40, 3)
+    assert outer.adapt(x)[0] is not inner
+    inner.adapts = False
+    assert outer.adapt(x)[0] is inner
