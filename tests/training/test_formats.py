@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 
 from torchriem import SPDClassifier
 from torchriem._runs import _files
@@ -41,6 +42,23 @@ def test_stored_runs(command, tmp_path, version, kind):
     (run / "model.pt").unlink()
     command(kind, "--out", run, "--resume")  # from the middle of the run
     assert np.allclose(load_model(run / "model.pt").predict_proba(x[:4]), expected, atol=1e-3)
+
+
+def test_a_federation_resumes_on_the_scale_that_it_measured(command, tmp_path):
+    run = shutil.copytree(FORMATS / "v2" / "federate", tmp_path / "run")
+    write_data(tmp_path / "data.npz")
+    (run / "model.pt").unlink()
+    config, state = (
+        yaml.safe_load((run / "config.yaml").read_text()),
+        torch.load(run / "checkpoint.pt"),
+    )
+    del config["public"]
+    (run / "config.yaml").write_text(yaml.safe_dump(config))
+    public = state["config"]["public"]
+    public["scale"] = (np.array(public["scale"]) * (1 + 1e-12)).tolist()
+    torch.save(state, run / "checkpoint.pt")
+    command("federate", "--out", run, "--resume")
+    assert torch.load(run / "model.pt")["config"]["public"]["scale"] == public["scale"]
 
 
 def test_a_model_of_singular_data_predicts_as_it_did_and_its_config_repeats_it(command, tmp_path):

@@ -7,6 +7,7 @@ from torch.nn import Module
 from torchriem import nn
 from torchriem._compat._blends import members_by_view
 from torchriem._compat._model import converted, last_linear, may_adapt
+from torchriem._schema import Schema
 from torchriem._search import Blend
 from torchriem.nn.internal import described
 
@@ -48,3 +49,10 @@ def resumable(checkpoint: State | None) -> State | None:
     stages = len(members_by_view(Blend.model_validate(blend)))
     is_finished = len(checkpoint["loop"]["history"]) >= stages
     return checkpoint if is_finished else checkpoint | {"loop": {"history": []}}
+
+
+def with_stored_scale[Config: Schema](config: Config, checkpoint: State | None) -> Config:
+    """For a federation that measures its scale, which those versions rounded differently."""
+    if checkpoint is None or "server" not in checkpoint:
+        return config
+    return config.with_values({"public.scale": checkpoint["config"]["public"]["scale"]})

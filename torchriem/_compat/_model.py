@@ -49,7 +49,7 @@ def converted(state: dict[str, Any]) -> Converted:
     config, front, shares = state["config"], state.get("front_end"), state.get("shares")
     model, are_signals = config["model"], config["model"].get("input") == "signals"
     signal_shape = front["signals"] if front else state["shape"] if are_signals else None
-    facts = {key: state[key] for key in ("task", "shape", "dtype", "choices")} | {
+    facts: dict[str, Any] = {key: state[key] for key in ("task", "shape", "dtype", "choices")} | {
         "signal_shape": signal_shape and tuple(signal_shape),
         "class_shares": None if shares is None else shares.tolist(),
         "takes_any_length": state.get("takes_any_length", False),
@@ -73,5 +73,7 @@ def converted(state: dict[str, Any]) -> Converted:
         else:  # it had no linear layer, so `transform` gave its outputs
             network, facts["head"] = covariance_blend(blend, weights), ""
     stored = state["preprocessing"]
-    preprocessing = signal_steps(stored, config["data"]) if are_signals else covariance_steps(stored)
+    preprocessing = (
+        signal_steps(stored, config["data"]) if are_signals else covariance_steps(stored)
+    )
     return Converted(front_end, preprocessing, network, facts)

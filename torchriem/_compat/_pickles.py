@@ -73,7 +73,7 @@ def upgraded_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
     model = converted(state)
     if not may_adapt(network, state["config"]):
         network.adapts = False
-    facts = {"head": last_linear(network)} | model.facts
+    facts: dict[str, Any] = {"head": last_linear(network)} | model.facts
     choices = facts.pop("choices")
     return {f"_{key}": value for key, value in facts.items()} | {
         "network": network if model.network is None else model.network.eval(),

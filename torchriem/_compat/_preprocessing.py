@@ -45,8 +45,8 @@ def signal_steps(stored: dict[str, Any], data: dict[str, Any]) -> nn.Pipeline:
     mixing, root = stored.get("whitener"), stored.get("mean_root")
     if mixing is None and root is None:
         return nn.Pipeline(scale)
-    estimator, options = data["estimator"], {"fixed_trace": True} | data
-    options = {} if estimator == "sample" else {key: options[key] for key in _ESTIMATOR_KEYS}
+    estimator, data = data["estimator"], {"fixed_trace": True} | data
+    options = {} if estimator == "sample" else {key: data[key] for key in _ESTIMATOR_KEYS}
     # At a fixed trace the matrices hide the signals' size, so the network met them unscaled.
     scale.adapts = not (estimator == "tyler" and options["fixed_trace"])
     covariance = nn.Pipeline(nn.Covariance(estimator, **options), shrinkage)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchriem import _compat
 from torchriem._atomic import write_json
 from torchriem._runs import (
     Design,
@@ -235,7 +236,9 @@ def _run(
         str(group): split.train[groups[split.train] == group]
         for group in np.unique(groups[split.train])
     }
+    is_measured = config.public.scale is None
     config = _resolved(config, dataset, split.train, members)
+    config = _compat.with_stored_scale(config, checkpoint) if is_measured else config
     assert config.public.clients is not None
     model, notes = config.initial_model(), split.notes + _notes_on_settings(config)
     model._channels = None if config.privacy else dataset.channels
