@@ -65,8 +65,8 @@ def _names(rows: Any, options: LoadOptions, said: list[str]) -> Any:
     full = names + "/" + values.replace("", "na")
     asked = names.mask(full.isin(wanted), full)  # whatever values the other rows have
     found = asked.where(is_plain, full)
-    labels = (wanted_labels(own.to_numpy(str), list(wanted), []) for own in (asked, found))
-    if not np.array_equal(*labels):
+    old, new = (wanted_labels(own.to_numpy(str), list(wanted), []) for own in (asked, found))
+    if not np.array_equal(old, new):
         said.append(Guess("the events of a type that has several values are matched by value"))
     return found
 
