@@ -26,7 +26,7 @@ CASES = {
 }
 
 
-def assert_is_a_plain_module(module, x, expected):
+def assert_is_a_plain_module(module, x, expected, own_network=None):
     """`expected` has the probabilities, or the targets."""
 
     def check(run, rows):
@@ -36,7 +36,8 @@ def assert_is_a_plain_module(module, x, expected):
 
     for layer in (m for m in module.modules() if f" {type(m).__name__}(" in repr(module)):
         name = type(layer).__name__
-        assert any(getattr(own, name, None) is type(layer) for own in (nn, models, torch.nn)), name
+        public = (getattr(own, name, None) for own in (nn, models, torch.nn))
+        assert type(layer) in (*public, own_network), name
     check(module, slice(None))
     free = ({0: torch.export.Dim("batch")},)
     exported = torch.export.export(module, (torch.as_tensor(x[:3]),), dynamic_shapes=free).module()

@@ -5,7 +5,7 @@ import copy
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from tqdm import tqdm
 from torchriem import models
 from torchriem._errors import BadSampleError
 from torchriem._runtime import seeded
-from torchriem._search import Examples
+from torchriem._search import Examples, Space
 from torchriem.nn import Cast, Pipeline, SyncSPDBatchNorm
 from torchriem.nn.internal import (
     adapted,
@@ -37,8 +37,9 @@ from torchriem.training._tasks._task import Task
 
 # From outputs and targets to a loss for each sample, or to their mean.
 Loss = Callable[[Tensor, Tensor], Tensor]
-GRADIENT_KEYS = ("epochs", "batch_size", "optimizer", "lr", "manifold_lr", "weight_decay")
-GRADIENT_KEYS += ("loss", "patience")  # type: ignore[assignment]
+GRADIENT_KEYS = (
+    "epochs", "batch_size", "optimizer", "lr", "manifold_lr", "weight_decay", "loss", "patience",
+)  # fmt: skip
 # Targets are classes or have unit variance, so no network that is learning has such a loss.
 _DIVERGED_LOSS = 1e6
 _SAMPLES_IN_A_LOSS, _SAMPLES_OF_A_DOMAIN, _MOST_KEPT_ENTRIES = 100, 10, 1 << 28
@@ -98,19 +99,22 @@ def batches(count: int, size: int, seed: list[int]) -> list[np.ndarray]:
     return np.array_split(order, max(1, min(math.ceil(count / size), count // 2)))
 
 
+class Job(NamedTuple):
+    network: Any
+    task: Task
+    train: Examples
+    validation: Examples | None
+    config: Config
+    space: Space
+    distributed: bool
+
+
 class Learner(abc.ABC):
     """Fits a network in stages, with a record in `history` for each, and can go on from any."""
 
-    def __init__(
-        self,
-        network: nn.Module,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-    ) -> None:
-        self.network, self.task, self.train, self.validation = network, task, train, validation
-        self.config, self.settings = config, config.training
+    def __init__(self, job: Job) -> None:
+        self.network, self.task, self.train, self.validation, self.config = job[:5]
+        self.settings = job.config.training
         self.history: list[dict[str, float]] = []
 
     def state(self) -> dict[str, Any]:
@@ -159,10 +163,9 @@ class Learner(abc.ABC):
 class Solver(Learner):
     """Fits the network in closed form, as one stage."""
 
-    def __init__(self, *arguments: Any) -> None:
-        """Those of `Learner`, and then the function that solves."""
-        super().__init__(*arguments[:-1])
-        self.solve = arguments[-1]
+    def __init__(self, job: Job, solve: Callable[[], object]) -> None:
+        super().__init__(job)
+        self.solve = solve
 
     def run(self, after_epoch: Callable[[], None], progress: str | None) -> None:
         if not self.history:
@@ -176,19 +179,9 @@ class Solver(Learner):
 class Loop(Learner):
     """With `distributed`, each rank takes its share of every batch, and all hold the same model."""
 
-    network: Any
-
-    def __init__(
-        self,
-        network: Any,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-        distributed: bool,
-        loss: Loss | None,
-    ) -> None:
-        super().__init__(network, task, train, validation, config)
+    def __init__(self, job: Job, loss: Loss | None) -> None:
+        super().__init__(job)
+        network, train, config, distributed = job.network, job.train, job.config, job.distributed
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
         self.forward = _across_ranks(network) if distributed else network
         self.optimizer, self.loss = _optimizer(network, config.training), loss

@@ -18,7 +18,7 @@ from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
 from torchriem.training._input_kinds import own_signals, point_kind, resolve_input
 from torchriem.training._inputs import Inputs, outputs_of
-from torchriem.training._loop import Learner
+from torchriem.training._loop import Job, Learner
 from torchriem.training._model import Model, casts_input, domain_codes
 from torchriem.training._preprocessing import (
     DEFAULT_SHRINKAGE,
@@ -157,9 +157,9 @@ class Setting:
             self.train.domains = domain_codes(known, groups[self.rows])
             if held is not None:
                 held.domains = domain_codes(known, groups[validation])
-        learner = architecture.learner(
-            model.network, self.task, train or self.train, held, config, self.space, distributed
-        )
+        train = train or self.train
+        job = Job(model.network, self.task, train, held, config, self.space, distributed)
+        learner = architecture.learner(job)
         model._config = learner.config
         return model, learner
 

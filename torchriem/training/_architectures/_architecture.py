@@ -9,11 +9,11 @@ import torch
 from torch import nn
 
 from torchriem._runtime import seeded
-from torchriem._search import Examples, Space
+from torchriem._search import Examples
 from torchriem.nn import Pipeline
 from torchriem.optim.internal import curved_manifold
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
-from torchriem.training._loop import Learner, Loop, Loss, usable_device
+from torchriem.training._loop import Job, Learner, Loop, Loss, usable_device
 from torchriem.training._model import Model
 from torchriem.training._tasks._task import Task
 from torchriem.training._validation import Validation
@@ -81,26 +81,17 @@ class Architecture(abc.ABC):
             "weight_decay": 1e-3,
         }
 
-    def learner(
-        self,
-        network: nn.Module,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-        space: Space,
-        distributed: bool,
-    ) -> Learner:
+    def learner(self, job: Job) -> Learner:
         """Its `config` has no open keys."""
-        network.to(usable_device(config.training.device))
+        config = job.config
+        job.network.to(usable_device(config.training.device))
         # Two digits keep the rounding of other units, or of another machine, out of the settings.
         values = {
             f"training.{key}": value if isinstance(value, int) else float(f"{value:.2g}")
-            for key, value in self.recipe(network, train, config.training).items()
+            for key, value in self.recipe(job.network, job.train, config.training).items()
             if getattr(config.training, key) is None
         }
-        config = config.with_values(values)
-        return Loop(network, task, train, validation, config, distributed, self.loss)
+        return Loop(job._replace(config=config.with_values(values)), self.loss)
 
     def title(self, config: ModelConfig) -> str:
         return f"the model {config.name}"

@@ -6,12 +6,11 @@ import torch
 from torch.nn import Module
 
 from torchriem import nn
-from torchriem._search import Blend, Examples, Space, search, solved
+from torchriem._search import Blend, search, solved
 from torchriem.training._architectures._architecture import Architecture, Shape
 from torchriem.training._architectures._own import in_precision
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig
-from torchriem.training._loop import GRADIENT_KEYS, Learner, Solver, usable_device
-from torchriem.training._tasks._task import Task
+from torchriem.training._loop import GRADIENT_KEYS, Job, Learner, Solver, usable_device
 from torchriem.training._validation import Validation
 
 
@@ -50,26 +49,17 @@ class Auto(Architecture):
         """The learner fills it."""
         return nn.Pipeline()
 
-    def learner(
-        self,
-        network: Any,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-        space: Space,
-        distributed: bool,
-    ) -> Learner:
-        blend, device = config.model.blend, usable_device(config.training.device)
+    def learner(self, job: Job) -> Learner:
+        blend, device = job.config.model.blend, usable_device(job.config.training.device)
         assert blend is not None
 
         def solve() -> None:
-            network.extend(solved(blend, train, space))
-            for view in network[0].members:  # what stands before its Cast stays on the CPU
+            job.network.extend(solved(blend, job.train, job.space))
+            for view in job.network[0].members:  # what stands before its Cast stays on the CPU
                 start = next((k for k, step in enumerate(view) if isinstance(step, nn.Cast)), 0)
-                in_precision(view[start:], space.dtype).to(device)
+                in_precision(view[start:], job.space.dtype).to(device)
 
-        return Solver(network, task, train, validation, config, solve)
+        return Solver(job, solve)
 
     def title(self, config: ModelConfig) -> str:
         assert config.blend is not None

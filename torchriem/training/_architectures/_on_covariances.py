@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchriem._search import Examples, Space
+from torchriem._search import Examples
 from torchriem.nn import LogEig, SPDNet, Vectorize
 from torchriem.nn.internal import members_of, some_of, take
 from torchriem.training._architectures._architecture import (
@@ -18,8 +18,7 @@ from torchriem.training._architectures._architecture import (
 )
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
 from torchriem.training._inputs import log_features
-from torchriem.training._loop import GRADIENT_KEYS, Learner, Solver, usable_device
-from torchriem.training._tasks._task import Task
+from torchriem.training._loop import GRADIENT_KEYS, Job, Learner, Solver, usable_device
 from torchriem.training._validation import Validation, best_linear_head
 
 _SMALLEST_OUTPUT, _LARGEST_OUTPUT = 14, 32
@@ -60,23 +59,15 @@ class Tangent(Architecture):
             recipe["lr"] = 0.1 / math.sqrt(variance * head.in_features)
         return recipe
 
-    def learner(
-        self,
-        network: Any,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-        space: Space,
-        distributed: bool,
-    ) -> Learner:
+    def learner(self, job: Job) -> Learner:
         """The problem is convex, so it is solved, unless a setting asks for gradient descent.
 
         Adam would leave noise in the directions that few samples do not span.
         """
+        network, train, config = job.network, job.train, job.config
         asked = {*changed_keys(config.training)} & {*GRADIENT_KEYS} - {"weight_decay"}
         if asked or isinstance(network, SPDNet) or not isinstance(train.x, torch.Tensor):
-            return super().learner(network, task, train, validation, config, space, distributed)
+            return super().learner(job)
         head, decay = network[-1], config.training.weight_decay or 0
 
         def solve() -> None:
@@ -88,14 +79,14 @@ class Tangent(Architecture):
 
             def objective() -> torch.Tensor:
                 optimizer.zero_grad()
-                loss = task.losses(head(features), train.y) @ weight
+                loss = job.task.losses(head(features), train.y) @ weight
                 (loss := loss + decay / 2 * head.weight.square().sum()).backward()
                 return loss.detach()
 
             optimizer.step(objective)
             network.eval().to(usable_device(config.training.device)).zero_grad()
 
-        return Solver(network, task, train, validation, config, solve)
+        return Solver(job, solve)
 
     def title(self, config: ModelConfig) -> str:
         return "a linear head on the tangent space"

@@ -15,12 +15,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchriem._search import Examples, Space
 from torchriem.nn.internal import Step, is_fitted
 from torchriem.training._architectures._architecture import Architecture, Shape
-from torchriem.training._config import Config, ModelRunConfig
-from torchriem.training._loop import Learner, Solver
-from torchriem.training._tasks._task import Task
+from torchriem.training._config import ModelRunConfig
+from torchriem.training._loop import Job, Learner, Solver
 
 # A function (sample_shape, outputs, **options) -> module, or a module to start from.
 Factory = Callable[..., nn.Module] | nn.Module
@@ -56,26 +54,18 @@ class Own(Architecture):
             network.register_forward_pre_hook(_with_default_domain, with_kwargs=True)
         return in_precision(network, dtype.to_real())
 
-    def learner(
-        self,
-        network: Any,
-        task: Task,
-        train: Examples,
-        validation: Examples | None,
-        config: Config,
-        space: Space,
-        distributed: bool,
-    ) -> Learner:
+    def learner(self, job: Job) -> Learner:
         """Steps that are not yet fitted are fitted first. Gradients then train the other layers."""
+        network, train = job.network, job.train
         if not is_fitted(network):
-            domains = train.domains if config.preprocessing.adapt else None
+            domains = train.domains if job.config.preprocessing.adapt else None
             options = {"weight": train.weight} | ({} if domains is None else {"domains": domains})
             solve = functools.partial(network.fit, train.x, train.y, **options)
             steps = (m for m in network.modules() if isinstance(m, Step))
             if {*network.parameters()} == {p for step in steps for p in step.parameters()}:
-                return Solver(network, task, train, validation, config, solve)
+                return Solver(job, solve)
             solve()
-        return super().learner(network, task, train, validation, config, space, distributed)
+        return super().learner(job)
 
 
 def _with_default_domain(network: nn.Module, args: Any, kwargs: Any) -> tuple[Any, Any]:
