@@ -73,7 +73,7 @@ def in_order(results: Sequence[Samples], rows: Sequence[np.ndarray]) -> Samples:
 
 def mapped(function: Callable[[Tensor], Tensor], x: Samples) -> Samples:
     """The function's result for every sample: a tensor, or a list if their shapes differ."""
-    rows = batches_of(x)
-    if len(rows) == 1 and isinstance(x, Tensor):
+    if isinstance(x, Tensor) and len(x) <= _MOST_ROWS and x.numel() <= _MOST_ENTRIES:
         return function(x)
+    rows = batches_of(x) if len(x) > 1 else [np.arange(1)]
     return in_order([function(batch_at(x, own)) for own in rows], rows)

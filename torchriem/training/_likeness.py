@@ -11,6 +11,7 @@ from torchriem.data import Dataset
 from torchriem.data.internal import SignalOptions, trials
 from torchriem.linalg.internal import variances
 from torchriem.nn import CausalFilterBank, ChannelScale, FilterBank
+from torchriem.nn.internal import capped_variances
 
 # A scale this many times the training data's, or this many times less, suggests other units.
 _SUSPICIOUS_SCALE, _SUSPICIOUS_CHANNEL_SCALE = 100.0, 1e5
@@ -18,7 +19,9 @@ _MOST_NOTES = 8
 
 
 def warn_of_other_units(x: Tensor, trained: ChannelScale) -> None:
-    logs = 2 * (ChannelScale(shared=trained.shared).fit(x).scale / trained.scale).log().flatten()
+    own = variances(x).double()
+    own = own.mean(-1).log().mean() if trained.shared else capped_variances(own).nanmean(0).log()
+    logs = (own - 2 * trained.scale.log()).flatten()
     logs = logs.where(logs.isfinite(), math.nan)
     channel = int(logs.nan_to_num().abs().argmax())
     findings = [
