@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, require_choice
-from torchriem._runtime import has_values, on_values
+from torchriem._runtime import has_values, is_abstract, is_recording, on_values
 from torchriem.linalg import expm, logm
 from torchriem.linalg.internal import (
     Exp,
@@ -24,6 +24,7 @@ from torchriem.manifolds._log_cholesky import cholesky_change
 from torchriem.manifolds._positive_definite import PositiveDefinite
 
 _PLAIN_STEPS, _MOST_STEPS = 6, 200
+_RECORDED_STEPS = 16  # a captured graph cannot stop early
 
 
 def _off(z: Tensor) -> Tensor:
@@ -52,11 +53,12 @@ def _unit_diagonal(z: Tensor) -> tuple[Tensor, Tensor]:
             ((pairs @ Exp().loewner_matrix(values).unsqueeze(-3)) * pairs).sum(-1)
         )[0]
 
-    wide = widened(z) if has_values(z) else z
+    wide, can_read = z if is_abstract(z) and not is_recording() else widened(z), has_values(z)
     d = torch.zeros_like(variances(wide))
     excess, values, rows = evaluate(d)
-    for step in range(_MOST_STEPS if has_values(z) and z.numel() else 0):
-        if excess.abs().max() < 50 * torch.finfo(z.dtype).eps:
+    steps = (_MOST_STEPS if z.numel() else 0) if can_read else _RECORDED_STEPS
+    for step in range(steps):
+        if can_read and excess.abs().max() < 50 * torch.finfo(z.dtype).eps:
             break
         plain = d - excess
         if step >= _PLAIN_STEPS:
@@ -66,8 +68,10 @@ def _unit_diagonal(z: Tensor) -> tuple[Tensor, Tensor]:
             gains = evaluate(newton)[0].abs().amax(-1, True) < 0.9 * excess.abs().amax(-1, True)
             plain = torch.where(gains, newton, plain)
         d, (excess, values, rows) = plain, evaluate(plain)
-    if has_values(z) and not (excess.abs() < 1e-5).all():
+    is_found = (excess.abs() < 1e-5).all(-1, keepdim=True)
+    if can_read and not is_found.all():
         raise BadSampleError("Correlation: the result is too near to singular to be found")
+    d = torch.where(is_found, d, torch.nan)  # a captured graph cannot raise
     return d.to(z), inverse_jacobian().to(z)
 
 
