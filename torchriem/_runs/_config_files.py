@@ -1,5 +1,7 @@
 """Configs as YAML files."""
 
+import contextlib
+import json
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,16 @@ def _plain(node: yaml.Node, seen: set[int], depth: int = 0) -> Any:
     return mapping
 
 
+def _typed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    with contextlib.suppress(TypeError, ValueError):
+        return json.loads({"True": "true", "False": "false"}.get(value, value))
+    return value
+
+
 def with_full_path(model: str, folder: Path = Path()) -> str:
     """A model's name, where "net.py:build" is taken from the folder."""
     file, _, function = model.rpartition(":")
@@ -62,6 +74,13 @@ def read_config(path: Path) -> dict[str, Any]:
         values["model"] = {"name": values["model"]}
     if isinstance(values.get("model"), dict) and isinstance(values["model"].get("name"), str):
         values["model"]["name"] = with_full_path(values["model"]["name"], path.parent)
+    if isinstance(training := values.get("training"), dict) and isinstance(
+        training.get("loss"), str
+    ):
+        training["loss"] = with_full_path(training["loss"], path.parent)
+    if isinstance(model := values.get("model"), dict) and isinstance(model.get("options"), dict):
+        # They go to a function and not to a schema, so they need their types.
+        model["options"] = _typed(model["options"])
     for key in ("path", "labels") if isinstance(values.get("data"), dict) else ():
         if isinstance(values["data"].get(key), str):
             values["data"][key] = str(

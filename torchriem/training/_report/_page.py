@@ -211,7 +211,8 @@ def _reliance(
 
 def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
     """A user's folders do not belong in a page that is passed on."""
-    given = (config.data.path, config.data.labels, config.model.name.rpartition(":")[0])
+    code = (config.model.name, getattr(getattr(config, "training", None), "loss", None) or "")
+    given = (config.data.path, config.data.labels, *(name.rpartition(":")[0] for name in code))
     paths = [Path(text) for text in given if text]
     forms = [own for p in paths for own in (p, p.resolve())]
     folders = {str(path.parent / "_")[:-1] for path in forms if path.parent.name}
@@ -227,8 +228,13 @@ def write_report(out: Path, results: Results) -> dict[str, Any]:
     cautions, hidden = cautions_on(results) + results.cautions, _without_folders(model._config)
     metrics: dict[str, Any] = {"cautions": cautions, "notes": cautions + results.notes}
     config = model._config.model_dump(mode="json", exclude_none=True)
-    for section, key in (("data", "path"), ("data", "labels"), ("model", "name")):
-        if key in config[section]:
+    for section, key in (
+        ("data", "path"),
+        ("data", "labels"),
+        ("model", "name"),
+        ("training", "loss"),
+    ):
+        if key in config.get(section, ()):
             config[section][key] = hidden(config[section][key])
     page: dict[str, Any] = {
         "name": Path(model._config.data.path or "").name, "title": hidden(results.title),
