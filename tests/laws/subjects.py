@@ -23,9 +23,9 @@ SIGNAL_LAYERS = (
 )  # fmt: skip
 # tests/nn/test_steps.py has these: they take features or other modules, or only change units.
 OTHER_STEPS = (
-    "AsCovariance", "BandCovariance", "Cast", "ChannelScale", "Components", "Concatenate", "Decimate",
-    "DomainAdaptation", "Ensemble", "FeatureScale", "KernelRidgeHead", "LogVariance", "Pipeline",
-    "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
+    "AsCovariance", "BandCovariance", "Cast", "ChannelScale", "Components", "Concatenate",
+    "Decimate", "DomainAdaptation", "Ensemble", "FeatureScale", "KernelRidgeHead", "LogVariance",
+    "Pipeline", "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
 )  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",

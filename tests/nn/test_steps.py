@@ -211,3 +211,21 @@ def test_a_module_that_opts_out_is_not_adapted():
     assert outer.adapt(x)[0] is not inner
     inner.adapts = False
     assert outer.adapt(x)[0] is inner
+
+
+@pytest.mark.parametrize("build", [lambda: nn.Xdawn(3, 48, 2, 1).double(), nn.FeatureScale])
+def test_a_weight_is_a_repeat(build):
+    x, counts = trials(), torch.arange(40) % 3
+    repeated = build().fit(x.repeat_interleave(counts, 0).numpy(), LABELS.repeat_interleave(counts))
+    assert_near(build().fit(x, LABELS, weight=counts)(x), repeated(x), 1e-9)
+
+
+def test_fit_refuses_nan_and_works_in_inference_mode():
+    x = random_spd(40, 3)
+    with pytest.raises(ValueError, match="NaN"):
+        nn.FeatureScale().fit(x * torch.nan)
+    with torch.inference_mode():
+        model = nn.Pipeline(nn.Shrinkage(0.1).fit(x), nn.TangentSpace(), nn.KernelRidgeHead())
+        model.fit(x, LABELS)
+    model(x.requires_grad_()).sum().backward()
+    assert x.grad.isfinite().all() and model[-1].weight.grad.any()

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torchriem._runtime import anywhere, has_values, never_compiled, without_autocast
 from torchriem.linalg import eigh, invsqrtm
 from torchriem.linalg.internal import as_tensor, divide_channels, eye_like, variances
+from torchriem.nn._batches import as_samples
 from torchriem.nn._module import require_positive
 from torchriem.nn._signals import real_signals, without_offset
-from torchriem.nn._step import checked_weight
+from torchriem.nn._step import checked_weight, weighted_sum
 
 # Of each channel's variance. An average reference leaves the noise singular.
 _RIDGE = 1e-4
@@ -88,7 +89,9 @@ class Prototypes(nn.Module):
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor, *, weight: Tensor | None = None) -> Self:
         """From trials (N, channels, time), whose labels count from 0."""
-        self.prototypes.copy_(self._class_means(self._input(x), labels, weight).flatten(0, 1))
+        self.prototypes.copy_(
+            self._class_means(self._input(as_samples(x)), labels, weight).flatten(0, 1)
+        )
         return self
 
     def _own_rows(self, x: Tensor) -> Tensor:
@@ -143,8 +146,10 @@ class Xdawn(Prototypes):
     @without_autocast
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor, *, weight: Tensor | None = None) -> Self:
-        x = without_offset(self._input(x))
-        means, noise = self._class_means(x, labels, weight), (x @ x.mT).mean(0) / self.length
+        x = without_offset(self._input(as_samples(x)))
+        shares = checked_weight(weight, len(x))
+        means = self._class_means(x, labels, weight)
+        noise = weighted_sum(x @ x.mT, shares / shares.sum()) / self.length
         sizes = torch.where(variances(noise) > 0, variances(noise), 1).sqrt()
         whitener = invsqrtm(divide_channels(noise, sizes) + _RIDGE * eye_like(noise)) / sizes
         evoked = whitener @ means

@@ -43,7 +43,7 @@ def lagged_moments(x: Tensor, taps: int) -> Tensor:
 
 def _for_each(matrix: Tensor, batch: Tensor) -> Tensor:
     """matrix @ batch, without the transposed copy of the batch that `matmul` would make."""
-    return torch.bmm(matrix.expand(len(batch), *matrix.shape), batch)
+    return torch.bmm(matrix.expand(batch.shape[0], *matrix.shape), batch)
 
 
 def filtered_covariance(moments: Tensor, filters: Tensor, mixing: Tensor) -> Tensor:

@@ -24,6 +24,8 @@ from torchriem.nn._batches import (
     take,
 )
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
+from torchriem.nn._scaling import Rescale
+from torchriem.nn._shrinkage import Shrinkage
 from torchriem.nn._step import Step, Sums, checked_weight
 
 # A domain's statistics come from at most this many samples, or more if they are small.
@@ -57,7 +59,7 @@ def is_fitted(module: nn.Module) -> bool:
 def _needs_fit(module: nn.Module) -> bool:
     if isinstance(module, _Container):
         return any(map(_needs_fit, module.children()))
-    return hasattr(module, "fit") and not isinstance(module, DomainSPDBatchNorm)
+    return hasattr(module, "fit") and not isinstance(module, DomainSPDBatchNorm | Shrinkage)
 
 
 def can_adapt(module: nn.Module) -> bool:
@@ -162,8 +164,9 @@ class _Container(nn.Module):
     def fit(self, x: Samples, y: Any = None, *, weight: Any = None, domains: Any = None) -> Self:
         """Fit every step that has a `fit`, on what the steps before it give, and return self.
 
-        x may be a list of trials of unequal length. With `domains`, one label for each sample,
-        the steps that adapt do so to each domain before the next step is fitted.
+        Other layers keep their weights. x may be a list of trials of unequal length. With
+        `domains`, one label for each sample, the steps that adapt do so to each domain before the
+        next step is fitted.
         """
         self._checked_fit(x, y, weight, domains, False)
         return self
@@ -214,7 +217,9 @@ class Pipeline(_Container, nn.Sequential):
 
     def _fit(self, x: Samples, y: Any, weight: Any, domains: Any, transform: bool) -> Samples:
         stops = [k for k, s in enumerate(self) if _needs_fit(s) or can_adapt(s)]
-        done = 0
+        done, last = 0, self[-1] if len(self) else None
+        if isinstance(last, Rescale) and y is not None and y.is_floating_point():
+            y = (y - last.offset.to(y)) / last.factor.to(y)  # so that the outputs are the targets
         for k in stops:  # the steps between them run together, a batch at a time
             x = mapped(self._part(done, k), x) if k > done else x
             x, done = _fit_step(self[k], x, y, weight, domains, transform or k < stops[-1]), k + 1
@@ -266,6 +271,8 @@ class Ensemble(_Container):
         tensor([[2.]])
     """
 
+    shares: Tensor
+
     def __init__(
         self,
         members: Iterable[nn.Module],
@@ -282,7 +289,12 @@ class Ensemble(_Container):
         own = np.ones(len(self._modules)) if weights is None else np.array(list(weights), float)
         if own.shape != (len(self._modules),) or not (own.min() >= 0 and 0 < own.sum() < np.inf):
             raise ValueError("weights must hold one number for each member, and none negative")
-        self.weights, self.average = (own / own.sum()).tolist(), average
+        self.average = average
+        self.register_buffer("shares", torch.from_numpy(own / own.sum()))
+
+    @property
+    def weights(self) -> list[float]:
+        return self.shares.tolist()
 
     @property
     def members(self) -> list[nn.Module]:
@@ -294,14 +306,14 @@ class Ensemble(_Container):
 
     def _joined(self, outputs: list[Tensor]) -> Tensor:
         stack = torch.stack(outputs, -1)
-        weights = stack.new_tensor(self.weights)
+        weights = self.shares.to(stack)
         if self.average == "outputs":
             return (stack * weights).sum(-1)
         return (stack.log_softmax(-2) + weights.log()).logsumexp(-1)
 
     def _side_by_side(self, outputs: list[Tensor]) -> Tensor:
-        parts = zip(self.weights, outputs, strict=True)
-        return torch.cat([weight**0.5 * z.flatten(1) for weight, z in parts], 1)
+        parts = zip(self.shares.to(outputs[0]).sqrt(), outputs, strict=True)
+        return torch.cat([size * z.flatten(1) for size, z in parts], 1)
 
     def _fit(self, x: Samples, y: Any, weight: Any, domains: Any, transform: bool) -> Samples:
         outputs = [_fit_step(member, x, y, weight, domains, transform) for member in self.members]

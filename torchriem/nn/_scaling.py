@@ -165,12 +165,16 @@ class Rescale(Layer):
         tensor([[ 2., 12.]])
     """
 
+    factor: Tensor
+    offset: Tensor
+
     def __init__(self, scale: Any = 1.0, shift: Any = 0.0) -> None:
         super().__init__()
-        self.scale, self.shift = (
-            value if isinstance(value, float | list) else as_tensor(value).tolist()
-            for value in (scale, shift)
-        )
+        for name, value in (("factor", scale), ("offset", shift)):
+            self.register_buffer(name, as_tensor(value).detach().cpu().double().clone())
+
+    scale = property(lambda self: self.factor.tolist())
+    shift = property(lambda self: self.offset.tolist())
 
     def extra_repr(self) -> str:
         def short(value: Any) -> Any:
@@ -179,7 +183,7 @@ class Rescale(Layer):
         return f"scale={short(self.scale)}, shift={short(self.shift)}"
 
     def forward(self, x: Tensor) -> Tensor:
-        return x * x.new_tensor(self.scale) + x.new_tensor(self.shift)
+        return x * self.factor.to(x) + self.offset.to(x)
 
 
 class Cast(Layer):
@@ -198,11 +202,15 @@ class Cast(Layer):
 
     def __init__(self, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
-        self.register_buffer("like", torch.empty(0, dtype=dtype, device="cpu"), persistent=False)
+        like, self.is_complex = (
+            torch.empty(0, dtype=dtype.to_real(), device="cpu"),
+            dtype.is_complex,
+        )
+        self.register_buffer("like", like, persistent=False)
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.like.dtype
+        return self.like.dtype.to_complex() if self.is_complex else self.like.dtype
 
     def extra_repr(self) -> str:
         return str(self.dtype)

@@ -1,5 +1,7 @@
 """Layers that regularise or normalise each covariance on its own."""
 
+from typing import Any, Self
+
 import torch
 from torch import Tensor
 
@@ -55,6 +57,10 @@ class Shrinkage(Layer):
             raise ValueError(f"a shrinkage must be from 0 to 1, not {amount} and {if_singular}")
         self.amount, self.target = float(amount), target
         self.if_singular, self.single_precision = if_singular, single_precision
+
+    def fit(self, x: Any, y: Any = None, *, weight: Any = None) -> Self:
+        """There is nothing to fit."""
+        return self
 
     def singular(self, x: Tensor) -> Tensor:
         """Which of the matrices count as singular."""

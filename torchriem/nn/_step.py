@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchriem._runtime import never_compiled, without_autocast
+from torchriem._runtime import never_compiled, outside_inference, without_autocast
 from torchriem.linalg.internal import as_tensor
-from torchriem.nn._batches import Samples, as_samples
+from torchriem.nn._batches import Samples, as_samples, take
 
 Sums = dict[str, Tensor]
 
@@ -83,9 +83,10 @@ class Step(Layer):
 
     def _store(self, **values: Tensor) -> None:
         for name, value in values.items():
-            value = value.detach().contiguous()
+            (value,) = outside_inference([value.detach().contiguous()])
             is_parameter = name in self._parameters
-            setattr(self, name, nn.Parameter(value) if is_parameter else value)
+            with torch.inference_mode(False):
+                setattr(self, name, nn.Parameter(value) if is_parameter else value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
         for name, own in [*self._parameters.items(), *self._buffers.items()]:
@@ -106,7 +107,12 @@ class Step(Layer):
         y = None if y is None else as_tensor(y)
         if y is not None and len(y) != len(x):
             raise ValueError(f"fit got {len(x)} samples, and {len(y)} labels")
-        self._fit(x, y, checked_weight(weight, len(x)))
+        weight = checked_weight(weight, len(x))
+        if not weight.all():
+            x, y, weight = (take(own, weight.nonzero()[:, 0].numpy()) for own in (x, y, weight))
+        self._fit(x, y, weight)
+        if any(values.isnan().any() for values in self.buffers()):
+            raise ValueError(f"{type(self).__name__} cannot be fitted on NaN or infinite values")
         return self
 
     def _adapt(self, x: Samples, weight: Tensor) -> None:
