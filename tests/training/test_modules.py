@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import assert_near
+from tests.helpers import assert_near, random_spd
 from tests.layouts import covariances, rhythms, signals
 from torchriem import SPDClassifier, SPDRegressor, manifolds, models, nn
 from torchriem.optim import RiemannianAdam
-from torchriem.training import load_model, register_model
+from torchriem.training import load_model, register_model, train
 
 pytestmark = pytest.mark.integration
 CODES, GROUPS = np.arange(48) % 2, np.arange(48) // 12
@@ -192,6 +192,7 @@ def test_a_grassmann_network_gets_orthonormal_frames():
     [
         ({"epochs": 3}, "auto does not read epochs"),
         ({"loss": torch.nn.CrossEntropyLoss()}, "auto does not read loss"),
+        ({"model": "tangent", "estimator": "oas"}, "covariances, so estimator has no effect"),
         ({"model": "tangent", "n_jobs": 2}, "tangent does not read n_jobs"),
         ({"model": "spdnet", "epochs": 1, "momentum": 0.5}, "momentum is read only with batch_n"),
     ],
@@ -209,3 +210,43 @@ def test_auto_survives_an_electrode_pop_and_is_unsure_of_noise():
     noise = np.random.default_rng(1).normal(size=(248, 3, 32))
     fitted = SPDClassifier(sfreq=64, front_end=FRONT_ENDS, random_state=0).fit(noise[:48], CODES)
     assert fitted.predict_proba(noise[48:]).max(1).mean() < 0.65
+
+
+def test_a_regressors_state_dict_and_refit_keep_the_targets_units():
+    x, y = torch.tensor(covariances(CODES)), torch.tensor(1000.0 + 7 * CODES)
+    module, other = (SPDRegressor("tangent").fit(x, own).module_ for own in (y, y / 900))
+    other.load_state_dict(module.state_dict())
+    assert torch.equal(other(x), module(x))
+    refitted = SPDRegressor(random_state=0).fit(x, y).module_.fit(x, y)
+    assert (refitted(x)[:, 0] - y).abs().mean() < 2
+
+
+def test_a_hermitian_module_follows_double():
+    x = random_spd(48, 3, dtype=torch.complex128)
+    module = SPDClassifier("tangent").fit(x, CODES).module_
+    assert_near(copy.deepcopy(module).double()(x), module(x), 1e-4)
+
+
+def test_an_exported_correlation_is_found_as_in_eager_mode():
+    x = nn.NormalizeCovariance("diagonal")(random_spd(12, 4))
+    layer = nn.LieBatchNorm(4, manifolds.Correlation(), dtype=x.dtype)
+    layer(x)
+    assert_near(torch.export.export(layer.eval(), (x,)).module()(x), layer(x), 1e-9)
+
+
+def test_a_config_file_gives_typed_options_and_finds_its_loss(tmp_path):
+    np.savez(tmp_path / "d.npz", X=covariances(CODES), y=CODES)
+    (tmp_path / "net.py").write_text(
+        "import torch, torchriem\n"
+        "loss = torch.nn.CrossEntropyLoss(label_smoothing=0.1)\n"
+        "def build(shape, outputs, size, **more):\n"
+        "    return torchriem.nn.SPDNet((shape[-1], size), outputs, **more)\n"
+    )
+    (tmp_path / "c.yaml").write_text(
+        "data: d.npz\ntraining: {epochs: 1, loss: 'net.py:loss'}\n"
+        "model: {name: 'net.py:build', options: {size: 3, batch_norm: false, eps: 1e-3}}"
+    )
+    train(tmp_path / "c.yaml", tmp_path / "run", progress=False)
+    network = load_model(tmp_path / "run/model.pt", model=f"{tmp_path}/net.py:build").network
+    assert network.dims == (4, 3) and "BatchNorm" not in repr(network)
+    assert str(tmp_path) not in (tmp_path / "run/report.html").read_text()

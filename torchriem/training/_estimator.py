@@ -136,6 +136,9 @@ class _Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         config = Config.parse(self._settings(labels), type(self).__name__)
         architecture, config = with_architecture(config, getattr(self, "model", None), self.loss)
         dataset, features = dataset_from(X, config.data)
+        for key in ("estimator", "sfreq") if dataset.signals is None else ():
+            if getattr(self, key) not in (None, "sample"):
+                warnings.warn(f"X holds covariances, so {key} has no effect", stacklevel=4)
         config = config.with_values({"data.sfreq": dataset.sfreq or config.data.sfreq})
         if groups is None and self.adapt:
             warnings.warn(_NO_GROUPS.format("fit"), stacklevel=4)

@@ -45,7 +45,7 @@ class Fit:
         """`choices` are those of the run that is resumed, and `stored` its model so far."""
         architecture.check(config.model)
         split, is_resumed = _without_weightless(split, dataset), choices is not None
-        choices, unread = dict(choices or {}), architecture.unread_settings(config)
+        choices, given = dict(choices or {}), config
 
         def set_up() -> Setting:
             early = {k: v for k, v in choices.items() if k.startswith("preprocessing.")}
@@ -63,7 +63,10 @@ class Fit:
         model, loop = setting.untrained(config, scored, distributed=distributed)
         model.choices, model._channels, config = choices, dataset.channels, loop.config
         model._takes_any_length = dataset.signals is not None and trials.is_ragged(dataset.signals)
-        notes = flat_channels(dataset, split.train) + setting.notes + unread
+        notes = flat_channels(dataset, split.train) + setting.notes
+        notes += architecture.unread_settings(
+            given.with_values({"model.input": config.model.input})
+        )
         notes += architecture.notes(config)
         notes += unresolved_bands(config.data, [model._front_end, model.network], dataset)
         is_mixed = config.preprocessing.adapt and model._class_shares and config.model.blend

@@ -13,7 +13,7 @@ from torchriem._search import Examples, Layout, Space, fit_front_end, front_end,
 from torchriem.data import Dataset
 from torchriem.data.internal import limits
 from torchriem.models.internal import SignalNetwork
-from torchriem.nn.internal import domain_weights, mapped, some_of, takes_domains
+from torchriem.nn.internal import can_adapt, domain_weights, mapped, some_of, takes_domains
 from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
 from torchriem.training._input_kinds import own_signals, point_kind, resolve_input
@@ -147,6 +147,9 @@ class Setting:
         model = self.stored or architecture.new_model(
             config, self.task, self.preprocessing, shape, self.dtype
         )
+        is_unchanged = config.model.input == "points" and not can_adapt(model.network)
+        if config.preprocessing.adapt and is_unchanged:
+            raise ValueError("adapt cannot re-centre correlations or subspaces; remove it")
         model._front_end, model._class_shares = self.front_end, self.class_shares
         is_raw = len(self.front_end) or config.model.input != "covariances"
         model._signal_shape = own_signals(self.dataset) if is_raw else None

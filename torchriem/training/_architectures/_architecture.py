@@ -116,6 +116,8 @@ class Architecture(abc.ABC):
                 for k in changed_keys(model)
                 if k in NORM_OPTIONS
             ]
-        if config.data.estimator != "sample" and self.inputs == ("signals",):
-            notes.append(f"{name} takes the signals themselves, and does not read estimator")
+        if model.input in ("signals", "points"):
+            steps = {"shrinkage", "whiten"} & {*changed_keys(config.preprocessing)}
+            keys = sorted(steps) + (["estimator"] if config.data.estimator != "sample" else [])
+            notes += [f"{name} takes {model.input}, and does not read {key}" for key in keys]
         return [f"{note}, so it has no effect" for note in notes]
