@@ -3,8 +3,8 @@
 from torchriem._search._blend import Blend, Member, solved
 from torchriem._search._examples import Examples
 from torchriem._search._front_ends import Layout, fit_front_end, front_end, uses_labels
-from torchriem._search._stack import best_front_end, search
-from torchriem._search._views import Space
+from torchriem._search._stack import best_front_end, search, stack_weights, views_to_try
+from torchriem._search._views import Space, View
 
 __all__ = [
     "Blend",
@@ -12,10 +12,13 @@ __all__ = [
     "Layout",
     "Member",
     "Space",
+    "View",
     "best_front_end",
     "fit_front_end",
     "front_end",
     "search",
     "solved",
+    "stack_weights",
     "uses_labels",
+    "views_to_try",
 ]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,6 @@ from torchriem.privacy import DPRSGD, DPRSVRG, BudgetExhaustedError, Ledger
 from torchriem.privacy.internal import (
     Loss,
     Release,
-    calibrate,
     count_examples,
     require_private_model,
     require_public_state,
@@ -66,7 +65,7 @@ class Client:
         proximal: Proximal | None = None,
     ) -> None:
         self._proximal = plan._proximal(proximal)
-        self.plan, self.index, self.ledger = plan, index, ledger
+        self.plan, self.index = plan, index
         self._count = count_examples(data, f"client {index}")
         self._model, self._data, self._loss = model, outside_inference(data), loss
         self._shared = SharedState(model, plan)
@@ -75,24 +74,25 @@ class Client:
             require_private_model(model)
             require_public_state(model, loss, self._data)
         self.local_buffers = self._shared.read(self._shared.local_names)
-        if plan.privacy is None:
-            if ledger is not None:
-                raise ValueError(
-                    "a client with a privacy ledger takes part only in the algorithm 'prifed'"
-                )
-            return
-        privacy, size = plan.privacy, plan.sizes[index]
-        self.ledger = ledger or Ledger(privacy.epsilon or math.inf, privacy.delta)
-        self._rate = min(1.0, (plan.batch_size or size) / size)
+        self._rate = min(1.0, (plan.batch_size or plan.sizes[index]) / plan.sizes[index])
         self._releases = functools.partial(
             _releases, plan._own("optimizer", index), self._rate, self._steps
         )
-        whole_run = functools.partial(self._releases, plan._most_rounds())
-        if privacy.noise_multiplier is None and privacy.epsilon is not None:
-            self._noise = calibrate(whole_run, privacy.epsilon, privacy.delta)
-        else:
-            self._noise = privacy.noise_multiplier or 0.0
-        self.ledger._expect(whole_run(self._noise))
+        self._open_ledger(ledger, lambda noise: self._releases(plan._most_rounds(), noise))
+
+    def _open_ledger(
+        self, ledger: Ledger | None, whole_run: Callable[[float], tuple[Release, ...]]
+    ) -> None:
+        self.ledger, privacy = ledger, self.plan.privacy
+        if privacy is not None:
+            self.ledger = ledger or Ledger(privacy.epsilon or math.inf, privacy.delta)
+            self._noise = privacy._noise(whole_run)
+            self.ledger._expect(whole_run(self._noise))
+        elif ledger is not None:
+            raise ValueError(
+                "a client with a privacy ledger takes part only in the algorithm 'prifed', or in "
+                "'sums' with privacy"
+            )
 
     @in_any_grad_mode
     def answer(self, request: Request) -> Reply:

@@ -11,13 +11,17 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, model_validat
 from torch import Tensor
 
 from torchriem._schema import Schema
+from torchriem._search import Examples, Space
 from torchriem.data import Dataset
+from torchriem.federated._auto import candidates, private_network
 from torchriem.federated._plan import LocalOptimizer, Plan, PrivacySettings, RoundSettings
+from torchriem.linalg.internal import eye_like
 from torchriem.nn import Pipeline
-from torchriem.nn.internal import mapped, require_support
+from torchriem.nn.internal import checked_weight, is_fitted, mapped, require_support
 from torchriem.optim.internal import curved_manifold
 from torchriem.privacy.internal import Loss
 from torchriem.training.internal import (
+    Architecture,
     Model,
     PreprocessingConfig,
     SplitRunConfig,
@@ -88,6 +92,8 @@ class FederatedConfig(SplitRunConfig):
         if self.privacy is not None and self.lacking("scale"):
             keys = " and ".join(f"public.{key}" for key in ("scale", *self._task_keys()))
             raise ValueError(f"privacy needs {keys}, since fitting them would leak")
+        if self.privacy is not None and self.model.name == "auto" and not self.model.front_end:
+            self.model = self.model.with_values({"input": self.model.input or "covariances"})
         return self
 
     def _task_keys(self) -> list[str]:
@@ -105,6 +111,10 @@ class FederatedConfig(SplitRunConfig):
         paths = {"data.path": self.data.path, "data.labels": self.data.labels}
         names = {key: path and PurePath(path).name for key, path in paths.items()}
         return self.with_values(names | {"model.name": PurePath(file).name + colon + function})
+
+    def as_stored(self) -> Self:
+        """Under privacy, sizes that were counted must not travel with the model."""
+        return self.without_folders().with_values({"public.clients": None} if self.privacy else {})
 
     def sample_shape(self) -> tuple[int, ...] | None:
         dims = self.model.dims
@@ -142,12 +152,13 @@ class FederatedConfig(SplitRunConfig):
         keys = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
         return kind(**self.public.model_dump(include=keys))
 
-    def initial_model(self) -> Model:
-        shape, architecture = self.sample_shape(), architecture_of(self.model.name)
+    def initial_model(self, architecture: Architecture | None = None) -> Model:
+        """Its config has the algorithm "sums" if the network has steps to fit."""
+        shape, architecture = self.sample_shape(), architecture or architecture_of(self.model.name)
         architecture.check(self.model)
-        if self.model.name == "auto":
-            raise ValueError("the model auto cannot be used with federation: use federated.fit")
-        if self.model.front_end:
+        if self.model.blend:
+            raise ValueError("model.blend is chosen on the pooled data; remove it")
+        if self.model.front_end and self.model.name != "auto":
             raise ValueError(
                 "model.front_end is fitted on the pooled data; clients can use data.bands"
             )
@@ -172,8 +183,39 @@ class FederatedConfig(SplitRunConfig):
         config = self.with_values({"model": architecture.resolve(self.model, shape)})
         model = architecture.new_model(config, self.public_task(), steps, shape, dtype)
         model._signal_shape = shape if kind == "signals" else None
-        require_support(model.network, "federation")
+        if self.model.name == "auto":
+            model.network = self._auto(model, kind == "signals")
+        if not is_fitted(model.network):
+            require_support(model.network, "private sums" if self.privacy else "sums")
+            if self.privacy or self.federation.algorithm != "prifed":  # which the plan refuses
+                model._config = config.with_values({"federation.algorithm": "sums"})
+        elif self.federation.algorithm == "sums":
+            raise ValueError(f"the model {self.model.name} has no steps for sums to fit")
+        elif not self.preprocessing.adapt:
+            require_support(model.network, "federation")
         return model
+
+    def _auto(self, model: Model, are_signals: bool) -> Pipeline:
+        (x, y), outputs, text = made_up_batch(model), model._task.outputs, self.model.front_end
+        if text and not are_signals:
+            raise ValueError("a front end takes raw signals of one length, with no bands")
+        example = Examples(x, y, checked_weight(None, len(x)), outputs)
+        real = model._dtype.to_real()
+        space = Space(model._shape, outputs, real, are_signals, self.data.sfreq, self.seed)
+        if self.privacy is not None:
+            return private_network(example, space, (text or "covariance") if are_signals else None)
+        count = sum((self.public.clients or {}).values())
+        return Pipeline(candidates(example, space, text, count))
+
+
+def made_up_batch(model: Model) -> tuple[Tensor, Tensor]:
+    """Samples and targets that have the shapes of a client's, and owe nothing to any data."""
+    random = torch.Generator("cpu").manual_seed(0)
+    x = torch.randn(3, *model._shape, dtype=model._dtype, generator=random, device="cpu")
+    if model._signal_shape is None:
+        x = x @ x.mH / x.shape[-1] + eye_like(x)
+    y = x.real.new_zeros(3, model._task.outputs).double()
+    return x, y if model._task.is_numeric else y[:, 0].long()
 
 
 def client_tensors(
@@ -190,6 +232,7 @@ def client_tensors(
         raise ValueError(f"{source}: the label {min(unknown)!r} is not among public.classes")
     if x.is_complex() and not dtype.is_complex:
         raise ValueError(f"{source} is complex; set federation.dtype to complex64 or complex128")
+    x = x.to(x.dtype.to_complex()) if dtype.is_complex else x
     if getattr(model._config, "privacy", None) is not None:
         # What counts as singular follows the precision, which one file of a folder can change.
         is_wide = torch.finfo(dtype).bits == 64 and not isinstance(model._config.public.scale, list)  # type: ignore[attr-defined]

@@ -9,6 +9,7 @@ import numpy as np
 from torchriem._version import __version__
 from torchriem.federated._client import Client
 from torchriem.federated._config import FederatedConfig, client_tensors
+from torchriem.federated._parties import client_builder
 from torchriem.federated._private_data import private_data
 from torchriem.privacy import Ledger
 from torchriem.training.internal import load_data
@@ -59,8 +60,7 @@ def _require_deployable(config: FederatedConfig) -> None:
         raise ValueError(
             "privacy.noise_seed is for experiments: a deployed client draws its own noise"
         )
-    config.plan()
-    config.initial_model()
+    config.initial_model()._config.plan()  # type: ignore[attr-defined]
 
 
 def write_app(config: FederatedConfig, folder: Path) -> None:
@@ -100,11 +100,4 @@ def node_client(config: FederatedConfig, node: dict[str, Any]) -> Client:
     )
     model = config.initial_model()
     data = client_tensors(model, dataset, np.arange(len(dataset)), node["data"])
-    return Client(
-        model.network,
-        data,
-        config.loss(model),
-        config.plan(),
-        names.index(str(node["client"])),
-        ledger,
-    )
+    return client_builder(model)(data=data, index=names.index(str(node["client"])), ledger=ledger)

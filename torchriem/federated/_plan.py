@@ -3,6 +3,7 @@
 import functools
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -18,6 +19,7 @@ from pydantic import (
 
 from torchriem._schema import Schema, Seed
 from torchriem.optim.internal import Proximal, Tensors
+from torchriem.privacy.internal import Release, calibrate
 
 PrivateOptimizer = Literal["dp-rsgd", "dp-rsvrg"]
 LocalOptimizer = Literal["sgd", "momentum", "adam"]
@@ -33,9 +35,14 @@ class PrivacySettings(Schema):
     noise_multiplier: NonNegativeFloat | None = None
     noise_seed: Seed | None = None
 
+    def _noise(self, whole_run: Callable[[float], tuple[Release, ...]]) -> float:
+        if self.noise_multiplier is None and self.epsilon is not None:
+            return calibrate(whole_run, self.epsilon, self.delta)
+        return self.noise_multiplier or 0.0
+
 
 class RoundSettings(Schema):
-    algorithm: Literal["fedavg", "rfedsvrg", "prifed"] = "fedavg"
+    algorithm: Literal["fedavg", "rfedsvrg", "prifed", "sums"] = "fedavg"
     rounds: PositiveInt = 50
     batch_size: PositiveInt | None = None
     participation: Annotated[float, Field(gt=0, le=1)] = 1.0
@@ -94,17 +101,16 @@ class Plan(RoundSettings):
             )
         if self.local_output == "random" and self.algorithm == "prifed":
             raise ValueError("local_output is for fedavg and rfedsvrg")
-        if self.algorithm != "prifed" and self.privacy is not None:
+        if self.algorithm not in ("prifed", "sums") and self.privacy is not None:
             raise ValueError(
                 f"privacy settings need the algorithm 'prifed'; {self.algorithm} is not private"
             )
         privacy = self.privacy or PrivacySettings()
-        if (
-            self.algorithm == "prifed"
-            and privacy.epsilon is None
-            and privacy.noise_multiplier is None
-        ):
-            raise ValueError("prifed needs a privacy budget: give epsilon, or noise_multiplier")
+        is_private = self.algorithm == "prifed" or self.privacy is not None
+        if is_private and privacy.epsilon is None and privacy.noise_multiplier is None:
+            raise ValueError(
+                f"{self.algorithm} needs a privacy budget: give epsilon, or noise_multiplier"
+            )
         if self.quorum > self._round_size():
             raise ValueError(
                 f"a quorum of {self.quorum} exceeds the {self._round_size()} clients of a round"
@@ -166,7 +172,7 @@ def _busiest(seed: int, rounds: int, clients: int, size: int) -> int:
 
 @dataclass(frozen=True)
 class Request:
-    """The server's message: compute the "gradient" at `state`, or "train" from it.
+    """The server's message: compute the "gradient" at `state`, "train" from it, or send "sums".
 
     Example:
         >>> import torch
@@ -177,7 +183,7 @@ class Request:
         ('train', 1, [0, 1], ['bias', 'weight'])
     """
 
-    task: Literal["gradient", "train"]
+    task: Literal["gradient", "train", "sums"]
     round: int
     clients: list[int]
     state: Tensors

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -32,14 +32,17 @@ from torchriem._runs import (
 from torchriem.data import Dataset
 from torchriem.data.internal import trials
 from torchriem.federated._client import Client
-from torchriem.federated._config import FederatedConfig, PublicConfig, client_tensors
+from torchriem.federated._config import FederatedConfig, PublicConfig
+from torchriem.federated._parties import clients_of, server_of
 from torchriem.federated._private_data import private_data
 from torchriem.federated._private_split import private_split, with_test_groups
-from torchriem.federated._server import Server
-from torchriem.federated._simulate import make_clients, require_ledgers, run_rounds, spending
+from torchriem.federated._simulate import require_ledgers, run_rounds, spending
+from torchriem.federated._sums import added
 from torchriem.nn import ChannelScale
+from torchriem.nn.internal import checked_weight, is_fitted
 from torchriem.training.internal import (
     ADAPT_NOTE,
+    Architecture,
     Inputs,
     Model,
     Results,
@@ -63,7 +66,6 @@ class RunFolder:
 
     def __init__(
         self,
-        config: FederatedConfig,
         out: Path,
         checkpoint: dict[str, Any] | None,
         model: Model,
@@ -71,20 +73,18 @@ class RunFolder:
         clients: Sequence[Client] = (),
     ) -> None:
         self.out, self.clients = out, list(clients)
-        self.server, self.is_private = Server(model.network, config.plan()), bool(config.privacy)
+        config: Any = model._config
+        self.server, self.is_private = server_of(model), bool(config.privacy)
         # The data's fingerprint and its split, of which a private run stores no trace.
         self.data = {"data": None} if self.is_private else data or {"data": 0}
         self.test_scores: list[dict[str, Any]] = []
-        shared = config.without_folders()
-        # Under privacy, sizes that were counted must not travel with the model.
-        stored = shared.with_values({"public.clients": None} if self.is_private else {})
-        self.model = dataclasses.replace(model, _config=stored)
+        self.model = dataclasses.replace(model, _config=config.as_stored())
         self.names = list(config.public.clients or ())
         if checkpoint is not None:
             self._require_same_clients(checkpoint)
             earlier = FederatedConfig.parse(checkpoint["config"], out / files.CHECKPOINT)
             checkpoint["config"]["model"]["name"] = earlier.without_folders().model.name
-        open_run(out, shared, checkpoint, self.data["data"], config)
+        open_run(out, config.without_folders(), checkpoint, self.data["data"], config)
         if checkpoint is None:
             self.save_checkpoint()
             return
@@ -116,24 +116,25 @@ class RunFolder:
         files.save(self.out / files.CHECKPOINT, self.model._state() | extra | spent)
 
     def save_results(self, metrics: dict[str, Any]) -> dict[str, Any]:
-        history, planned = self.server.history, self.server.plan.rounds
+        history = self.server.history
         scores = self.test_scores + [{}] * len(history)
         history = [record | own for record, own in zip(history, scores, strict=False)]
-        stopped = "the clients' privacy budgets are spent" if len(history) < planned else None
+        stopped = "the clients' privacy budgets are spent" if self.server._budgets_spent else None
         headline = self.model._task.headline
         metrics = {f"test_{headline}": None, "clients": self.names} | metrics
         metrics |= {"rounds": len(history), "stopped_early": stopped, "history": history}
         self.model.save(self.out / files.MODEL)
         write_json(self.out / files.METRICS, metrics)
-        if can_plot():
+        if can_plot() and self.server.plan.algorithm != "sums":
             plot_history(self.out / "learning_curve.png", history, "round", headline)
         return metrics
 
 
-def _resolved(
-    config: FederatedConfig, dataset: Dataset, train: np.ndarray, members: dict[str, np.ndarray]
+def resolved(
+    config: FederatedConfig, dataset: Dataset, members: dict[str, np.ndarray], architecture: Architecture
 ) -> FederatedConfig:
-    given = config.public
+    """With what `public` leaves open taken from the clients, whose rows are the `members`."""
+    given, train = config.public, np.sort(np.concatenate(list(members.values())))
     if given.clients is not None and given.clients.keys() != members.keys():
         # With no name in common, every group would be taken for a test group.
         held_out = config.split.test_groups or ()
@@ -143,17 +144,16 @@ def _resolved(
             f"{config.data.path}: public.clients must name the training groups "
             f"{', '.join(groups) or '(the split leaves none)'}, not {', '.join(given.clients)}"
         )
-    is_shared, architecture = (
-        config.preprocessing.units == "shared",
-        architecture_of(config.model.name),
-    )
     architecture.check(config.model)
     facts: dict[str, Any] = {"clients": {name: len(own) for name, own in members.items()}}
     if config.lacking("scale"):
         facts |= vars(task_named(config.task).fit(dataset, train))
         if "classes" in facts:
             facts["classes"] = [str(label) for label in facts["classes"]]
-        scale = ChannelScale(shared=is_shared).fit(Inputs.of(dataset, train)).scale.square()
+        step = ChannelScale(shared=config.preprocessing.units == "shared")
+        parts = (Inputs.of(dataset, own) for own in members.values())
+        step.finish(added([step.sums(x, None, checked_weight(None, len(x))) for x in parts]))
+        scale = step.scale.square()
         facts["scale"] = scale.where(scale.isfinite(), scale[scale.isfinite()].median()).tolist()
     public = PublicConfig.parse(facts | given.model_dump(exclude_none=True), "public")
     # One row can make a file complex, so under privacy the config must say so.
@@ -164,7 +164,7 @@ def _resolved(
         architecture, config, dataset, config.public_task().outputs, getattr(torch, dtype)
     )
     if config.privacy is not None and given.shape not in (None, list(shape)):
-        raise ValueError(f"{config.data.path} has samples {shape}, not public.shape {given.shape}")
+        raise ValueError(f"{config.data.path or 'X'} has samples {shape}, not public.shape {given.shape}")
     model = architecture.resolve(config.model, shape)
     return config.with_values({"model": model, "model.input": kind, "public.shape": list(shape)})
 
@@ -183,17 +183,17 @@ def _notes_on_data(model: Model, dataset: Dataset, train: np.ndarray) -> list[st
     return notes
 
 
-def _notes_on_settings(config: FederatedConfig) -> list[str]:
-    notes = [ADAPT_NOTE] if config.preprocessing.adapt else []
-    if architecture_of(config.model.name).needs_whitening and not notes:
+def notes_on_settings(config: FederatedConfig, architecture: Architecture) -> list[str]:
+    notes, settings = [], config.federation.model_dump(exclude_defaults=True)
+    if config.federation.algorithm == "sums":
+        unread = (key for key in settings if key not in ("algorithm", "dtype", "quorum", "timeout"))
+        notes += [f"a fit from sums does not read {key}, so it has no effect" for key in unread]
+    elif architecture.needs_whitening and not config.preprocessing.adapt:
         notes.append(
             "the Karcher mean needs the pooled data, so the tangent space is taken at "
             "public.scale; with adapt it is at each client's own mean"
         )
-    if config.privacy is None:
-        return notes
-    notes += ["the client sizes, scale and classes under `public` in config.yaml are not protected"]
-    if config.privacy.noise_seed is not None:
+    if config.privacy is not None and config.privacy.noise_seed is not None:
         notes.append("privacy.noise_seed makes the noise known: this run is not private")
     return notes
 
@@ -236,17 +236,22 @@ def _run(
         str(group): split.train[groups[split.train] == group]
         for group in np.unique(groups[split.train])
     }
-    is_measured = config.public.scale is None
-    config = _resolved(config, dataset, split.train, members)
+    architecture, is_measured = architecture_of(config.model.name), config.public.scale is None
+    config = resolved(config, dataset, members, architecture)
     config = _compat.with_stored_scale(config, checkpoint) if is_measured else config
-    assert config.public.clients is not None
-    model, notes = config.initial_model(), split.notes + _notes_on_settings(config)
+    model = config.initial_model(architecture)
+    config, notes = cast(FederatedConfig, model._config), list(split.notes)
+    if config.preprocessing.adapt:
+        notes.append(ADAPT_NOTE)
+    if config.privacy is not None:
+        notes.append(
+            "the client sizes, scale and classes under `public` in config.yaml are not protected"
+        )
+    notes += notes_on_settings(config, architecture)
     model._channels = None if config.privacy else dataset.channels
-    rows = [members[name] for name in config.public.clients]
-    data = [client_tensors(model, dataset, own, config.data.path) for own in rows]
-    clients = make_clients(model.network, data, config.loss(model), config.plan(), out / "ledgers")
+    clients = clients_of(model, dataset, members, out / "ledgers")
     traces = {"data": fingerprint(dataset), "split": split_state(split, dataset)}
-    folder = RunFolder(config, out, checkpoint, model, traces, clients)
+    folder = RunFolder(out, checkpoint, model, traces, clients)
     for note in reversed(_notes_on_data(model, dataset, split.train)):
         if config.privacy is None:
             notes.insert(0, note)
@@ -261,9 +266,8 @@ def _run(
         return model._outputs_at(dataset, split.test, groups, config.preprocessing.adapt)
 
     def test() -> dict[str, Any]:
-        return (
-            scores_on_test(model._task, dataset, split.test, outputs()) if len(split.test) else {}
-        )
+        can_test = len(split.test) and is_fitted(model.network)
+        return scores_on_test(model._task, dataset, split.test, outputs()) if can_test else {}
 
     def after_round() -> None:
         folder.record_test({k: v for k, v in test().items() if k == f"test_{model._task.headline}"})

@@ -56,6 +56,8 @@ class Server:
     """
 
     def __init__(self, model: nn.Module, plan: Plan, *, proximal: Proximal | None = None) -> None:
+        if plan.algorithm == "sums":
+            raise ValueError("the algorithm 'sums' is run by federated.fit and torchriem federate")
         self._proximal = plan._proximal(proximal)
         if plan.privacy is not None:
             fix_units(model)
@@ -97,6 +99,28 @@ class Server:
                 f"answer, and the quorum is {self.plan.quorum} ({self._reasons()})"
             )
 
+    def _has_budgets(self, request: Request) -> bool:
+        spent = sum(reason == BUDGET_SPENT for reason in self._rejected.values())
+        has_budgets = len(request.clients) - spent >= self.plan.quorum
+        if not (has_budgets or self.history):
+            raise BudgetExhaustedError(
+                "the clients' privacy budgets do not cover one round, so nothing was trained"
+            )
+        return has_budgets
+
+    def _record(self, request: Request, clients: list[int], **more: Any) -> None:
+        record = {"round": request.round, "clients": clients, "rejected": self._rejected}
+        self.history.append(record | more)
+        if self._rejected:
+            warnings.warn(f"round {request.round}: rejected {self._reasons()}", stacklevel=3)
+
+    def _run_round(self, answer: Callable[[int, Request], Reply]) -> None:
+        def exchange(request: Request) -> Replies:
+            return {client: answer(client, request) for client in request.clients}
+
+        request = self.open_round(exchange)
+        self.close_round(request, exchange(request))
+
     def _reasons(self) -> str:
         return "; ".join([f"client {k}: {reason}" for k, reason in self._rejected.items()][:5])
 
@@ -131,12 +155,7 @@ class Server:
     def close_round(self, request: Request, replies: Replies) -> None:
         """Average the usable replies, weighted by size, into the model."""
         updates = self._accepted(request.clients, replies, request.state, are_points=True)
-        spent = sum(reason == BUDGET_SPENT for reason in self._rejected.values())
-        if len(request.clients) - spent < self.plan.quorum:
-            if not self.history:
-                raise BudgetExhaustedError(
-                    "the clients' privacy budgets do not cover one round, so nothing was trained"
-                )
+        if not self._has_budgets(request):
             self._budgets_spent = True
             message = (
                 f"stopped after {len(self.history)} rounds: the clients' privacy budgets are spent"
@@ -163,18 +182,11 @@ class Server:
         if self.plan.output == "random" and keep:
             self._drawn = self._shared.read()
 
-        record = {
-            "round": request.round,
-            "clients": list(updates),
-            "rejected": self._rejected,
-            "degenerate": degenerate,
-        }
+        record: dict[str, Any] = {"degenerate": degenerate}
         losses = [replies[client].loss for client in updates]
         if all(isinstance(loss, int | float) and math.isfinite(loss) for loss in losses):
             record["loss"] = float(np.dot(weights.numpy(), np.array(losses)))
-        self.history.append(record)
-        if self._rejected:
-            warnings.warn(f"round {request.round}: rejected {self._reasons()}", stacklevel=2)
+        self._record(request, list(updates), **record)
         if degenerate:
             warnings.warn(
                 f"round {request.round}: the updates of {degenerate[0]} are too far apart to "

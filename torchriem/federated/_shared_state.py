@@ -63,22 +63,28 @@ class SharedState:
     @without_autocast
     def fault(self, tensors: Tensors, current: Tensors, are_points: bool) -> str | None:
         """Why these tensors cannot stand in for `current`, or be tangent vectors there."""
-        if tensors.keys() != current.keys():
-            return (
-                f"it lacks or adds the tensor {min(map(str, tensors.keys() ^ current.keys())):.60}"
-            )
-        for name, expected in current.items():
-            value, manifold = tensors[name], self.manifolds[name]
-            if not isinstance(value, Tensor) or value.layout != torch.strided:
-                return f"{name} is not a dense tensor"
-            if (value.shape, value.dtype) != (expected.shape, expected.dtype):
-                got, wanted = (f"{x.dtype} {tuple(x.shape)}" for x in (value, expected))
-                return f"{name} has the shape and type {got}, not {wanted}"
-            if not value.isfinite().all():
-                return f"{name} is not finite"
-            if are_points and manifold is not None and not _lies_on(manifold, value):
+        if fault := fault_of(tensors, current):
+            return fault
+        for name, value in tensors.items() if are_points else ():
+            if self.manifolds[name] is not None and not _lies_on(self.manifolds[name], value):
                 return f"{name} is off its manifold"
         return None
+
+
+def fault_of(tensors: Tensors, like: Tensors) -> str | None:
+    """How these differ from finite tensors with the names, shapes and types of `like`."""
+    if tensors.keys() != like.keys():
+        return f"it lacks or adds the tensor {min(map(str, tensors.keys() ^ like.keys())):.60}"
+    for name, expected in like.items():
+        value = tensors[name]
+        if not isinstance(value, Tensor) or value.layout != torch.strided:
+            return f"{name} is not a dense tensor"
+        if (value.shape, value.dtype) != (expected.shape, expected.dtype):
+            got, wanted = (f"{x.dtype} {tuple(x.shape)}" for x in (value, expected))
+            return f"{name} has the shape and type {got}, not {wanted}"
+        if not value.isfinite().all():
+            return f"{name} is not finite"
+    return None
 
 
 def _lies_on(manifold: Any, x: Tensor) -> bool:

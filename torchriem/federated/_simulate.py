@@ -1,6 +1,7 @@
 """A whole federation in one process."""
 
 import copy
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -15,8 +16,8 @@ from tqdm import tqdm
 from torchriem._runs import files, first_difference
 from torchriem._runtime import in_any_grad_mode
 from torchriem.federated._client import Client
-from torchriem.federated._plan import Plan, PrivacySettings, Request
-from torchriem.federated._server import Replies, Server
+from torchriem.federated._plan import Plan, PrivacySettings
+from torchriem.federated._server import Server
 from torchriem.optim.internal import Proximal, Tensors
 from torchriem.privacy import Ledger
 from torchriem.privacy.internal import Loss, count_examples
@@ -46,20 +47,18 @@ class Simulation:
 
 
 def make_clients(
-    model: nn.Module,
+    build: Callable[..., Client],
     data: Sequence[Sequence[Tensor]],
-    loss: Loss,
-    plan: Plan,
+    privacy: PrivacySettings | None,
     ledgers: Path | None,
-    proximal: Proximal | None = None,
 ) -> list[Client]:
-    scratch, clients = copy.deepcopy(model), []
+    clients = []
     for index, own in enumerate(data):
         ledger = None
-        if plan.privacy is not None and ledgers is not None:
-            budget = plan.privacy.epsilon or math.inf, plan.privacy.delta
+        if privacy is not None and ledgers is not None:
+            budget = privacy.epsilon or math.inf, privacy.delta
             ledger = Ledger(*budget, ledgers / f"client-{index}.json")
-        clients.append(Client(scratch, own, loss, plan, index, ledger, proximal=proximal))
+        clients.append(build(data=own, index=index, ledger=ledger))
     return clients
 
 
@@ -78,21 +77,13 @@ def require_ledgers(clients: list[Client], stored: dict[str, Any]) -> None:
 def run_rounds(
     server: Server, clients: list[Client], after_round: Callable[[], None], progress: bool
 ) -> Simulation:
-    def exchange(request: Request) -> Replies:
-        return {index: clients[index].answer(request) for index in request.clients}
-
+    total = None if server.plan.algorithm == "sums" else server.plan.rounds
     done = len(server.history)
-    with tqdm(
-        desc="federating",
-        total=server.plan.rounds,
-        initial=done,
-        unit="round",
-        disable=not progress,
-    ) as bar:
+    with tqdm(desc="federating", total=total, initial=done, unit="round", disable=not progress) as bar:
         while not server.is_over:
-            request = server.open_round(exchange)
-            server.close_round(request, exchange(request))
-            if len(server.history) == request.round:
+            server._run_round(lambda index, request: clients[index].answer(request))
+            if len(server.history) > done:
+                done += 1
                 after_round()
                 bar.set_postfix(
                     {k: v for k, v in server.history[-1].items() if isinstance(v, float)},
@@ -209,7 +200,8 @@ def simulate(
     plan = Plan.parse(settings, "simulate")
     folder = Path(ledgers) if ledgers else path and path.with_name(path.name + ".ledgers")
     server = Server(model, plan, proximal=proximal)
-    members = make_clients(model, clients, loss, plan, folder, proximal)
+    build = functools.partial(Client, copy.deepcopy(model), loss=loss, plan=plan, proximal=proximal)
+    members = make_clients(build, clients, plan.privacy, folder)
     if stored is not None:
         earlier = Plan.parse(stored["plan"], path).model_dump(exclude=_FREE_ON_RESUMING)
         now = plan.model_dump(exclude=_FREE_ON_RESUMING)

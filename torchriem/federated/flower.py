@@ -169,9 +169,10 @@ class RiemannianStrategy(Strategy):
             and time.monotonic() < deadline
         ):
             time.sleep(0.5)
-        self.start(
-            grid, ArrayRecord(), self.server.plan.rounds - len(self.server.history), self.timeout
-        )
+        while not self.server.is_over:
+            left = self.server.plan.rounds - len(self.server.history)
+            rounds = 1 if self.server.plan.algorithm == "sums" else left
+            self.start(grid, ArrayRecord(), rounds, self.timeout)
         self.server.finish()
 
 
@@ -256,7 +257,7 @@ def configured_apps(settings: dict[str, Any]) -> tuple[ServerApp, ClientApp]:
         if not out.is_absolute():
             raise ValueError("give the server's folder in full: --run-config 'out=\"/path\"'")
         with claimed(out, bool(context.run_config["resume"])) as checkpoint:
-            folder = RunFolder(config, out, checkpoint, config.initial_model())
+            folder = RunFolder(out, checkpoint, config.initial_model())
             try:
                 RiemannianStrategy(
                     folder.server, config.federation.timeout, folder.save_checkpoint

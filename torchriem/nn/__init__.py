@@ -22,6 +22,7 @@ from torchriem.nn._logits import RiemannianLogits
 from torchriem.nn._momentum_batch_norm import MomentumSPDBatchNorm
 from torchriem.nn._pipeline import Concatenate, Ensemble, Pipeline
 from torchriem.nn._pooling import KarcherPool, LogEuclideanPool
+from torchriem.nn._random_features import RandomFeatures
 from torchriem.nn._ridge import KernelRidgeHead
 from torchriem.nn._scaling import Cast, ChannelScale, FeatureScale, Rescale
 from torchriem.nn._shrinkage import LogVariance, NormalizeCovariance, Shrinkage
@@ -59,6 +60,7 @@ __all__ = [
     "Pipeline",
     "PowEig",
     "Prototypes",
+    "RandomFeatures",
     "ReEig",
     "Recenter",
     "Rescale",

@@ -9,7 +9,7 @@ from torch import nn
 from torchriem.nn._pipeline import Pipeline
 from torchriem.nn._step import arguments_of
 
-_FROM_TORCH = ("Flatten", "LogSoftmax")
+_FROM_TORCH = ("Flatten", "LogSoftmax", "RMSNorm")
 
 
 def described(value: Any) -> Any:

@@ -5,12 +5,35 @@ from torch import nn
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 from torchriem.nn._lie_batch_norm import LieBatchNorm
 from torchriem.nn._normalisation import Normalisation
+from torchriem.nn._pipeline import is_fitted
 from torchriem.nn._pooling import KarcherPool, LogEuclideanPool
+from torchriem.nn._ridge import KernelRidgeHead
+from torchriem.nn._step import Step
 
 _PLAIN_NORMS = "for plain layers, use GroupNorm or LayerNorm"
 
 
+def _obstacle_to_sums(layer: nn.Module, is_private: bool) -> str | None:
+    is_open, is_head = not is_fitted(layer), isinstance(layer, KernelRidgeHead)
+    if is_open and is_head and layer.kernel != "linear":
+        return "keeps training samples, which no client sends. Use RandomFeatures and a linear head"
+    if is_open and not hasattr(layer, "sums"):
+        return "cannot be fitted from sums. Fit it on public data first, or leave it out"
+    if not isinstance(layer, Step) and any(p.requires_grad for p in layer.parameters(False)):
+        return (
+            "has weights that sums cannot fit. Freeze them with requires_grad_(False), or fit the "
+            "other steps on public data first, so that gradients train the model"
+        )
+    if is_private and is_open and not (is_head or next(layer.children(), None)):
+        return "has no private fit; only a linear head has. Fit it on public data first"
+    if is_private and not type(layer).__module__.startswith(("torch.nn.", "torchriem.nn.")):
+        return "could carry one example into another's sums. Apply it to the samples beforehand"
+    return None
+
+
 def _obstacle(layer: nn.Module, use: str) -> str | None:
+    if use.endswith("sums"):
+        return _obstacle_to_sums(layer, use == "private sums")
     tracks = getattr(layer, "track_running_stats", False)
     if use == "privacy":
         is_norm = isinstance(layer, Normalisation | nn.modules.batchnorm._BatchNorm)
@@ -27,14 +50,17 @@ def _obstacle(layer: nn.Module, use: str) -> str | None:
         )
     if use == "federation" and isinstance(layer, DomainSPDBatchNorm):
         return (
-            "keeps each domain's statistics in one process, so it cannot be used with federation. "
-            "Use SPDBatchNorm, and preprocessing.adapt to re-centre each client"
+            "keeps each domain's statistics in one process, so the server of a federation has none. "
+            "Set preprocessing.adapt, which makes each client a domain, or use SPDBatchNorm"
         )
     return None
 
 
 def require_support(model: nn.Module, use: str) -> None:
-    """Refuse a model with a layer that cannot take part in "ranks", "federation" or "privacy"."""
+    """Refuse a model with a layer that cannot take part in this `use`.
+
+    That is "ranks", "federation", "privacy", or a fit by "sums" or "private sums".
+    """
     for name, layer in model.named_modules():
         if obstacle := _obstacle(layer, use):
             raise ValueError(f"{name or 'the model'} ({type(layer).__name__}) {obstacle}")

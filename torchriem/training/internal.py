@@ -1,7 +1,8 @@
 """What other packages use of `training` beyond its public names. It may change at any time."""
 
-from torchriem.training._architectures import architecture_of
+from torchriem.training._architectures import Architecture, architecture_of
 from torchriem.training._config import Config, PreprocessingConfig, SplitRunConfig, TrainingConfig
+from torchriem.training._estimator_inputs import dataset_from, plain
 from torchriem.training._input_kinds import resolve_input
 from torchriem.training._inputs import Inputs, outputs_of
 from torchriem.training._model import Model
@@ -21,6 +22,7 @@ from torchriem.training._test_results import ADAPT_NOTE, draw_test_results, scor
 
 __all__ = [
     "ADAPT_NOTE",
+    "Architecture",
     "Config",
     "Inputs",
     "Model",
@@ -32,12 +34,14 @@ __all__ = [
     "architecture_of",
     "count_singular",
     "data_of_run",
+    "dataset_from",
     "draw_test_results",
     "is_first_rank",
     "joined",
     "load_data",
     "lost_channels",
     "outputs_of",
+    "plain",
     "predict_file",
     "preprocessing_steps",
     "resolve_input",

@@ -1,0 +1,89 @@
+"""From each client's arrays to a trained model."""
+
+import dataclasses
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchriem._runtime import in_any_grad_mode
+from torchriem.data.internal import samples_array, trials
+from torchriem.federated._config import FederatedConfig
+from torchriem.federated._parties import clients_of, server_of
+from torchriem.federated._run import notes_on_settings, resolved
+from torchriem.federated._simulate import run_rounds
+from torchriem.training.internal import Model, architecture_of, dataset_from, plain
+
+
+@in_any_grad_mode
+def fit(
+    clients: Sequence[tuple[Any, Any]],
+    model: Any = "auto",
+    *,
+    privacy: float | dict[str, Any] | None = None,
+    ledgers: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+    **settings: Any,
+) -> Model:
+    """Train one model across clients that each hold (X, y), in one process.
+
+    "auto" and a `Pipeline` that is not yet fitted are solved from the clients' sums. Any other
+    model is trained in rounds. `choices` on the result has the "exchanges" and the "epsilon".
+
+    Args:
+        clients: X is covariances or signals. A y of floats is regressed, unless `task` is given.
+        model: a name, a config's `model` section, a module, or a function that builds one.
+        privacy: epsilon, or a config's `privacy` section. It needs `public`.
+        ledgers: a folder for the clients' privacy ledgers, whose budgets then last across calls.
+        settings: a config's `seed`, `task`, `data`, `preprocessing`, `federation` and `public`.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import federated
+        >>> y = torch.arange(20) % 2
+        >>> clients = [(torch.randn(20, 3, 50) * (1 + y.view(-1, 1, 1)), y) for _ in range(3)]
+        >>> model = federated.fit([(x @ x.mT, y) for x, y in clients])
+        >>> model.predict(torch.stack([50 * torch.eye(3), 200 * torch.eye(3)]))
+        array([0, 1])
+    """
+    pairs = [(samples_array(x), np.asarray(plain(y))) for x, y in clients]
+    if not pairs or not all(y.ndim and len(x) == len(y) > 0 for x, y in pairs):
+        raise ValueError("clients must be pairs (X, y), each with samples and a label for each")
+    y = np.concatenate([y for _, y in pairs])
+    x = samples_array([sample for x, _ in pairs for sample in x])
+    architecture = architecture_of(model.get("name", "auto") if isinstance(model, dict) else model)
+    section = {"name": "auto"} | model if isinstance(model, dict) else model
+    settings["model"] = getattr(architecture, "name", None) if callable(model) else section
+    settings.setdefault("task", "regression" if y.dtype.kind == "f" else "classification")
+    public, federation = (dict(settings.get(key, {})) for key in ("public", "federation"))
+    labels = np.asarray(public.get("classes", y))
+    if "classes" in public:
+        public["classes"] = labels.astype(str).tolist()
+    if privacy is not None:  # types and shapes decide how the samples are read, and no value does
+        if trials.is_ragged(x):
+            raise ValueError("privacy needs samples of one shape; pass the trials' covariances")
+        settings["privacy"] = privacy if isinstance(privacy, dict) else {"epsilon": privacy}
+        kind = "covariances" if x.shape[-1:] == x.shape[-2:-1] else "signals"
+        settings["data"] = {"kind": kind} | settings.get("data", {})
+        dtype = "complex64" if x.dtype.kind == "c" else "float32"
+        federation = {"algorithm": "prifed", "dtype": dtype} | federation
+    config = FederatedConfig.parse(settings | {"public": public, "federation": federation}, "fit")
+    dataset, ends = dataset_from(x, config.data)[0], np.cumsum([len(y) for _, y in pairs])
+    dataset.y, rows = y, np.split(np.arange(len(y)), ends[:-1])
+    members = {str(k): own for k, own in enumerate(rows)}
+    result = resolved(config, dataset, members, architecture).initial_model(architecture)
+    for note in notes_on_settings(result._config, architecture):  # type: ignore[arg-type]
+        warnings.warn(note, stacklevel=3)
+    server, folder = server_of(result), None if ledgers is None else Path(ledgers)
+    run = run_rounds(server, clients_of(result, dataset, members, folder), lambda: None, progress)
+    result.choices = {"exchanges": len(run.history), "epsilon": run.epsilons and max(run.epsilons)}
+    if result.classes:  # a config holds them as text
+        given = dict(zip(labels.astype(str).tolist(), labels.tolist(), strict=True))
+        result.classes = [given[name] for name in result.classes]
+        result._task = dataclasses.replace(result._task, classes=result.classes)  # type: ignore[type-var]
+    result._config = result._config.as_stored()  # type: ignore[attr-defined]
+    result.network.eval()
+    return result
