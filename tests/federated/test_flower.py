@@ -144,9 +144,13 @@ def write_app(command, folder, **sections):
     return folder / "app"
 
 
-def test_matches_the_in_process_result(deployment, command, tmp_path):
-    federation = {"algorithm": "rfedsvrg", "rounds": 2, "batch_size": 8, "dtype": "float64"}
-    app = write_app(command, tmp_path, federation=federation, model={"batch_norm": True})
+@pytest.mark.parametrize(
+    ("model", "federation"),
+    [({"batch_norm": True}, {"algorithm": "rfedsvrg", "rounds": 2, "batch_size": 8}), ("auto", {})],
+    ids=["rounds", "sums"],
+)
+def test_matches_the_in_process_result(deployment, command, tmp_path, model, federation):
+    app = write_app(command, tmp_path, federation=federation | {"dtype": "float64"}, model=model)
     deployment.start_all()
     deployment.submit(app, tmp_path / "deployed").wait(300)
     assert deployment.status() == "finished:completed", deployment.log()
@@ -181,15 +185,18 @@ def test_a_killed_node(deployment, command, tmp_path, quorum):
 
 
 @pytest.mark.slow
-def test_private_nodes_keep_their_ledgers_and_their_errors(deployment, command, tmp_path):
+@pytest.mark.parametrize(("model", "steps"), [("spdnet", 10), ("auto", 1)])
+def test_private_nodes_keep_their_ledgers_and_their_errors(
+    deployment, command, tmp_path, model, steps
+):
     app = write_app(
-        command, tmp_path, federation={"algorithm": "prifed", "rounds": 2},
+        command, tmp_path, model=model, federation={"algorithm": "prifed", "rounds": 2},
         privacy={"epsilon": 1}, public={"scale": 1, "classes": [0, 1, 2]},
     )  # fmt: skip
     deployment.start_all(lambda name: f'epsilon=1.0 ledger="{tmp_path}/{name}.json"')
     np.savez(tmp_path / "b.npz", X=np.eye(4)[None], y=["confidential"])
     deployment.submit(app, tmp_path / "deployed").wait(200)
     assert deployment.status() == "finished:completed", deployment.log()
-    assert json.loads((tmp_path / "a.json").read_text())["releases"][0]["steps"] == 10
+    assert json.loads((tmp_path / "a.json").read_text())["releases"][0]["steps"] == steps
     assert "confidential" in (tmp_path / "b.json.log").read_text()
     assert "confidential" not in deployment.log() + (tmp_path / "link.log").read_text()

@@ -107,6 +107,8 @@ class SumsServer(Server):
         return self.fitting.is_over
 
     def open_round(self, exchange: object = None) -> Request:
+        if self.plan.privacy is not None and self.history:
+            raise ValueError("a private fit is one exchange, so no head can stand behind another")
         everyone = list(range(len(self.plan.sizes)))
         return Request("sums", len(self.history) + 1, everyone, self.fitting.state_dict())
 
