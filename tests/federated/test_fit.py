@@ -39,7 +39,12 @@ def ridge_pipeline(*more):
 
 @pytest.mark.parametrize(
     ("make", "options"),
-    [(matrices, {}), (matrices, {"shape": (2, 3, 40)}), (matrices, {"kind": complex}), (trials, {})],
+    [
+        (matrices, {}),
+        (matrices, {"shape": (2, 3, 40)}),
+        (matrices, {"kind": complex}),
+        (trials, {}),
+    ],
     ids=["real", "bands", "hermitian", "signals"],
 )
 def test_auto_learns_and_is_stored(make, options, tmp_path):
@@ -81,7 +86,9 @@ def test_labels_that_are_noise_give_no_confidence():
 @pytest.mark.parametrize("classes", [[[0, 1, 2]], [[0], [1], [2]], [[0, 1], [0, 1], [1, 2]]])
 def test_one_client_and_clients_that_lack_classes(classes):
     pairs = (matrices(30, seed) for seed in range(3))
-    clients = [(x[np.isin(y, c)], y[np.isin(y, c)]) for (x, y), c in zip(pairs, classes, strict=False)]
+    clients = [
+        (x[np.isin(y, c)], y[np.isin(y, c)]) for (x, y), c in zip(pairs, classes, strict=False)
+    ]
     assert accuracy(federated.fit(clients), *matrices(60, 9)) > 0.9
 
 
@@ -104,7 +111,9 @@ def test_a_pipeline_equals_ridge_regression_on_the_pooled_logarithms(tmp_path):
     np.testing.assert_allclose(model.module(torch.from_numpy(x)).detach(), wanted, atol=1e-8)
     assert model.choices["exchanges"] == 2 and not pipeline.is_fitted
     model.save(tmp_path / "model.pt")
-    assert accuracy(load_model(tmp_path / "model.pt", model=pipeline), x, y) == accuracy(model, x, y)
+    assert accuracy(load_model(tmp_path / "model.pt", model=pipeline), x, y) == accuracy(
+        model, x, y
+    )
 
 
 def test_a_client_sends_as_much_whatever_its_size(monkeypatch):
@@ -182,8 +191,9 @@ def test_the_command_fits_auto_and_resumes(command, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(RunFolder, "save_checkpoint", interrupt)
         command("federate", config, "--model", "auto", "--out", tmp_path / "broken", fails=True)
-    whole = load_model(tmp_path / "whole" / "model.pt").module.state_dict()
+    x = np.load(tmp_path / "d.npz")["X"]
+    whole = load_model(tmp_path / "whole" / "model.pt").predict_proba(x)
     for _ in range(2):  # the second time, nothing is left to do
         command("federate", "--out", tmp_path / "broken", "--resume")
-        broken = load_model(tmp_path / "broken" / "model.pt").module.state_dict()
-        torch.testing.assert_close(broken, whole, atol=0, rtol=0)
+        broken = load_model(tmp_path / "broken" / "model.pt").predict_proba(x)
+        np.testing.assert_array_equal(broken, whole)

@@ -6,4 +6,14 @@ from torchriem.federated._plan import Plan, Reply, Request
 from torchriem.federated._server import QuorumError, Server
 from torchriem.federated._simulate import Simulation, simulate
 
-__all__ = ["Client", "Plan", "QuorumError", "Reply", "Request", "Server", "Simulation", "fit", "simulate"]
+__all__ = [
+    "Client",
+    "Plan",
+    "QuorumError",
+    "Reply",
+    "Request",
+    "Server",
+    "Simulation",
+    "fit",
+    "simulate",
+]

@@ -10,7 +10,15 @@ from torch.nn import Module
 from torchriem import nn
 from torchriem._search import Examples, Space, View, stack_weights, views_to_try
 from torchriem.federated._sums import Fitting, added
-from torchriem.nn.internal import Step, Sums, checked_weight, is_fitted, mapped, require_support, target_table
+from torchriem.nn.internal import (
+    Step,
+    Sums,
+    checked_weight,
+    is_fitted,
+    mapped,
+    require_support,
+    target_table,
+)
 
 _PENALTIES = (0.3, 0.03, 3.0, 30.0)  # the first serves where nothing can be left out
 _KERNEL, _MOST_COSINES = "gaussian", 2048
@@ -103,7 +111,9 @@ class Stacking(Fitting):
         chosen = scores[:, range(len(each)), choices.penalties]
         stacked, prior = choices.weights @ chosen, mean.clamp_min(1e-6).log()
         # As in Platt's method, so that few samples, all of them right, do not prove certainty.
-        loss = torch.nn.CrossEntropyLoss(reduction="none", label_smoothing=2 / float(choices.count + 2))
+        loss = torch.nn.CrossEntropyLoss(
+            reduction="none", label_smoothing=2 / float(choices.count + 2)
+        )
         return {"losses": torch.stack([loss(prior + g * stacked, y) @ weight for g in _GAINS])}
 
     def finish(self, folds: list[Sums]) -> None:

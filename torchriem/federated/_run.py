@@ -131,7 +131,10 @@ class RunFolder:
 
 
 def resolved(
-    config: FederatedConfig, dataset: Dataset, members: dict[str, np.ndarray], architecture: Architecture
+    config: FederatedConfig,
+    dataset: Dataset,
+    members: dict[str, np.ndarray],
+    architecture: Architecture,
 ) -> FederatedConfig:
     """With what `public` leaves open taken from the clients, whose rows are the `members`."""
     given, train = config.public, np.sort(np.concatenate(list(members.values())))
@@ -164,7 +167,9 @@ def resolved(
         architecture, config, dataset, config.public_task().outputs, getattr(torch, dtype)
     )
     if config.privacy is not None and given.shape not in (None, list(shape)):
-        raise ValueError(f"{config.data.path or 'X'} has samples {shape}, not public.shape {given.shape}")
+        raise ValueError(
+            f"{config.data.path or 'X'} has samples {shape}, not public.shape {given.shape}"
+        )
     model = architecture.resolve(config.model, shape)
     return config.with_values({"model": model, "model.input": kind, "public.shape": list(shape)})
 

@@ -79,7 +79,9 @@ def run_rounds(
 ) -> Simulation:
     total = None if server.plan.algorithm == "sums" else server.plan.rounds
     done = len(server.history)
-    with tqdm(desc="federating", total=total, initial=done, unit="round", disable=not progress) as bar:
+    with tqdm(
+        desc="federating", total=total, initial=done, unit="round", disable=not progress
+    ) as bar:
         while not server.is_over:
             server._run_round(lambda index, request: clients[index].answer(request))
             if len(server.history) > done:
