@@ -38,6 +38,10 @@ def variants(
             "federate",
             {"federation": federation, "privacy": privacy, "public": own["public"]},
         )
+    for epsilon in epsilons:
+        privacy = {"epsilon": epsilon, "noise_seed": seed}
+        sections = {"model": "auto", "privacy": privacy, "public": own["public"]}
+        runs[f"Private `auto`, epsilon {epsilon}"] = ("federate", sections)
     return runs
 
 
@@ -63,7 +67,7 @@ def main() -> None:
             if label == "Centralised":
                 final = 100 * np.mean([m["test_accuracy"] for m in runs])
                 panel.axhline(final, label="Centralised, final accuracy", **BASELINE)
-            else:
+            elif "auto" not in label:  # which has one round
                 curve = np.mean(
                     [[record["test_accuracy"] for record in m["history"]] for m in runs], 0
                 )

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -13,6 +14,9 @@ from torch import Tensor
 
 from experiments.harness import Experiment, random_spd
 from torchriem import federated, nn
+from torchriem.federated._config import FederatedConfig
+from torchriem.federated._parties import client_builder
+from torchriem.federated._sums import _scale_of
 from torchriem.privacy._entropy import Entropy
 
 
@@ -42,6 +46,18 @@ def messages(
     return torch.stack(replies)
 
 
+def sums(data: tuple[Tensor, ...], size: int, count: int, **privacy: Any) -> Tensor:
+    """The same for the model auto, in the units in which it clips."""
+    public = {"clients": {"a": size}, "classes": [0, 1], "scale": 1, "shape": [6, 6]}
+    settings = {"model": "auto", "public": public, "privacy": privacy}
+    build = client_builder(FederatedConfig.parse(settings, "the audit").initial_model())
+    request = federated.Request("sums", 1, [0], {})
+    replies = (build(data=data, index=0).answer(request).tensors for _ in range(count))
+    return torch.stack(
+        [torch.cat([x.flatten() * _scale_of(name) for name, x in own.items()]) for own in replies]
+    )
+
+
 def lower_bound(present: Tensor, absent: Tensor, threshold: float, delta: float) -> float:
     """On epsilon, from Clopper-Pearson intervals that hold together with 95% confidence."""
     hits, alarms = int((present > threshold).sum()), int((absent > threshold).sum())
@@ -50,16 +66,19 @@ def lower_bound(present: Tensor, absent: Tensor, threshold: float, delta: float)
     return math.log(max(1, (least - delta) / most))
 
 
-def audit(config: Any, dropout: float, optimizer: str, noise: float) -> tuple[float, float]:
+def audit(config: Any, dropout: float, optimizer: str | None, noise: float) -> tuple[float, float]:
     """The canary's shift of the un-noised sum in clips, and the bound on epsilon."""
     layers = nn.BiMap(6, 4), nn.LogEig(), nn.Vectorize(), torch.nn.Dropout(dropout)
     model = torch.nn.Sequential(*layers, torch.nn.Linear(10, 2)).double()
     x, y = random_spd(config.size, 6, spread=1.0), torch.arange(config.size) % 2
     x[0] *= 1e6
+    send, unit = functools.partial(messages, model, optimizer=optimizer), 0.01 / config.size
+    if optimizer is None:
+        send, unit = sums, 1
 
     def exact(data: tuple[Tensor, ...]) -> Tensor:
         """The observer knows both data sets and the public seed, and so the un-noised messages."""
-        return messages(model, data, config.size, 1, noise_multiplier=0, optimizer=optimizer)[0]
+        return send(data, config.size, 1, noise_multiplier=0)[0]
 
     b = exact((x[1:], y[1:]))
     # Far out, and with the label that moves the model most.
@@ -68,10 +87,10 @@ def audit(config: Any, dropout: float, optimizer: str, noise: float) -> tuple[fl
         key=lambda y: (exact((x, y)) - b).norm(),
     )
     a, worlds = exact((x, y)), ((x, y), (x[1:], y[1:]))
-    budget = {"epsilon": config.epsilon, "delta": config.delta, "optimizer": optimizer}
+    budget = {"epsilon": config.epsilon, "delta": config.delta}
     with noise_times(noise):
         present, absent = (
-            (messages(model, w, config.size, config.trials, **budget) - b) @ (a - b) for w in worlds
+            (send(w, config.size, config.trials, **budget) - b) @ (a - b) for w in worlds
         )
     # The threshold is chosen on a quarter of the trials, and judged on the others.
     cut = config.trials // 4
@@ -80,7 +99,7 @@ def audit(config: Any, dropout: float, optimizer: str, noise: float) -> tuple[fl
         key=lambda value: lower_bound(present[:cut], absent[:cut], value, config.delta),
     )
     bound = lower_bound(present[cut:], absent[cut:], threshold, config.delta)
-    return (a - b).norm().item() * config.size / 0.01, bound
+    return (a - b).norm().item() / unit, bound
 
 
 def main() -> None:

@@ -20,8 +20,9 @@ from torchriem.nn.internal import (
     target_table,
 )
 
-_PENALTIES = (0.3, 0.03, 3.0, 30.0)  # the first serves where nothing can be left out
-_KERNEL, _MOST_COSINES = "gaussian", 2048
+# Each for a linear head, and for one on cosines. The first serves where no client can be left out.
+_PENALTIES = ((0.3, 0.3), (3.0, 0.1), (30.0, 0.03))
+_MOST_COSINES = 2048
 _FOR_COSINES = ("shrunk tangent", "tangent of the shape", "root of the shape")
 _FOR_COSINES += ("root of the correlation",)
 # Of all heads' second moments, which a client sends at once. Later candidates are dropped.
@@ -31,6 +32,10 @@ _GAINS = [2 ** (k / 4) for k in range(-8, 25)]  # from scores to logits
 
 def _width(steps: Module, x: Tensor) -> int:
     return copy.deepcopy(steps).fit_transform(x)[0].numel()  # type: ignore[operator]
+
+
+def _penalty(member: nn.Pipeline, k: int) -> float:
+    return _PENALTIES[k][isinstance(member[-2], nn.RandomFeatures)]
 
 
 def candidates(example: Examples, space: Space, front_ends: str | None, count: int) -> nn.Ensemble:
@@ -49,7 +54,7 @@ def candidates(example: Examples, space: Space, front_ends: str | None, count: i
         if entries + (cosines or width) ** 2 <= _MOST_ENTRIES:
             entries += (cosines or width) ** 2
             if cosines:
-                steps.append(nn.RandomFeatures(width, cosines, _KERNEL, space.seed + k))
+                steps.append(nn.RandomFeatures(width, cosines, seed=space.seed + k))
             members.append(steps.append(nn.KernelRidgeHead().to(space.dtype)))
     if not members:
         raise ValueError("the front end gives too many features to send their second moments")
@@ -63,7 +68,7 @@ def private_network(example: Examples, space: Space, front_end: str | None) -> n
     require_support(steps, "private sums")
     width = _width(steps.append(torch.nn.Flatten()), example.x)
     steps.extend([torch.nn.RMSNorm(width, elementwise_affine=False), nn.Rescale(width**-0.5)])
-    head = nn.KernelRidgeHead(penalty=_PENALTIES[0], outputs=space.outputs).to(space.dtype)
+    head = nn.KernelRidgeHead(outputs=space.outputs).to(space.dtype)
     return steps.extend([head, nn.Rescale(space.outputs if example.has_classes else 1)])
 
 
@@ -142,9 +147,9 @@ class Stacking(Fitting):
         for fold in [*folds, {}]:
             rest = {name: own - fold.get(name, 0) for name, own in total.items()}
             means.append(rest["0.targets"] / rest["0.weight"])
-            for penalty in _PENALTIES:
-                for head in self.heads:
-                    head.penalty = penalty
+            for k in range(len(_PENALTIES)):
+                for member in self.network.members:
+                    member[-1].penalty = _penalty(member, k)
                 heads.finish(rest)
                 solutions.append(dict(heads.named_parameters()))
         joined = {name: torch.cat([own[name] for own in solutions]) for name in solutions[0]}
@@ -162,7 +167,7 @@ class Stacking(Fitting):
         """The members that have a weight, as fitted on all clients."""
         choices, members = self.choices, []
         for member, k in zip(self.network.members, choices.penalties.tolist(), strict=True):
-            head = nn.KernelRidgeHead(penalty=_PENALTIES[k], outputs=self.outputs)
+            head = nn.KernelRidgeHead(penalty=_penalty(member, k), outputs=self.outputs)
             own = {name: p.split(self.outputs) for name, p in member[-1].named_parameters()}
             head._store(**{name: p[k - len(_PENALTIES)].clone() for name, p in own.items()})
             members.append(nn.Pipeline(*member[:-1], head))
