@@ -23,10 +23,13 @@ from torchriem.nn.internal import (
 # Each for a linear head, and for one on cosines. The first serves where no client can be left out.
 _PENALTIES = ((0.3, 0.3), (3.0, 0.1), (30.0, 0.03))
 _MOST_COSINES = 2048
-_FOR_COSINES = ("shrunk tangent", "tangent of the shape", "root of the shape")
-_FOR_COSINES += ("root of the correlation",)
+_KERNELS = {  # by chart
+    "shrunk tangent": ("gaussian", "narrow gaussian"),
+    "tangent of the shape": ("narrow gaussian",),
+    "root of the correlation": ("gaussian", "narrow gaussian"),
+}
 # Of all heads' second moments, which a client sends at once. Later candidates are dropped.
-_MOST_ENTRIES = 40_000_000
+_MOST_ENTRIES = 42_000_000
 _GAINS = [2 ** (k / 4) for k in range(-8, 25)]  # from scores to logits
 
 
@@ -42,8 +45,8 @@ def candidates(example: Examples, space: Space, front_ends: str | None, count: i
     """Linear heads on each view that sums can fit, and on its random cosines."""
     members, entries = [], 0
     views = [task[:2] for task in views_to_try(example, space, front_ends)]
-    wanted = [(*view, min(_MOST_COSINES, 2 * count)) for view in views if view[1] in _FOR_COSINES]
-    for k, (text, chart, cosines) in enumerate(wanted + [(*view, 0) for view in views]):
+    wanted = [(text, chart, kernel) for text, chart in views for kernel in _KERNELS.get(chart, ())]
+    for k, (text, chart, kernel) in enumerate(wanted + [(*view, "linear") for view in views]):
         view = View(text, chart, space)
         steps = nn.Pipeline(*view.front, *view.chart)
         if front_ends:
@@ -51,10 +54,11 @@ def candidates(example: Examples, space: Space, front_ends: str | None, count: i
         elif not all(is_fitted(step) or hasattr(step, "sums") for step in steps):
             continue
         width = _width(steps, example.x)
-        if entries + (cosines or width) ** 2 <= _MOST_ENTRIES:
-            entries += (cosines or width) ** 2
-            if cosines:
-                steps.append(nn.RandomFeatures(width, cosines, seed=space.seed + k))
+        size = width if kernel == "linear" else min(_MOST_COSINES, 2 * count)
+        if entries + size**2 <= _MOST_ENTRIES:
+            entries += size**2
+            if kernel != "linear":
+                steps.append(nn.RandomFeatures(width, size, kernel, space.seed + k))
             members.append(steps.append(nn.KernelRidgeHead().to(space.dtype)))
     if not members:
         raise ValueError("the front end gives too many features to send their second moments")
