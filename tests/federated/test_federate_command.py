@@ -8,6 +8,7 @@ import yaml
 from tests.helpers import ROOT
 from tests.layouts import write_npz
 from torchriem.federated._run import RunFolder
+from torchriem.training import load_model
 
 
 def config_file(folder, **sections):
@@ -66,13 +67,9 @@ def test_a_private_federation_fits_nothing(command, tmp_path):
     assert "needs public.scale and public.classes" in printed.err
     config = config_file(tmp_path, public={"scale": 1e-9, "classes": [0, 1, 2]}, **sections)
     assert "epsilon 0.99" in command("federate", config, "--out", tmp_path / "run").out
-    assert torch.load(tmp_path / "run" / "model.pt")["preprocessing"] == {
-        "scale": 1e-9,
-        "shrinkage": 0,
-        "whitener": None,
-        "mean_root": None,
-        "offset": None,
-    }
+    scale, shrinkage = load_model(tmp_path / "run" / "model.pt")._preprocessing
+    assert scale.scale.square().item() == pytest.approx(1e-9, abs=0, rel=1e-9)
+    assert shrinkage.amount == 0 and not scale.offset.any()
     assert len(list((tmp_path / "run" / "ledgers").glob("*.json"))) == 5
 
 

@@ -158,9 +158,16 @@ def test_a_faulty_client_is_left_out(fault, monkeypatch):
         ("auto", {"privacy": 1}, "needs public.scale and public.classes"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:the Karcher mean")
 def test_what_cannot_federate_is_refused(model, settings, message):
     with pytest.raises(ValueError, match=message):
         federated.fit([trials(12, 0)], model, **settings)
+
+
+@pytest.mark.parametrize("y", [np.zeros(5, int), np.zeros((6, 2), int), np.full(6, np.nan)])
+def test_bad_labels_are_refused(y):
+    with pytest.raises(ValueError, match="for each"):
+        federated.fit([(matrices(6, 0)[0], y)])
 
 
 def test_a_setting_that_sums_do_not_read_is_warned_of():

@@ -58,6 +58,9 @@ def fit(
     section = {"name": "auto"} | model if isinstance(model, dict) else model
     settings["model"] = getattr(architecture, "name", None) if callable(model) else section
     settings.setdefault("task", "regression" if y.dtype.kind == "f" else "classification")
+    is_table = y.ndim > 1 and settings["task"] == "classification"
+    if is_table or (y.dtype.kind == "f" and not np.isfinite(y).all()):
+        raise ValueError("y must hold one label, or finite targets, for each sample")
     public, federation = (dict(settings.get(key, {})) for key in ("public", "federation"))
     labels = np.asarray(public.get("classes", y))
     if "classes" in public:

@@ -137,19 +137,20 @@ def resolved(
     architecture: Architecture,
 ) -> FederatedConfig:
     """With what `public` leaves open taken from the clients, whose rows are the `members`."""
-    given, train = config.public, np.sort(np.concatenate(list(members.values())))
+    given = config.public
     if given.clients is not None and given.clients.keys() != members.keys():
         # With no name in common, every group would be taken for a test group.
         held_out = config.split.test_groups or ()
         found = map(str, np.unique(np.asarray(dataset.groups)))
         groups = list(members) or [group for group in found if group not in held_out]
         raise ValueError(
-            f"{config.data.path}: public.clients must name the training groups "
+            f"{config.data.path or 'fit'}: public.clients must name the training groups "
             f"{', '.join(groups) or '(the split leaves none)'}, not {', '.join(given.clients)}"
         )
     architecture.check(config.model)
     facts: dict[str, Any] = {"clients": {name: len(own) for name, own in members.items()}}
     if config.lacking("scale"):
+        train = np.sort(np.concatenate(list(members.values())))
         facts |= vars(task_named(config.task).fit(dataset, train))
         if "classes" in facts:
             facts["classes"] = [str(label) for label in facts["classes"]]

@@ -50,7 +50,7 @@ def _obstacle(layer: nn.Module, use: str) -> str | None:
         )
     if use == "federation" and isinstance(layer, DomainSPDBatchNorm):
         return (
-            "keeps each domain's statistics in one process, so the server of a federation has none. "
+            "keeps each domain's statistics in one process, so a federation's server has none. "
             "Set preprocessing.adapt, which makes each client a domain, or use SPDBatchNorm"
         )
     return None
