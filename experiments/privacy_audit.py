@@ -74,7 +74,7 @@ def audit(config: Any, dropout: float, optimizer: str | None, noise: float) -> t
     x[0] *= 1e6
     send, unit = functools.partial(messages, model, optimizer=optimizer), 0.01 / config.size
     if optimizer is None:
-        send, unit = sums, 1
+        send, unit, x, y = sums, 1, x[:10], y[:10]  # it takes its examples one at a time
 
     def exact(data: tuple[Tensor, ...]) -> Tensor:
         """The observer knows both data sets and the public seed, and so the un-noised messages."""
