@@ -186,7 +186,8 @@ class FederatedConfig(SplitRunConfig):
         if self.model.name == "auto":
             model.network = self._auto(model, kind == "signals")
         if not is_fitted(model.network):
-            require_support(model.network, "private sums" if self.privacy else "sums")
+            for use in ("sums", "private sums") if self.privacy else ("sums",):
+                require_support(model.network, use)
             if self.privacy or self.federation.algorithm != "prifed":  # which the plan refuses
                 model._config = config.with_values({"federation.algorithm": "sums"})
         elif self.federation.algorithm == "sums":

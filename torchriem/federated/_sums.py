@@ -70,7 +70,7 @@ class SumsClient(Client):
         self, fitting: Fitting, data: Sequence[Tensor], plan: Plan, index: int, ledger: Any = None
     ) -> None:
         self.plan, self.index, self.local_buffers = plan, index, {}
-        self._fitting, self._data = fitting, data
+        self._fitting, self._data = fitting, list(data)
         self._open_ledger(ledger, _releases)
 
     @torch.no_grad()

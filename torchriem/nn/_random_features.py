@@ -40,7 +40,8 @@ class RandomFeatures(Layer):
         self.kernel, self.seed = kernel, seed
         random, column = np.random.default_rng(seed), np.arange(out_features)
         normal = random.normal(size=(in_features + 1, out_features))[:, column // 2]
-        width = {"gaussian": 1, "narrow gaussian": 0.5, "laplacian": 2**0.5 * abs(normal[0])}
+        one = np.ones(out_features)
+        width = {"gaussian": one, "narrow gaussian": one / 2, "laplacian": 2**0.5 * abs(normal[0])}
         # Each frequency is used twice, a quarter of a turn apart, which lowers the variance.
         values = {"frequencies": normal[1:] / width[kernel], "phases": column % 2 * np.pi / 2}
         for name, value in values.items():
