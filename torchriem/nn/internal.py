@@ -1,10 +1,8 @@
 """What other packages use of `nn` beyond its public names. It may change at any time."""
 
-from torchriem.nn._adaptation import likeliest_gains, whitened_logs
+from torchriem.nn._adaptation import likeliest_gains
 from torchriem.nn._batches import (
     Samples,
-    batch_at,
-    batches_of,
     entries_of,
     in_order,
     lengths_of,
@@ -18,7 +16,7 @@ from torchriem.nn._description import described, rebuilt
 from torchriem.nn._lagged import filtered_covariance, lagged_moments
 from torchriem.nn._limits import require_support
 from torchriem.nn._module import require_positive
-from torchriem.nn._normalisation import BatchStatistics, Normalisation
+from torchriem.nn._normalisation import BatchStatistics
 from torchriem.nn._pipeline import (
     adapted,
     by_domain,
@@ -38,13 +36,10 @@ from torchriem.nn._tangent import tangent_vectors
 __all__ = [
     "KERNELS",
     "BatchStatistics",
-    "Normalisation",
     "Samples",
     "Step",
     "Sums",
     "adapted",
-    "batch_at",
-    "batches_of",
     "by_domain",
     "can_adapt",
     "can_bypass",
@@ -74,6 +69,5 @@ __all__ = [
     "takes_domains",
     "tangent_vectors",
     "target_table",
-    "whitened_logs",
     "without_offset",
 ]

@@ -4,15 +4,10 @@ from torchriem.training._architectures import Architecture, architecture_of
 from torchriem.training._config import Config, PreprocessingConfig, SplitRunConfig, TrainingConfig
 from torchriem.training._estimator_inputs import dataset_from, plain
 from torchriem.training._input_kinds import resolve_input
-from torchriem.training._inputs import Inputs, outputs_of
+from torchriem.training._inputs import Inputs
 from torchriem.training._model import Model
 from torchriem.training._predictions import predict_file
-from torchriem.training._preprocessing import (
-    count_singular,
-    lost_channels,
-    preprocessing_steps,
-    step_of,
-)
+from torchriem.training._preprocessing import count_singular, lost_channels, preprocessing_steps
 from torchriem.training._ranks import is_first_rank, joined
 from torchriem.training._report import Results, write_report
 from torchriem.training._run import data_of_run, load_data, run
@@ -40,14 +35,12 @@ __all__ = [
     "joined",
     "load_data",
     "lost_channels",
-    "outputs_of",
     "plain",
     "predict_file",
     "preprocessing_steps",
     "resolve_input",
     "run",
     "scores_on_test",
-    "step_of",
     "summary",
     "task_named",
     "write_report",
