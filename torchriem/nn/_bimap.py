@@ -21,6 +21,7 @@ from torchriem.manifolds import Manifold, Stiefel
 from torchriem.manifolds.internal import point_tolerance
 from torchriem.nn._chained import Chainable
 from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
+from torchriem.nn._step import Layer
 
 _DRIFT_CHECK_INTERVAL = 256
 # A channel with this share of the largest variance is lost under the usual floors.
@@ -34,7 +35,7 @@ class DriftWatch:
     warned: bool = False
 
 
-class BiMap(ManifoldModule, Chainable):
+class BiMap(ManifoldModule, Chainable, Layer):
     """X -> W^T X W, from (..., in, in) to (..., out, out), for symmetric X.
 
     `weight` is (in, out) on the Stiefel manifold, so it needs a Riemannian optimizer.
@@ -90,13 +91,6 @@ class BiMap(ManifoldModule, Chainable):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         self.weight.copy_(orthonormalise(torch.randn_like(at_least_float32(self.weight))))
-
-    def extra_repr(self) -> str:
-        filters = "" if self.filters is None else f", filters={self.filters}"
-        depthwise = ", depthwise=True" if self.depthwise else ""
-        return (
-            f"in_features={self.in_features}, out_features={self.out_features}{filters}{depthwise}"
-        )
 
     def _join(self, chain: Chain) -> bool:
         x, weight = chain.value, self.weight

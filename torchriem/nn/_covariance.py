@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchriem._runtime import without_autocast
 from torchriem.linalg.internal import at_least_float32, widened
 from torchriem.nn._filter_bank import Band, checked_bands
-from torchriem.nn._step import Layer
+from torchriem.nn._step import Layer, arguments_of
 from torchriem.stats import covariance
 from torchriem.stats.internal import check_estimator
 
@@ -44,14 +44,8 @@ class Covariance(nn.Module):
         self.df, self.shrinkage_target, self.fixed_trace = df, shrinkage_target, fixed_trace
 
     def extra_repr(self) -> str:
-        df = "" if self.df is None else f", df={self.df}"
-        target = (
-            ""
-            if self.shrinkage_target == "identity"
-            else f", shrinkage_target={self.shrinkage_target!r}"
-        )
-        target += "" if self.fixed_trace else ", fixed_trace=False"
-        return f"estimator={self.estimator!r}, assume_centered={self.assume_centered}{df}{target}"
+        options = {"estimator": self.estimator, "assume_centered": self.assume_centered}
+        return ", ".join(f"{k}={v!r}" for k, v in (options | arguments_of(self)).items())
 
     def forward(self, x: Tensor) -> Tensor:
         return covariance(

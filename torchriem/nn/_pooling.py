@@ -5,13 +5,14 @@ from torch import Tensor, nn
 from torchriem.linalg import expm, logm
 from torchriem.linalg.internal import require_spd, square_matrices
 from torchriem.manifolds import SPD
+from torchriem.nn._step import Layer
 from torchriem.stats import karcher_mean
 from torchriem.stats.internal import choose_rule, sample_axis
 
 _SPD = SPD()
 
 
-class LogEuclideanPool(nn.Module):
+class LogEuclideanPool(Layer):
     """exp of the mean of the logarithms along the batch axis `dim`.
 
     Arsigny, Fillard, Pennec and Ayache, "Geometric means in a novel vector space structure on
@@ -28,9 +29,6 @@ class LogEuclideanPool(nn.Module):
     def __init__(self, dim: int) -> None:
         super().__init__()
         self.dim = dim
-
-    def extra_repr(self) -> str:
-        return f"dim={self.dim}"
 
     def forward(self, x: Tensor) -> Tensor:
         require_spd(square_matrices(x, "LogEuclideanPool"), "LogEuclideanPool")
