@@ -154,7 +154,8 @@ class PowEig(nn.Module):
             nn.init.constant_(self.power, self._start)
 
     def extra_repr(self) -> str:
-        return f"power={self._start}" + ", learnable=True" * isinstance(self.power, Tensor)
+        learnable = ", learnable=True" if isinstance(self.power, Tensor) else ""
+        return f"power={self._start}{learnable}"
 
     def forward(self, x: Tensor) -> Tensor:
         return powm(x, self.power)

@@ -97,7 +97,7 @@ class Normalisation(ManifoldModule):
         is_new = memo is None or self not in memo
         yield from super().named_modules(memo, prefix, remove_duplicate)
         if is_new and not torch.compiler.is_compiling():
-            yield f"{prefix}{'.' * bool(prefix)}_statistics", self._statistics
+            yield f"{prefix}._statistics" if prefix else "_statistics", self._statistics
 
     def reset_running_stats(self) -> None:
         self.running_mean.copy_(eye_like(self.running_mean))
@@ -126,9 +126,8 @@ class Normalisation(ManifoldModule):
         return {name: getattr(self, name) for name in names}
 
     def extra_repr(self) -> str:
-        return ", ".join(
-            [str(self.num_features), *(f"{k}={v!r}" for k, v in self._options().items())]
-        )
+        options = (f"{k}={v!r}" for k, v in self._options().items())
+        return ", ".join([str(self.num_features), *options])
 
     def _input(self, x: Tensor) -> Tensor:
         x = square_matrices(x, type(self).__name__, self.num_features)

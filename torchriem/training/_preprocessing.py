@@ -1,5 +1,6 @@
 """The steps before a network: channel scale, shrinkage and re-centring."""
 
+from math import nan
 from typing import Any
 
 import torch
@@ -54,7 +55,7 @@ def lost_channels(steps: nn.Pipeline, x: Samples, remedy: str) -> list[str]:
     """A note on the channels of the matrices x that stay far smaller than the rest."""
     if (scale := step_of(steps, nn.ChannelScale)) is None:
         return []
-    sizes = (nn.ChannelScale().fit(x).scale / scale.scale).square().nan_to_num(*[torch.nan] * 2)
+    sizes = (nn.ChannelScale().fit(x).scale / scale.scale).square().nan_to_num(nan, posinf=nan)
     lost = (sizes < _LOST_SHARE * sizes.nanmean(-1, True)).nonzero()[:, -1].unique().tolist()
     listed = ", ".join(map(str, lost[:8])) + (", ..." if len(lost) > 8 else "")
     note = f"the channels {listed} are in far smaller units than the rest, and are lost under "

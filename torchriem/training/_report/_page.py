@@ -100,8 +100,8 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
         "scores": rows, "shuffles": shuffles,
         "interval_method": method, "confusion": own.get("confusion"),
         "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
-        "groups": [(*g, a * (key != "mae"), _shown(key, a), _shown(key, b)) for *g, a, b in each],
-        "baseline_samples": most * (len(results.splits[0].train) > most),
+        "groups": [(*g, 0.0 if key == "mae" else a, _shown(key, a), _shown(key, b)) for *g, a, b in each],
+        "baseline_samples": most if len(results.splits[0].train) > most else 0,
     }  # fmt: skip
     if task.is_numeric:
         some, names = some_of(np.arange(len(truth)), _MOST_POINTS), list(task.columns(outputs[:1]))
@@ -148,7 +148,7 @@ def _held_out_points(results: Results, outputs: Tensor) -> _Points:
     if not task.is_numeric:
         own = own.log_softmax(1).clamp_min(_LEAST_LOG_PROBABILITY)
         own = own - own.mean(1, keepdim=True)
-    if own.shape[1] > 2 - task.is_numeric:
+    if own.shape[1] > (1 if task.is_numeric else 2):
         return principal_plane(own), rows, _COMPONENTS
     if task.is_numeric:
         title, across = "prediction", task.predictions(own).ravel()

@@ -179,7 +179,7 @@ class Classification(Task):
 
     def notes(self) -> list[str]:
         note = f"the labels have fractions, and are taken as classes; {_REGRESSION}"
-        return [note] * _have_fractions(self.classes)
+        return [note] if _have_fractions(self.classes) else []
 
     def cautions(self, dataset: Dataset, test: np.ndarray) -> list[str]:
         truth, lines = self.truth(dataset, test), []
