@@ -97,9 +97,8 @@ def _prototypes(text: str, now: Layout) -> Module:
 def _learned(text: str, now: Layout) -> Module:
     _require_one_signal(now)
     size, _, taps = text.partition("x")
-    layer = nn.SpatioTemporalFilters(
-        now.channels, _whole(size, 20), _whole(taps, 25), seed=now.seed
-    )
+    sizes = _whole(size, 20), _whole(taps, 25)
+    layer = nn.SpatioTemporalFilters(now.channels, *sizes, seed=now.seed)
     now.channels = layer.size
     return layer
 

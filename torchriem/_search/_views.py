@@ -97,10 +97,8 @@ class View:
             fit_front_end(self.front, self.text, x, y, rows if seen is None else seen)
         most = max(_FEWEST_IN_A_FIT, _ENTRIES_IN_A_FIT // math.prod(self.shape))
         if len(rows) <= most:
-            weight = examples.weight
-            return self.chart.fit_transform(
-                mapped(self.front, x), y, weight=weight, domains=domains
-            )
+            matrices = mapped(self.front, x)
+            return self.chart.fit_transform(matrices, y, weight=examples.weight, domains=domains)
         some = examples.part(some_of(rows, most))
         self.chart.fit(mapped(self.front, some.x), weight=some.weight)
         steps = nn.Pipeline(*self.front, *self.chart)

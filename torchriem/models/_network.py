@@ -60,9 +60,8 @@ class SignalNetwork(nn.Module):
         may_measure = self.training and len(x) and has_values(x) and not is_transformed()
         if may_measure and not (self.units > 0).all():
             with torch.no_grad():
-                self.units.copy_(
-                    torch.where(self.units > 0, self.units, x.abs().mean((0, 2))[:, None])
-                )
+                amplitudes = x.abs().mean((0, 2))[:, None]
+                self.units.copy_(torch.where(self.units > 0, self.units, amplitudes))
             self._measured = self.units.clone()
         return x / torch.where(self.units > 0, self.units, 1)
 

@@ -89,9 +89,8 @@ class Prototypes(nn.Module):
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor, *, weight: Tensor | None = None) -> Self:
         """From trials (N, channels, time), whose labels count from 0."""
-        self.prototypes.copy_(
-            self._class_means(self._input(as_samples(x)), labels, weight).flatten(0, 1)
-        )
+        means = self._class_means(self._input(as_samples(x)), labels, weight)
+        self.prototypes.copy_(means.flatten(0, 1))
         return self
 
     def _own_rows(self, x: Tensor) -> Tensor:

@@ -168,14 +168,12 @@ class KernelRidgeHead(Step):
         lower = factor(gram + (scale.square() if is_linear else 1), self.penalty, weight)
         found = torch.cholesky_solve((table - usual).to(lower), lower).to(z)
         slopes = found.T @ z if is_linear else found.T
-        self._store(
-            weight=slopes, bias=usual.to(z) + (-slopes @ mean if is_linear else found.sum(0))
-        )
+        offset = -slopes @ mean if is_linear else found.sum(0)
+        self._store(weight=slopes, bias=usual.to(z) + offset)
 
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         z = self._features(x)
-        self._require_shape(
-            z, self.weight.shape[1:] if self.kernel == "linear" else self.mean.shape
-        )
+        shape = self.weight.shape[1:] if self.kernel == "linear" else self.mean.shape
+        self._require_shape(z, shape)
         return nn.functional.linear(self._basis(z), self.weight.to(z), self.bias.to(z))

@@ -202,10 +202,8 @@ class Cast(Layer):
 
     def __init__(self, dtype: torch.dtype = torch.float32) -> None:
         super().__init__()
-        like, self.is_complex = (
-            torch.empty(0, dtype=dtype.to_real(), device="cpu"),
-            dtype.is_complex,
-        )
+        self.is_complex = dtype.is_complex
+        like = torch.empty(0, dtype=dtype.to_real(), device="cpu")
         self.register_buffer("like", like, persistent=False)
 
     @property

@@ -201,10 +201,10 @@ class TangentSpace(Recenter):
         self.finish(self.sums(x, None, weight))
 
     def _coordinates(self, x: Tensor) -> Tensor:
-        if self.metric != "log-cholesky":
-            return (
-                tangent_vectors(x, self.eps) if self.metric == "log-euclidean" else Vectorize()(x)
-            )
+        if self.metric == "euclidean":
+            return Vectorize()(x)
+        if self.metric == "log-euclidean":
+            return tangent_vectors(x, self.eps)
         lower = torch.linalg.cholesky(sym(square_matrices(x, "TangentSpace")))
         return Vectorize()(lower.tril(-1).mH / 2**0.5 + variances(lower).log().diag_embed())
 

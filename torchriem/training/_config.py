@@ -95,12 +95,11 @@ class ModelRunConfig(Schema):
 
     @model_validator(mode="before")
     @classmethod
-    def _as_its_release_meant_it(cls, values: Any) -> Any:
+    def _with_earlier_defaults(cls, values: Any) -> Any:
         """A run writes every key, so one that lacks the later ones is from 0.1 or 0.2."""
-        data, steps = (
-            values.get(key) if isinstance(values, dict) else None
-            for key in ("data", "preprocessing")
-        )
+        if not isinstance(values, dict):
+            return values
+        data, steps = values.get("data"), values.get("preprocessing")
         if not (isinstance(data, dict) and isinstance(steps, dict)):
             return values
         if not data.keys() >= _DATA_KEYS_OF_0_1:

@@ -1,6 +1,5 @@
 """Cross-validation within a run. Each fold has its own preprocessing and choices."""
 
-import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -24,9 +23,12 @@ def _finished_folds(record: Path, folds: list[Split], trusts_old: bool) -> list[
     """Those on disk that are of these folds. What is damaged is done again."""
     try:
         stored = json.loads(record.read_bytes())
-        pairs = zip(stored, map(checksum_of, folds), strict=False)
-        kept = itertools.takewhile(lambda p: p[0].get("split", trusts_old and p[1]) == p[1], pairs)
-        return [result for result, _ in kept]
+        finished = []
+        for result, checksum in zip(stored, map(checksum_of, folds), strict=False):
+            if result.get("split", checksum if trusts_old else None) != checksum:
+                break
+            finished.append(result)
+        return finished
     except FileNotFoundError, ValueError, TypeError, AttributeError:
         return []
 

@@ -24,11 +24,7 @@ from torch import Tensor
 from torchriem._runs import Design, make_split
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data.internal import (
-    as_weights,
-    column_names,
-    is_epochs,
-)
+from torchriem.data.internal import as_weights, column_names, is_epochs
 from torchriem.nn import Pipeline
 from torchriem.training._architectures import Factory, with_architecture
 from torchriem.training._architectures._architecture import NORM_OPTIONS
@@ -270,9 +266,8 @@ class _Classifier(ClassifierMixin, _Estimator):
         groups: Groups = None,
     ) -> float:
         """The accuracy."""
-        return float(
-            accuracy_score(plain(y), self.predict(X, groups), sample_weight=plain(sample_weight))
-        )
+        predicted = self.predict(X, groups)
+        return float(accuracy_score(plain(y), predicted, sample_weight=plain(sample_weight)))
 
 
 @dataclass(eq=False, repr=False)
@@ -370,6 +365,5 @@ class SPDRegressor(RegressorMixin, _Estimator):
         groups: Groups = None,
     ) -> float:
         """R2, averaged over the targets."""
-        return float(
-            r2_score(plain(y), self.predict(X, groups), sample_weight=plain(sample_weight))
-        )
+        predicted = self.predict(X, groups)
+        return float(r2_score(plain(y), predicted, sample_weight=plain(sample_weight)))

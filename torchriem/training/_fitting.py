@@ -55,18 +55,16 @@ class Fit:
         if not is_resumed:
             choices |= setting.chosen_shrinkage()
             setting = set_up() if choices else setting
-            choices |= architecture.choose(
-                setting.config, setting.validation(progress, distributed)
-            )
+            validation = setting.validation(progress, distributed)
+            choices |= architecture.choose(setting.config, validation)
         scored = split.validation[setting.task.can_predict(setting.truth(split.validation))]
         config = setting.config.with_values(choices)
         model, loop = setting.untrained(config, scored, distributed=distributed)
         model.choices, model._channels, config = choices, dataset.channels, loop.config
         model._takes_any_length = dataset.signals is not None and trials.is_ragged(dataset.signals)
         notes = flat_channels(dataset, split.train) + setting.notes
-        notes += architecture.unread_settings(
-            given.with_values({"model.input": config.model.input})
-        )
+        given = given.with_values({"model.input": config.model.input})
+        notes += architecture.unread_settings(given)
         notes += architecture.notes(config)
         notes += unresolved_bands(config.data, [model._front_end, model.network], dataset)
         is_mixed = config.preprocessing.adapt and model._class_shares and config.model.blend

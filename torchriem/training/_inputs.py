@@ -35,9 +35,8 @@ class Inputs:
 
     @classmethod
     def of(cls, dataset: Dataset, rows: np.ndarray, as_signals: bool = False) -> Inputs:
-        return cls(
-            dataset.signals if as_signals and dataset.signals is not None else dataset.X, rows
-        )
+        source = dataset.signals if as_signals and dataset.signals is not None else dataset.X
+        return cls(source, rows)
 
     def __len__(self) -> int:
         return len(self.rows)

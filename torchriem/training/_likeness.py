@@ -24,13 +24,10 @@ def warn_of_other_units(x: Tensor, trained: ChannelScale) -> None:
     logs = (own - 2 * trained.scale.log()).flatten()
     logs = logs.where(logs.isfinite(), math.nan)
     channel = int(logs.nan_to_num().abs().argmax())
+    index = channel % x.shape[-1]
     findings = [
         ("the input's scale", logs.nanquantile(0.5).exp(), _SUSPICIOUS_SCALE),
-        (
-            f"channel {channel % x.shape[-1]}'s scale",
-            logs[channel].exp(),
-            _SUSPICIOUS_CHANNEL_SCALE,
-        ),
+        (f"channel {index}'s scale", logs[channel].exp(), _SUSPICIOUS_CHANNEL_SCALE),
     ]
     for what, ratio, limit in findings:
         if abs(math.log(ratio)) > math.log(limit):

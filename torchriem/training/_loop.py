@@ -191,9 +191,8 @@ class Loop(Learner):
         self.summaries = None  # the part of a published network that has no parameters, run once
         if type(network) in vars(models).values() and network._has_summary and not distributed:
             size = len(train) * self._summaries_of(cropped(take(train.x, np.arange(1)))).numel()
-            self.summaries = (
-                mapped(self._summaries_of, train.x) if size <= _MOST_KEPT_ENTRIES else None
-            )
+            if size <= _MOST_KEPT_ENTRIES:
+                self.summaries = mapped(self._summaries_of, train.x)
 
     @torch.no_grad()
     def _summaries_of(self, x: Tensor) -> Tensor:
@@ -213,11 +212,8 @@ class Loop(Learner):
         return losses.expand(len(y))
 
     def state(self) -> dict[str, Any]:
-        return {
-            "optimizer": self.optimizer.state_dict(),
-            "history": self.history,
-            "best": self.best_weights,
-        }
+        optimizer = self.optimizer.state_dict()
+        return {"optimizer": optimizer, "history": self.history, "best": self.best_weights}
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])
@@ -231,9 +227,8 @@ class Loop(Learner):
 
     def _is_over(self) -> bool:
         waited = len(self.history) - self.best_epoch()
-        return len(self.history) == self.settings.epochs or waited >= (
-            self.settings.patience or math.inf
-        )
+        patience = self.settings.patience or math.inf
+        return len(self.history) == self.settings.epochs or waited >= patience
 
     def _plan(self, epoch: int) -> list[np.ndarray]:
         """With domains, a batch is made of a few runs of samples that share one."""
@@ -301,11 +296,8 @@ class Loop(Learner):
                     with seeded(int(entropy.integers(2**63)), self.device):  # for dropout
                         self.history.append(self._epoch(bar))
                 except (BadSampleError, DivergenceError) as error:
-                    cause = (
-                        error
-                        if isinstance(error, DivergenceError)
-                        else "a layer's input is no longer finite and definite"
-                    )
+                    bad_input = "a layer's input is no longer finite and definite"
+                    cause = error if isinstance(error, DivergenceError) else bad_input
                     raise DivergenceError(
                         f"training diverged in epoch {len(self.history) + 1}: {cause}. "
                         f"Lower the learning rate, now {self.settings.lr:g}"

@@ -121,9 +121,8 @@ class Model(TakesNewData):
         data, steps = self._config.data, list[Module]()
         if self._signal_shape is None and self._config.model.input != "points":
             options = data.model_dump(include={"df", "shrinkage_target", "fixed_trace"})
-            estimator = nn.Covariance(
-                data.estimator, **options if data.estimator != "sample" else {}
-            )
+            options = {} if data.estimator == "sample" else options
+            estimator = nn.Covariance(data.estimator, **options)
             cuts = {"bands": data.band_edges(), "sfreq": data.sfreq} if data.bands else {}
             size, lags = self._shape[-1], {"window": data.window, "hop": data.hop}
             steps.append(nn.AsCovariance(estimator, size=size, **cuts, **lags))  # type: ignore[arg-type]

@@ -58,10 +58,9 @@ def permutation_test(
     else:
         method, draws = "the model stayed as it is", _with_fixed_outputs(results, random)
     shuffles = [next(draws) for _ in tqdm(range(count), "permutations", disable=not progress)]
+    truth = task.truth(results.dataset, results.rows)
     values = {}
-    for key, score in task.scores(
-        task.truth(results.dataset, results.rows), results.outputs
-    ).items():
+    for key, score in task.scores(truth, results.outputs).items():
         if isinstance(score, float):
             others = np.array([own[key] for own in shuffles], float)
             is_worse = (score - others) * (-1 if key == "mae" else 1) > _TIE * abs(score)

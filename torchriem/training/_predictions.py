@@ -44,9 +44,8 @@ def _read_like_training(
         fitting = []
         for axis in ("first", "last"):
             with contextlib.suppress(ValueError):
-                own = _read_like_training(
-                    model, data, stored, options | {"sample_axis": axis}, roles
-                )
+                with_axis = options | {"sample_axis": axis}
+                own = _read_like_training(model, data, stored, with_axis, roles)
                 has_channels = own.signals is not None and len(own.signals[0]) == wanted
                 if has_channels or own.X.shape[1:] == tuple(model._shape):
                     fitting.append(own)

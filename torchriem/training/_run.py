@@ -106,10 +106,8 @@ def _train_with_checkpoints(
 
     if checkpoint is not None:
         fit.loop.load_state(checkpoint["loop"])
-    if (
-        checkpoint is None
-        or checkpoint["config"]["training"]["epochs"] != fit.config.training.epochs
-    ):
+    epochs = fit.config.training.epochs
+    if checkpoint is None or checkpoint["config"]["training"]["epochs"] != epochs:
         from_first_rank(lambda: (out / files.FOLDS).unlink(missing_ok=True))
         save()
     try:

@@ -20,11 +20,7 @@ from torchriem.training._input_kinds import own_signals, point_kind, resolve_inp
 from torchriem.training._inputs import Inputs, outputs_of
 from torchriem.training._loop import Job, Learner
 from torchriem.training._model import Model, casts_input, domain_codes
-from torchriem.training._preprocessing import (
-    DEFAULT_SHRINKAGE,
-    count_singular,
-    fit_preprocessing,
-)
+from torchriem.training._preprocessing import DEFAULT_SHRINKAGE, count_singular, fit_preprocessing
 from torchriem.training._tasks import task_named
 from torchriem.training._validation import Validation, best_linear_head
 
@@ -196,14 +192,13 @@ class Setting:
 
         def loss(amount: float) -> float:
             config = self.config.with_values({"preprocessing.shrinkage": amount})
-            is_default = amount == DEFAULT_SHRINKAGE
-            own = (
-                self if is_default else Setting(self.architecture, self.dataset, self.rows, config)
-            )
-            head = best_linear_head(validation := own.validation())
-            return validation.least_loss(head.outputs, head.rows) * (
-                1 if is_default else 1 + _LEAST_GAIN
-            )
+            if amount == DEFAULT_SHRINKAGE:
+                setting, handicap = self, 1.0
+            else:
+                setting = Setting(self.architecture, self.dataset, self.rows, config)
+                handicap = 1 + _LEAST_GAIN
+            head = best_linear_head(validation := setting.validation())
+            return handicap * validation.least_loss(head.outputs, head.rows)
 
         best = min(_SHRINKAGES, key=loss)
         return {} if best == DEFAULT_SHRINKAGE else {"preprocessing.shrinkage": best}

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchriem.data import Dataset, DynamicEarthNet, mean_iou, save_land_cover
 from torchriem.data.internal import LAND_COVER, EarthOptions
-from torchriem.nn.internal import members_of
+from torchriem.nn.internal import members_of, take
 from torchriem.training._model import Model
 from torchriem.training._tasks import task_named
 from torchriem.training._tasks._task import Task
@@ -33,10 +33,8 @@ def scores_on_test(
     scores = task.scores(truth, outputs)
     if _is_land_cover(dataset):
         scores["mean_iou"] = mean_iou(truth, task.predictions(outputs), LAND_COVER[:6])
-    if (
-        dataset.groups is not None
-        and len(np.unique(groups := dataset.groups[test])) <= _MOST_GROUPS
-    ):
+    groups = take(dataset.groups, test)
+    if groups is not None and len(np.unique(groups)) <= _MOST_GROUPS:
         scores["by_group"] = {
             str(groups[own[0]]): task.scores(truth[own], outputs[own])[task.headline]
             for own in members_of(groups)
@@ -46,10 +44,8 @@ def scores_on_test(
 
 def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
     task, lines = task_named(task_name), []
-    folds, is_tested = (
-        metrics.get("cross_validation"),
-        bool({"test_mae", "test_kappa"} & {*metrics}),
-    )
+    folds = metrics.get("cross_validation")
+    is_tested = "test_mae" in metrics or "test_kappa" in metrics
     # Where the folds are the test, their pooled score says it better.
     if folds and (metrics["samples"]["test"] or not is_tested):
         lines.append(f"cross-validated {task.summary(folds)}")
@@ -70,11 +66,8 @@ def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
 
 
 def _is_land_cover(dataset: Dataset) -> bool:
-    return (
-        dataset.names is not None
-        and dataset.classes is not None
-        and tuple(dataset.classes) == LAND_COVER
-    )
+    classes = () if dataset.classes is None else tuple(dataset.classes)
+    return dataset.names is not None and classes == LAND_COVER
 
 
 def draw_test_results(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchriem._search import Examples, Space
 from torchriem.training._config import Config
@@ -95,7 +96,6 @@ def _principal(features: Tensor) -> tuple[Tensor, Tensor]:
     squares, axes = (part.float() for part in torch.linalg.eigh(gram.double()))
     squares = squares.clamp_min(0)
     rotated = axes * squares.sqrt() if is_wide else features @ axes
-    pad = torch.nn.functional.pad
     return pad(rotated, (1, 0), value=1), pad(squares / len(features), (1, 0), value=1)
 
 
@@ -111,9 +111,7 @@ def _held_out_outputs(
     weight = weight * (folds.unsqueeze(1) != torch.arange(count, device="cpu"))
     weight = weight / weight.sum(0).clamp_min(1e-30)
     shape = (count, len(penalties), task.outputs)
-    decay = torch.nn.functional.pad(penalties.expand(z.shape[1] - 1, -1), (0, 0, 1, 0))[
-        :, None, :, None
-    ]
+    decay = pad(penalties.expand(z.shape[1] - 1, -1), (0, 0, 1, 0))[:, None, :, None]
     rates = 1 / (task.curvature * len(z) * weight.max() * squares.view(-1, 1, 1, 1) + decay)
     targets = examples.y.repeat_interleave(math.prod(shape[:2]), 0)
     weight = weight.repeat_interleave(len(penalties), 1).flatten()

@@ -107,15 +107,11 @@ class Architecture(abc.ABC):
     def unread_settings(self, config: Config) -> list[str]:
         """A note for each setting that is given, and has no effect."""
         model, name = config.model, f"the model {config.model.name}"
-        notes = [
-            f"{name} does not read {k}" for k in changed_keys(config.training) if k in self.unread
-        ]
+        unread = [key for key in changed_keys(config.training) if key in self.unread]
+        notes = [f"{name} does not read {key}" for key in unread]
         if not model.batch_norm:
-            notes += [
-                f"{k} is read only with batch_norm"
-                for k in changed_keys(model)
-                if k in NORM_OPTIONS
-            ]
+            unread = [key for key in changed_keys(model) if key in NORM_OPTIONS]
+            notes += [f"{key} is read only with batch_norm" for key in unread]
         if model.input in ("signals", "points"):
             steps = {"shrinkage", "whiten"} & {*changed_keys(config.preprocessing)}
             keys = sorted(steps) + (["estimator"] if config.data.estimator != "sample" else [])

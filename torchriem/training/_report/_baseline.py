@@ -26,11 +26,8 @@ def most_samples(results: Results) -> int:
 def _outputs(results: Results, split: Split) -> Tensor:
     from sklearn.linear_model import LogisticRegression, RidgeCV
 
-    dataset, task, train = (
-        results.dataset,
-        results.model._task,
-        some_of(split.train, most_samples(results)),
-    )
+    dataset, task = results.dataset, results.model._task
+    train = some_of(split.train, most_samples(results))
     train = train[task.can_predict(task.truth(dataset, train))]
     some = Inputs.of(dataset, some_of(train, most_samples(results) // 4))
     steps = fit_preprocessing(some, ModelRunConfig())[0].append(Cast(torch.float32))
@@ -45,10 +42,8 @@ def _outputs(results: Results, split: Split) -> Tensor:
         head = LogisticRegression(max_iter=300).fit(features, targets)
 
         def predict(features: np.ndarray) -> np.ndarray:
-            scores, logits = (
-                head.decision_function(features),
-                np.full((len(features), task.outputs), -1e3),
-            )
+            scores = head.decision_function(features)
+            logits = np.full((len(features), task.outputs), -1e3)
             logits[:, head.classes_] = scores if scores.ndim > 1 else np.outer(scores, [-0.5, 0.5])
             return logits
     else:

@@ -78,10 +78,8 @@ def _one_channel(results: Results, outputs: Tensor) -> list[str]:
     skills = [max(skill(some, own) for own in channel) for channel in by_channel]
     best = max(range(len(skills)), key=skills.__getitem__)
     (top, score), others = skills[best], [own for own, _ in skills[:best] + skills[best + 1 :]]
-    if (
-        top < max(_HIGH_SKILL, skill(rows, outputs)[0] - _MARGIN)
-        or np.median(others or 1) > top / 2
-    ):
+    threshold = max(_HIGH_SKILL, skill(rows, outputs)[0] - _MARGIN)
+    if top < threshold or np.median(others or 1) > top / 2:
         return []
     return [
         f"{named(best, dataset, 1)} alone gives {score}; check that it carries no trigger, "

@@ -72,9 +72,8 @@ def plot(
 def principal_plane(features: Tensor) -> np.ndarray:
     centred = features.double() - features.double().mean(0)
     values, vectors = torch.linalg.eigh(centred @ centred.T)
-    return np.pad((vectors * values.clamp_min(0).sqrt()).flip(1)[:, :2].numpy(), ((0, 0), (0, 1)))[
-        :, :2
-    ]
+    plane = (vectors * values.clamp_min(0).sqrt()).flip(1)[:, :2].numpy()
+    return np.pad(plane, ((0, 0), (0, 2 - plane.shape[1])))
 
 
 def _standard_positions(names: list[str]) -> dict[str, list[float]]:
@@ -83,9 +82,8 @@ def _standard_positions(names: list[str]) -> dict[str, list[float]]:
         return {}
     import mne
 
-    kind = next(
-        k for k in ("colin27_1005", "standard_1005") if k in mne.channels.get_builtin_montages()
-    )
+    builtin = mne.channels.get_builtin_montages()
+    kind = "colin27_1005" if "colin27_1005" in builtin else "standard_1005"
     montage = mne.channels.make_standard_montage(kind)
     places = mne.channels.transform_to_head(montage).get_positions()["ch_pos"]
     return {
@@ -102,10 +100,8 @@ def scalp(dataset: Dataset) -> dict[int, tuple[float, float]]:
         return {}
     x, y, z = np.array(list(places.values())).T
     # The head's frame has its origin between the ears, below the centre of the skull.
-    radius = np.arctan2(np.hypot(x, y), z - 0.4 * np.median(np.sqrt(x**2 + y**2 + z**2))) / (
-        0.56 * np.pi
-    )
+    centre = 0.4 * np.median(np.sqrt(x**2 + y**2 + z**2))
+    radius = np.arctan2(np.hypot(x, y), z - centre) / (0.56 * np.pi)
     radius, angle = radius / max(1, radius.max() / 1.1), np.arctan2(y, x)
-    return dict(
-        zip(places, zip(radius * np.cos(angle), radius * np.sin(angle), strict=True), strict=True)
-    )
+    points = zip(radius * np.cos(angle), radius * np.sin(angle), strict=True)
+    return dict(zip(places, points, strict=True))

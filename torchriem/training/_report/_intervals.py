@@ -103,10 +103,9 @@ def intervals(
             half = float(scipy.special.stdtrit(len(values) - 1, 0.975)) * error
             low, high = bounds.get(key, (score, score))
             if needs_no_floor and error > _ROUNDING:
-                is_share = key not in _RANGES and 0 < score < 1
-                low, high = (
-                    _wilson(score, (score - score**2) / error**2) if is_share else [score] * 2
-                )
+                low = high = score
+                if key not in _RANGES and 0 < score < 1:  # a proportion
+                    low, high = _wilson(score, (score - score**2) / error**2)
             bounds[key] = min(low, score - half), max(high, score + half)
     share = 1 / task.outputs
     guesses = {"accuracy": share, "balanced_accuracy": share, "auc": 0.5, "kappa": 0}

@@ -36,6 +36,7 @@ _SCORES = {
 }
 _MOST_POINTS, _ENTRIES_OF_POINTS, _MOST_ROWS, _MOST_BARS = 600, 1 << 22, 200, 24
 _LEAST_LOG_PROBABILITY = -20
+_KEYS_WITH_PATHS = ("data", "path"), ("data", "labels"), ("model", "name"), ("training", "loss")
 _COMPONENTS = "first principal component", "second"
 _Points = tuple[np.ndarray, np.ndarray, tuple[str, str]]  # with their samples and the axes' titles
 
@@ -64,9 +65,9 @@ def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
     }
     table |= dict(zip(titles, truth, strict=True))
     table |= {f"predicted({name})" if name in table else name: own for name, own in columns.items()}
-    write_table(
-        path, table | ({"source": [dataset.names[k] for k in rows]} if dataset.names else {})
-    )
+    if dataset.names:
+        table["source"] = [dataset.names[k] for k in rows]
+    write_table(path, table)
 
 
 def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -105,9 +106,8 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     }  # fmt: skip
     if task.is_numeric:
         some, names = some_of(np.arange(len(truth)), _MOST_POINTS), list(task.columns(outputs[:1]))
-        pairs = np.stack([truth[some], task.predictions(outputs[some])], -1).reshape(
-            len(some), -1, 2
-        )
+        pairs = np.stack([truth[some], task.predictions(outputs[some])], -1)
+        pairs = pairs.reshape(len(some), -1, 2)
         page["predicted"] = [
             plot("true", "predicted", {name: pairs[:, k]}, diagonal=True)
             for k, name in enumerate(names[:6])
@@ -228,12 +228,7 @@ def write_report(out: Path, results: Results) -> dict[str, Any]:
     cautions, hidden = cautions_on(results) + results.cautions, _without_folders(model._config)
     metrics: dict[str, Any] = {"cautions": cautions, "notes": cautions + results.notes}
     config = model._config.model_dump(mode="json", exclude_none=True)
-    for section, key in (
-        ("data", "path"),
-        ("data", "labels"),
-        ("model", "name"),
-        ("training", "loss"),
-    ):
+    for section, key in _KEYS_WITH_PATHS:
         if key in config.get(section, ()):
             config[section][key] = hidden(config[section][key])
     page: dict[str, Any] = {

@@ -54,14 +54,12 @@ def _of_covariances(model: Model, x: Tensor, channels: int) -> Reliance:
     sizes, precision = _units_and_precision(x := x.detach())
     x, slopes = divide_channels(x, sizes), divide_channels(slopes + slopes.mH, 1 / sizes) / 2
     own, carried = variances(precision), x @ precision
-    changes = variances(slopes) * (variances(precision @ carried) / own + 1) - 2 * variances(
-        slopes @ carried
-    )
+    residual = variances(precision @ carried) / own + 1
+    changes = variances(slopes) * residual - 2 * variances(slopes @ carried)
     table = (changes / own * (variances(x) > 0)).abs().mean(0).reshape(-1, channels)
     pairs = model._config.data.band_edges()
-    names = [f"{low:g}-{high:g} Hz" for low, high in pairs] or [
-        f"band {k + 1}" for k in range(len(table))
-    ]
+    names = [f"{low:g}-{high:g} Hz" for low, high in pairs]
+    names = names or [f"band {k + 1}" for k in range(len(table))]
     bands = dict(zip(names, table.sum(1).tolist(), strict=True)) if len(table) > 1 else {}
     return Reliance(table.sum(0).tolist(), bands)
 
@@ -88,9 +86,8 @@ def _of_signals(model: Model, x: Tensor) -> Reliance:
 
     rows, channels = torch.arange(x.shape[1], device="cpu").unsqueeze(1), range(x.shape[1])
     reliance = Reliance([change(x + (rows == k) * (own[other] - own)) for k in channels])
-    for name, bank in (
-        {} if x.is_complex() else _bands_of(model._config.data.sfreq, x.shape[-1]).items()
-    ):
+    banks = {} if x.is_complex() else _bands_of(model._config.data.sfreq, x.shape[-1])
+    for name, bank in banks.items():
         reliance.bands[name] = change(x + bank(x[other] - x)[:, 0])
     return reliance
 
@@ -107,10 +104,9 @@ def reliance_of(model: Model, dataset: Dataset, rows: np.ndarray) -> Reliance | 
         return _of_signals(model, widened(samples_tensor(trials.stacked(dataset.signals, some))))
     most = min(_MOST_SAMPLES, _ENTRIES_OF_MATRICES // math.prod(model._shape))
     channels = dataset.X.shape[-1] if dataset.signals is None else len(dataset.signals[0])
+    some = some_of(rows, max(_FEWEST_SAMPLES, most))
     try:
-        return _of_covariances(
-            model, dataset.X[some_of(rows, max(_FEWEST_SAMPLES, most))], channels
-        )
+        return _of_covariances(model, dataset.X[some], channels)
     except RuntimeError:
         if ":" not in model._config.model.name:
             raise

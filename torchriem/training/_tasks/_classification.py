@@ -125,10 +125,8 @@ class Classification(Task):
         np.add.at(confusion, (_encoded(truth, labels), outputs.argmax(1).numpy()), 1)
         support = confusion.sum(1)
         recalls = confusion.diagonal()[support > 0] / support[support > 0]
-        accuracy, by_luck = (
-            confusion.trace() / len(truth),
-            support @ confusion.sum(0) / len(truth) ** 2,
-        )
+        accuracy = confusion.trace() / len(truth)
+        by_luck = support @ confusion.sum(0) / len(truth) ** 2
         # The log-odds, which do not round to a tie as probabilities near one do.
         logits = outputs.double()
         odds = logits - logits.flip(1) if self.outputs == 2 else logits.log_softmax(1)

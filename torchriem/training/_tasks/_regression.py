@@ -84,9 +84,8 @@ class Regression(Task):
         truth = truth.reshape(outputs.shape)
         errors, spread = self.truth_of(outputs) - truth, _variances(truth)
         squared, mae = np.square(errors).mean(0), np.abs(errors).mean(0)
-        r2 = [
-            1 - a / b if b else None for a, b in zip(squared.tolist(), spread.tolist(), strict=True)
-        ]
+        pairs = zip(squared.tolist(), spread.tolist(), strict=True)
+        r2 = [1 - error / variance if variance else None for error, variance in pairs]
         defined = [value for value in r2 if value is not None]
         scores: dict[str, Any] = {
             "r2": float(np.mean(defined)) if defined else None,
@@ -106,9 +105,8 @@ class Regression(Task):
     def cautions(self, dataset: Dataset, test: np.ndarray) -> list[str]:
         if not len(test):
             return []
-        own, everywhere = (
-            _variances(self.truth(dataset, r)) for r in (test, np.arange(len(dataset)))
-        )
+        own = _variances(self.truth(dataset, test))
+        everywhere = _variances(self.truth(dataset, np.arange(len(dataset))))
         names = self._names if self.outputs > 1 else ["the target"]
         return [
             f"{name} varies little among the tested samples, so R2 is low for small errors"
