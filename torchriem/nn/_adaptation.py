@@ -21,7 +21,7 @@ from torchriem.nn._ridge import half_squares
 from torchriem.nn._step import Layer
 from torchriem.nn._tangent import Recenter, tangent_vectors
 
-UNADAPTED_SHARE = 0.4
+_UNADAPTED_WEIGHT = 0.4
 _CENTRING_ROUNDS = 2
 # The smoothing kernel is exp(-_WIDTH d), where d is 1 for a usual pair.
 _WIDTH, _PENALTY, _ROUNDS = 0.5, 0.1, 5
@@ -45,11 +45,11 @@ def likeliest_gains(scores: Tensor, truth: Tensor, weights: Tensor, bias: Any = 
     return gains
 
 
-def _with_shares(logits: Tensor, shares: Tensor) -> Tensor:
-    """Sinkhorn's scaling: the nearest log-probabilities whose mean is these shares."""
+def _with_prior(logits: Tensor, prior: Tensor) -> Tensor:
+    """Sinkhorn's scaling: the nearest log-probabilities whose mean is the class prior."""
     for _ in range(30):
         logits = logits.log_softmax(1)
-        logits = logits - logits.logsumexp(0) + shares.log()
+        logits = logits - logits.logsumexp(0) + prior.log()
     return logits.log_softmax(1)
 
 
@@ -62,38 +62,38 @@ def _leave_one_out(features: Tensor, weights: Tensor) -> Tensor:
     return (-inverse / inverse.diagonal().unsqueeze(1)).fill_diagonal_(0)
 
 
-def _smoothed(logits: Tensor, features: Tensor, shares: Tensor, is_balanced: bool) -> Tensor:
+def _smoothed(logits: Tensor, features: Tensor, prior: Tensor, is_balanced: bool) -> Tensor:
     """Smooths each prediction with those of similar samples from the same domain.
 
     The smoothing is weaker for classes that overlap or are rare.
     """
 
     def normalised(values: Tensor) -> Tensor:
-        return _with_shares(values, shares) if is_balanced else values.log_softmax(1)
+        return _with_prior(values, prior) if is_balanced else values.log_softmax(1)
 
     result, strength = normalised(logits), None
     counts = result.exp().sum(0)
     trust = 1 if is_balanced else (result.exp() @ (counts / (counts + _FEW))).unsqueeze(1)
-    smoother = _leave_one_out(features, balancing_weights(result.exp(), shares))
+    smoother = _leave_one_out(features, balancing_weights(result.exp(), prior))
     for _ in range(_ROUNDS):
         soft = result.exp()
-        targets = soft - balancing_weights(soft, shares) @ soft / len(soft)
+        targets = soft - balancing_weights(soft, prior) @ soft / len(soft)
         scores = smoother @ targets
         if strength is None:  # a domain whose classes form no clusters is left as it is
             explained = 1 - (targets - scores).square().sum() / (targets.square().sum() + 1e-12)
             strength = explained.clamp(0, 1) * (_BALANCED_STRENGTH if is_balanced else _STRENGTH)
-        gain = likeliest_gains(scores[None], soft, torch.ones_like(soft[:, 0]), shares.log())[0]
+        gain = likeliest_gains(scores[None], soft, torch.ones_like(soft[:, 0]), prior.log())[0]
         result = normalised(logits + trust * strength * gain * scores)
     if is_balanced:
         return result
     # The domain's predicted class shares replace the training prior, but only as far as the
     # predictions are uncertain. Confident ones would only repeat their own errors.
-    doubt = (1 - result.exp().amax(1).mean()) / (1 - shares.max())
-    counts = result.exp().sum(0) + len(shares) * shares
-    return (result + (2 * doubt).square().clamp_max(1) * (counts / shares).log()).log_softmax(1)
+    doubt = (1 - result.exp().amax(1).mean()) / (1 - prior.max())
+    counts = result.exp().sum(0) + len(prior) * prior
+    return (result + (2 * doubt).square().clamp_max(1) * (counts / prior).log()).log_softmax(1)
 
 
-def whitened_logs(module: nn.Module, x: Tensor) -> Tensor | None:
+def _whitened_logs(module: nn.Module, x: Tensor) -> Tensor | None:
     """The tangent vectors at the mean of a pipeline's `Recenter`, if it has one for matrices."""
     for k, step in enumerate(module if isinstance(module, Pipeline) else ()):
         if isinstance(step, Recenter) and step.covariance is None:
@@ -141,18 +141,18 @@ class DomainAdaptation(Layer):
             raise ValueError("balanced needs the training shares of classes, and there are none")
         self.module, self.unadapted, self.balanced, self.head = module, unadapted, balanced, head
         self.class_shares, self.weighted_shares = (
-            None if shares is None else [float(share / sum(shares)) for share in shares]
-            for shares in (class_shares, weighted_shares)
+            None if values is None else [float(value / sum(values)) for value in values]
+            for values in (class_shares, weighted_shares)
         )
 
-    def _shares(self, values: list[float] | None) -> Tensor:
+    def _prior(self, values: list[float] | None) -> Tensor:
         return torch.tensor(values or self.class_shares, dtype=torch.float64, device="cpu")
 
     def mixed(self, module: nn.Module) -> nn.Module:
         """`module`, with the unadapted model beside it if there is one."""
         if self.unadapted is None:
             return module
-        return Ensemble([module, self.unadapted], [1 - UNADAPTED_SHARE, UNADAPTED_SHARE])
+        return Ensemble([module, self.unadapted], [1 - _UNADAPTED_WEIGHT, _UNADAPTED_WEIGHT])
 
     @torch.no_grad()
     def centred(self, x: Samples) -> nn.Module:
@@ -162,7 +162,7 @@ class DomainAdaptation(Layer):
         module = adapted(self.module, x)
         for _ in range(_CENTRING_ROUNDS if is_weighted else 0):
             probabilities = (2 * mapped(module, x).cpu().double()).softmax(1)
-            module = adapted(self.module, x, balancing_weights(probabilities, self._shares(None)))
+            module = adapted(self.module, x, balancing_weights(probabilities, self._prior(None)))
         return module
 
     def adapt(self, x: Samples) -> nn.Module:
@@ -174,17 +174,17 @@ class DomainAdaptation(Layer):
 
     def one_domain(self, x: Samples) -> Tensor:
         """The outputs for samples that all come from one domain."""
-        module, shares = self.centred(x), self.class_shares
+        module, proportions = self.centred(x), self.class_shares
         logits = mapped(self.mixed(module), x)
-        if shares is None or len(x) < 2 * len(shares):
+        if proportions is None or len(x) < 2 * len(proportions):
             return logits
 
         def features_of(batch: Tensor) -> Tensor:
-            logs = whitened_logs(module, batch)
+            logs = _whitened_logs(module, batch)
             return (head_input(module, batch, self.head) if logs is None else logs).cpu()
 
-        prior = self._shares(shares)
-        tilt = (self._shares(self.weighted_shares) / prior).clamp_min(1e-6).log()
+        prior = self._prior(proportions)
+        tilt = (self._prior(self.weighted_shares) / prior).clamp_min(1e-6).log()
         order = np.random.default_rng(0).permutation(len(x))
         parts = np.array_split(order, math.ceil(len(order) / _MOST_TOGETHER))
         with torch.no_grad():

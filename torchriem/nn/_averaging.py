@@ -51,8 +51,8 @@ class StatisticsHandle(_AnyBatchNorm):
 
 
 def _update_with_tables(averaged: AveragedModel, model: nn.Module) -> None:
-    for own, source in zip(_with_tables(averaged), _with_tables(model), strict=True):
-        own._take_domains_of(source)
+    for target, source in zip(_with_tables(averaged), _with_tables(model), strict=True):
+        target._take_domains_of(source)
     type(averaged).update_parameters(averaged, model)
 
 

@@ -53,8 +53,8 @@ class SPDBatchNorm(BatchStatistics, Chainable):
         if x.shape[-1] != n or x.numel() == n * n or self.running_mean.is_complex():
             return False
         plan = barycentre_plan(steps, x.dtype)
-        twin = functools.partial(_centred, steps=steps, detach=self.detach_mean)
-        mean = chain.centre(self.bias, plan, self.detach_mean, twin)
+        fallback = functools.partial(_centred, steps=steps, detach=self.detach_mean)
+        mean = chain.centre(self.bias, plan, self.detach_mean, fallback)
         if mean is not None:
             self._track(mean, None)
         return mean is not None
@@ -139,10 +139,12 @@ class SyncSPDBatchNorm(SPDBatchNorm):
         """Replace each SPDBatchNorm in `module`, keeping its parameters, buffers and mode."""
         if isinstance(module, SPDBatchNorm):
             options: Any = module._options()
-            twin = cls(module.num_features, process_group=process_group, device="meta", **options)
+            converted = cls(
+                module.num_features, process_group=process_group, device="meta", **options
+            )
             for name, tensor in (*module.named_parameters(), *module.named_buffers()):
-                setattr(twin, name, tensor)
-            return twin.train(module.training)
+                setattr(converted, name, tensor)
+            return converted.train(module.training)
         for name, child in module.named_children():
             setattr(module, name, cls.convert_sync_batchnorm(child, process_group))
         return module

@@ -76,4 +76,4 @@ def mapped(function: Callable[[Tensor], Tensor], x: Samples) -> Samples:
     if isinstance(x, Tensor) and len(x) <= _MOST_ROWS and x.numel() <= _MOST_ENTRIES:
         return function(x)
     rows = batches_of(x) if len(x) > 1 else [np.arange(1)]
-    return in_order([function(batch_at(x, own)) for own in rows], rows)
+    return in_order([function(batch_at(x, batch)) for batch in rows], rows)

@@ -24,8 +24,8 @@ from torchriem.nn._module import ManifoldModule, require_positive, working_dtype
 from torchriem.nn._step import Layer
 
 _DRIFT_CHECK_INTERVAL = 256
-# A channel with this share of the largest variance is lost under the usual floors.
-_LOST_SHARE = 1e-7
+# A channel with this fraction of the largest variance is lost under the usual floors.
+_LOST_RATIO = 1e-7
 
 
 @dataclass
@@ -137,12 +137,12 @@ class BiMap(ManifoldModule, Chainable, Layer):
 def _warn_of_mixed_units(x: Tensor) -> None:
     if not has_values(x) or x.shape[:-2].numel() < 2:
         return
-    own = variances(x.detach()).flatten(0, -2)
-    shares = (own / own.amax(-1, keepdim=True)).amax(0)
-    if (lost := (shares < _LOST_SHARE) & (own > 0).all(0)).any():
+    diagonal = variances(x.detach()).flatten(0, -2)
+    ratios = (diagonal / diagonal.amax(-1, keepdim=True)).amax(0)
+    if (lost := (ratios < _LOST_RATIO) & (diagonal > 0).all(0)).any():
         warnings.warn(
             f"BiMap mixes the channels, and {name_sample(lost, 'channel')} has only "
-            f"{shares[lost][0]:.0e} of the largest variance, so it will be lost. Bring the "
+            f"{ratios[lost][0]:.0e} of the largest variance, so it will be lost. Bring the "
             "channels to one scale first, or put an SPDBatchNorm in front",
             stacklevel=2,
         )

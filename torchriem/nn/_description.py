@@ -17,7 +17,7 @@ def described(value: Any) -> Any:
     if isinstance(value, Pipeline):
         return {"layer": "Pipeline", "steps": [described(step) for step in value]}
     if isinstance(value, nn.Module):
-        arguments = {key: described(own) for key, own in arguments_of(value).items()}
+        arguments = {key: described(item) for key, item in arguments_of(value).items()}
         return {"layer": type(value).__name__} | arguments
     if isinstance(value, torch.dtype):
         return {"precision": str(value).removeprefix("torch.")}
@@ -33,7 +33,7 @@ def rebuilt(value: Any) -> Any:
     name, layers = value["layer"], importlib.import_module("torchriem.nn")
     if name not in (*layers.__all__, *_FROM_TORCH):
         raise KeyError(name)
-    arguments = {key: rebuilt(own) for key, own in value.items() if key != "layer"}
+    arguments = {key: rebuilt(item) for key, item in value.items() if key != "layer"}
     with torch.device("cpu"):
         kind = getattr(nn if name in _FROM_TORCH else layers, name)
         return kind(*arguments.pop("steps", ()), **arguments)

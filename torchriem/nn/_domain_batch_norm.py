@@ -165,9 +165,11 @@ class DomainSPDBatchNorm(Normalisation):
         """Set these domains' statistics to the exact ones of the unlabelled samples x."""
         x, labels = self._flatten(x, domains)
         for label in labels.unique():
-            own = x[labels == label]
-            mean = self._means(own, labels.new_zeros(len(own)), lambda c: barycentres(c, "fit"))
-            logs = whitened_log(own, inverse_root(mean)) if self.dispersion else None
+            samples = x[labels == label]
+            mean = self._means(
+                samples, labels.new_zeros(len(samples)), lambda c: barycentres(c, "fit")
+            )
+            logs = whitened_log(samples, inverse_root(mean)) if self.dispersion else None
             variance = None if logs is None else frobenius(logs, logs).mean(0, keepdim=True)
             self._store(label[None], mean, variance, torch.ones_like(label[None]))
 

@@ -93,7 +93,7 @@ class Prototypes(nn.Module):
         self.prototypes.copy_(means.flatten(0, 1))
         return self
 
-    def _own_rows(self, x: Tensor) -> Tensor:
+    def _trial_rows(self, x: Tensor) -> Tensor:
         return x
 
     @without_autocast
@@ -102,7 +102,7 @@ class Prototypes(nn.Module):
         if has_values(x) and not self.is_fitted:
             raise ValueError(f"{type(self).__name__} has no prototypes: call fit(x, labels) first")
         prototypes = self.prototypes.to(x.dtype).expand(*x.shape[:-2], -1, -1)
-        return torch.cat([prototypes, self._own_rows(x)], -2)
+        return torch.cat([prototypes, self._trial_rows(x)], -2)
 
 
 class Xdawn(Prototypes):
@@ -146,9 +146,9 @@ class Xdawn(Prototypes):
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor, *, weight: Tensor | None = None) -> Self:
         x = without_offset(self._input(as_samples(x)))
-        shares = checked_weight(weight, len(x))
+        weights = checked_weight(weight, len(x))
         means = self._class_means(x, labels, weight)
-        noise = weighted_sum(x @ x.mT, shares / shares.sum()) / self.length
+        noise = weighted_sum(x @ x.mT, weights / weights.sum()) / self.length
         sizes = torch.where(variances(noise) > 0, variances(noise), 1).sqrt()
         whitener = invsqrtm(divide_channels(noise, sizes) + _RIDGE * eye_like(noise)) / sizes
         evoked = whitener @ means
@@ -157,5 +157,5 @@ class Xdawn(Prototypes):
         self.prototypes.copy_((filters @ means).flatten(0, 1))
         return self
 
-    def _own_rows(self, x: Tensor) -> Tensor:
+    def _trial_rows(self, x: Tensor) -> Tensor:
         return self.weight.to(x.dtype) @ x

@@ -102,10 +102,10 @@ class FilterBank(nn.Module):
         """
         x = real_signals(x, "FilterBank")
         length = x.shape[-1]
-        gains, places = self._gains(x)[:, 1:].topk(self._support(length))
-        gains = gains * torch.where(places == length - 2, 0.5**0.5, 1) / (2**0.5 * (length - 1))
+        gains, bins = self._gains(x)[:, 1:].topk(self._support(length))
+        gains = gains * torch.where(bins == length - 2, 0.5**0.5, 1) / (2**0.5 * (length - 1))
         spectrum = self._spectrum(without_offset(x))[..., 1:]
-        rows = (spectrum[..., places] * gains).transpose(-2, -3)
+        rows = (spectrum[..., bins] * gains).transpose(-2, -3)
         return sym(rows @ rows.mT)
 
 

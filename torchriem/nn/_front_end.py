@@ -45,8 +45,8 @@ class Components(Step):
         self.count = count
 
     def sums(self, x: Samples, y: Any, weight: Tensor) -> Sums:
-        own = mapped(covariance, x)
-        total = weighted_sum(own / mean_variance(own), weight)
+        matrices = mapped(covariance, x)
+        total = weighted_sum(matrices / mean_variance(matrices), weight)
         return {"covariances": total.reshape(-1, *total.shape[-2:]).sum(0)}
 
     def finish(self, total: Sums) -> None:
@@ -121,10 +121,12 @@ class Waveform(Step):
         return x @ cosines(self.count, x).T / x.shape[-1]
 
     def _fit(self, x: Samples, y: Any, weight: Tensor) -> None:
-        x, shares = mapped(self._coefficients, x), weight / weight.sum()
-        centre = weighted_sum(x, shares)
-        own = (x := x - centre) @ x.mT
-        mixing = invsqrtm(add_ridge(weighted_sum(own / mean_variance(own), shares), 1e-2))
+        x, fractions = mapped(self._coefficients, x), weight / weight.sum()
+        centre = weighted_sum(x, fractions)
+        scatter = (x := x - centre) @ x.mT
+        mixing = invsqrtm(
+            add_ridge(weighted_sum(scatter / mean_variance(scatter), fractions), 1e-2)
+        )
         spreads = (mixing @ x).square().mean(1).median(0).values.sqrt()
         spreads = spreads.clamp_min(1e-4 * spreads.max() + 1e-20)
         # The cosines go half way to having one size.
@@ -167,7 +169,9 @@ class SpatioTemporalFilters(Step):
         if y is None:
             raise ValueError("SpatioTemporalFilters.fit needs labels or targets y")
         rows = some_of(len(x), max(300, _ENTRIES_IN_A_FIT // x[0].numel()))
-        moments = mapped(lambda own: lagged_moments(without_offset(own), self.taps), take(x, rows))
+        moments = mapped(
+            lambda trials: lagged_moments(without_offset(trials), self.taps), take(x, rows)
+        )
         with torch.enable_grad(), seeded(self.seed):
             self.to(moments)._train(moments, y[rows].to(moments.device), weight[rows].to(moments))
         self._store(trained=moments.new_tensor([len(rows)]))

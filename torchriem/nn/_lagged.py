@@ -53,7 +53,7 @@ def filtered_covariance(moments: Tensor, filters: Tensor, mixing: Tensor) -> Ten
     lagged, *rest = moments.split([channels * taps, reach, reach, taps], 1)
     later = pad(filters, (0, taps - 1)).unfold(1, taps, 1)  # [f, lag, l] is h_f[l + lag]
     pairs = (later @ filters.T).mT.reshape(count**2, taps)
-    pairs = torch.cat([pairs[:, :1] / 2, pairs[:, 1:]], 1)  # lag 0 is its own transpose's twin
+    pairs = torch.cat([pairs[:, :1] / 2, pairs[:, 1:]], 1)  # adding the transpose doubles lag 0
     blocks = _for_each(pairs, lagged.reshape(trials * channels, taps, channels))
     by_channel = mixing.unflatten(1, (count, channels)).mT.flatten(1)  # as the blocks' rows are
     half = _for_each(by_channel, blocks.view(trials, width, width) @ mixing.T)

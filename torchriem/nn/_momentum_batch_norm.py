@@ -90,19 +90,19 @@ class MomentumSPDBatchNorm(DomainSPDBatchNorm):
         """The centred logarithms and each sample's domain variance. Updates the statistics."""
         tables = self.while_training
         present, cluster, sizes = labels.unique(return_inverse=True, return_counts=True)
-        own = self._means(x, cluster, self._barycentres)
+        batch_mean = self._means(x, cluster, self._barycentres)
         (is_known, old, usual), rate = as_first_read(
-            self, x, labels, lambda: (tables._known(present, own), self.training_momentum)
+            self, x, labels, lambda: (tables._known(present, batch_mean), self.training_momentum)
         )
         # A lone trial is its own mean, and would leave nothing to classify.
         lone = is_known & (sizes == 1)
-        own = torch.where(lone.view(-1, 1, 1), old, own)
-        mean = torch.where(is_known.view(-1, 1, 1), _geodesic(old, own, rate), own)
+        batch_mean = torch.where(lone.view(-1, 1, 1), old, batch_mean)
+        mean = torch.where(is_known.view(-1, 1, 1), _geodesic(old, batch_mean, rate), batch_mean)
         logs = whitened_log(x, inverse_root(mean)[cluster])
         squares = frobenius(logs, logs)
         spread = squares.new_zeros(len(present)).index_add(0, cluster, squares) / sizes
         spread = torch.where(sizes == 1, usual, spread)
         variance = torch.where(is_known, usual.lerp(spread, rate), spread)
         tables._track(present, lone, mean, variance)
-        self._track(present, lone & self._rows(present)[1], own, spread)
+        self._track(present, lone & self._rows(present)[1], batch_mean, spread)
         return logs, variance[cluster]

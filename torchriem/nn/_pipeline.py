@@ -67,15 +67,15 @@ def can_adapt(module: nn.Module) -> bool:
     return not _opts_out(module) and (adapts or any(map(can_adapt, module.children())))
 
 
-def balancing_weights(probabilities: Tensor, shares: Tensor) -> Tensor:
-    """Weights under which the samples' classes have these shares, as far as they are present."""
-    own = probabilities.mean(0) + 0.5 / len(probabilities)
-    weights = probabilities @ (shares / own)
+def balancing_weights(probabilities: Tensor, proportions: Tensor) -> Tensor:
+    """Weights under which the samples' classes have these proportions, as far as they are present."""
+    observed = probabilities.mean(0) + 0.5 / len(probabilities)
+    weights = probabilities @ (proportions / observed)
     return weights / weights.mean()
 
 
 def domain_weights(y: Tensor | None, domains: np.ndarray) -> Tensor:
-    """Weights that give each domain the class shares of all, if y holds classes."""
+    """Weights that give each domain the class proportions of the whole data, if y holds classes."""
     weights = checked_weight(None, len(domains))
     if y is not None and not y.is_floating_point():
         table = nn.functional.one_hot(y.cpu().long()).double()
@@ -96,7 +96,7 @@ def adapted(module: nn.Module, x: Samples, weight: Any = None) -> nn.Module:
     if len(x) < 2 or not can_adapt(module):
         return module
     if len(x) > (most := max(SAMPLES_IN_A_DOMAIN, _ENTRIES_IN_A_DOMAIN // entries_of(x))):
-        x, weight = (take(own, some_of(len(x), most)) for own in (x, weight))
+        x, weight = (take(values, some_of(len(x), most)) for values in (x, weight))
     if hasattr(module, "adapt"):
         return module.adapt(x, weight)  # type: ignore[operator]
     module = copy.deepcopy(module).eval()
@@ -135,7 +135,7 @@ def by_domain(step: nn.Module, x: Samples, y: Tensor | None, domains: np.ndarray
     """The outputs for training samples, with the step adapted to each one's domain."""
     members, weights = members_of(domains), domain_weights(y, domains)
     parts = ((take(x, rows), weights[rows]) for rows in members)
-    return in_order([mapped(adapted(step, own, weight), own) for own, weight in parts], members)
+    return in_order([mapped(adapted(step, part, weight), part) for part, weight in parts], members)
 
 
 class _Container(nn.Module):
@@ -286,11 +286,13 @@ class Ensemble(_Container):
             self.add_module(str(k), member)
         if not self._modules:
             raise ValueError(f"{type(self).__name__} needs at least one member")
-        own = np.ones(len(self._modules)) if weights is None else np.array(list(weights), float)
-        if own.shape != (len(self._modules),) or not (own.min() >= 0 and 0 < own.sum() < np.inf):
+        values = np.ones(len(self._modules)) if weights is None else np.array(list(weights), float)
+        if values.shape != (len(self._modules),) or not (
+            values.min() >= 0 and 0 < values.sum() < np.inf
+        ):
             raise ValueError("weights must hold one number for each member, and none negative")
         self.average = average
-        self.register_buffer("shares", torch.from_numpy(own / own.sum()))
+        self.register_buffer("shares", torch.from_numpy(values / values.sum()))
 
     @property
     def weights(self) -> list[float]:
@@ -333,7 +335,7 @@ class Ensemble(_Container):
     def sums(self, x: Samples, y: Any, weight: Tensor) -> Sums:
         waiting = ((k, member) for k, member in enumerate(self.members) if not is_fitted(member))
         parts = ((k, member.sums(x, y, weight)) for k, member in waiting)  # type: ignore[operator]
-        return {f"{k}.{name}": value for k, own in parts for name, value in own.items()}
+        return {f"{k}.{name}": value for k, sums in parts for name, value in sums.items()}
 
     def finish(self, total: Sums) -> None:
         for k, member in enumerate(self.members):

@@ -25,8 +25,8 @@ _STRIPS = 4
 
 def half_squares(x: Tensor, y: Tensor) -> Tensor:
     """Half the squared distance between each row of x and each of y."""
-    own, other = (torch.linalg.vecdot(z, z) / 2 for z in (x, y))
-    return (own.unsqueeze(1) + other - x @ y.T).clamp_min(0)
+    x_squares, y_squares = (torch.linalg.vecdot(z, z) / 2 for z in (x, y))
+    return (x_squares.unsqueeze(1) + y_squares - x @ y.T).clamp_min(0)
 
 
 def factor(gram: Tensor, penalty: float, weight: Tensor) -> Tensor:
@@ -125,19 +125,19 @@ class KernelRidgeHead(Step):
         table, total = target_table(y, self.outputs), dict[str, Tensor]()
         for rows in batches_of(x):
             basis = widened(self._basis(self._features(x[rows])))
-            own = weight[rows].to(basis)
-            weighted, step = basis * own.unsqueeze(1), -(-basis.shape[1] // _STRIPS)
+            batch_weight = weight[rows].to(basis)
+            weighted, step = basis * batch_weight.unsqueeze(1), -(-basis.shape[1] // _STRIPS)
             squares = total.setdefault("squares", basis.new_zeros(2 * basis.shape[1:]))
             for top in range(0, basis.shape[1], step):  # only the lower triangle is read
                 end = top + step
                 squares[top:end, :end].addmm_(weighted[:, top:end].T, basis[:, :end])
             terms = {"products": weighted.T @ table[rows], "features": weighted.sum(0)}
-            terms |= {"targets": own @ table[rows], "weight": own.sum()}
+            terms |= {"targets": batch_weight @ table[rows], "weight": batch_weight.sum()}
             total |= {key: total.get(key, 0) + value for key, value in terms.items()}
         return total | {"squares": total["squares"].tril()}
 
     def finish(self, total: Sums) -> None:
-        mean, usual = (total[key] / total["weight"] for key in ("features", "targets"))
+        mean, target_mean = (total[key] / total["weight"] for key in ("features", "targets"))
         left = total["squares"] + total["squares"].tril(-1).T - total["features"].outer(mean)
         if self.kernel == "linear":
             left.diagonal().add_(self.penalty)
@@ -145,17 +145,19 @@ class KernelRidgeHead(Step):
             centres = widened(self.centres)
             left += self.penalty * KERNELS[self.kernel](half_squares(centres, centres))
             left.diagonal().add_(self.penalty * _JITTER)
-        slopes = torch.linalg.solve(left, total["products"] - total["features"].outer(usual))
-        self._store(weight=slopes.T.to(self.scale), bias=(usual - mean @ slopes).to(self.scale))
+        slopes = torch.linalg.solve(left, total["products"] - total["features"].outer(target_mean))
+        self._store(
+            weight=slopes.T.to(self.scale), bias=(target_mean - mean @ slopes).to(self.scale)
+        )
 
     def _fit(self, x: Tensor, y: Tensor | None, weight: Tensor) -> None:
         if y is None:
             raise ValueError("KernelRidgeHead.fit needs labels or targets y")
-        z, shares = self._features(x), weight / weight.sum()
+        z, fractions = self._features(x), weight / weight.sum()
         require_finite(z, "KernelRidgeHead.fit", 1, "sample")
-        mean, is_linear = weighted_sum(z, shares), self.kernel == "linear"
+        mean, is_linear = weighted_sum(z, fractions), self.kernel == "linear"
         z = z - mean
-        scale = weighted_sum(torch.linalg.vecdot(z, z), shares).sqrt().clamp_min(1e-20)
+        scale = weighted_sum(torch.linalg.vecdot(z, z), fractions).sqrt().clamp_min(1e-20)
         self._store(scale=scale)
         if not is_linear:
             self._store(mean=mean, centres=z[some_of(len(z), self.landmarks)] / scale)
@@ -163,13 +165,13 @@ class KernelRidgeHead(Step):
             return self.finish(self.sums(x, y, weight))
         # With few samples, solve for one coefficient a sample. A constant stands for the bias.
         table = target_table(y, self.outputs)
-        usual = weighted_sum(table, shares)
+        target_mean = weighted_sum(table, fractions)
         gram = z @ z.T if is_linear else self._basis(self._features(x))
         lower = factor(gram + (scale.square() if is_linear else 1), self.penalty, weight)
-        found = torch.cholesky_solve((table - usual).to(lower), lower).to(z)
-        slopes = found.T @ z if is_linear else found.T
-        offset = -slopes @ mean if is_linear else found.sum(0)
-        self._store(weight=slopes, bias=usual.to(z) + offset)
+        dual = torch.cholesky_solve((table - target_mean).to(lower), lower).to(z)
+        slopes = dual.T @ z if is_linear else dual.T
+        offset = -slopes @ mean if is_linear else dual.sum(0)
+        self._store(weight=slopes, bias=target_mean.to(z) + offset)
 
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:

@@ -23,10 +23,10 @@ _LEAST_SPREAD = 1e-3
 _FARTHEST = 4.0
 
 
-def capped_variances(own: Tensor) -> Tensor:
+def capped_variances(values: Tensor) -> Tensor:
     """Variances (N, ...) with artefacts cut down, and NaN where a channel is flat."""
-    own = torch.where(own > 0, widened(own), torch.nan)
-    return own.minimum(3 * own.nanquantile(0.9, 0, interpolation="lower"))
+    values = torch.where(values > 0, widened(values), torch.nan)
+    return values.minimum(3 * values.nanquantile(0.9, 0, interpolation="lower"))
 
 
 class ChannelScale(Step):
@@ -61,20 +61,20 @@ class ChannelScale(Step):
         if self.signals:
             x = widened(checked_signals(x, "ChannelScale"))
             return torch.stack([x.var(-1).to(x.dtype), x.mean(-1)], 1)
-        own = widened(variances(square_matrices(x, "ChannelScale")))
-        if not own.isfinite().all():
+        diagonal = widened(variances(square_matrices(x, "ChannelScale")))
+        if not diagonal.isfinite().all():
             raise ValueError("ChannelScale cannot be fitted on NaN or infinite variances")
-        return torch.stack([own, torch.zeros_like(own)], 1)
+        return torch.stack([diagonal, torch.zeros_like(diagonal)], 1)
 
     def sums(self, x: Samples, y: Any, weight: Tensor) -> Sums:
-        own, means = mapped(self._moments, x).unbind(1)
+        values, means = mapped(self._moments, x).unbind(1)
         if self.shared:
-            own = own.real.mean(-1).log().view(len(own), -1).mean(1)
+            values = values.real.mean(-1).log().view(len(values), -1).mean(1)
         else:
-            own = capped_variances(own.real)
+            values = capped_variances(values.real)
         return {
-            "variances": weighted_sum(own.nan_to_num(0, neginf=0), weight),
-            "live": weighted_sum(own.isfinite().to(own), weight),
+            "variances": weighted_sum(values.nan_to_num(0, neginf=0), weight),
+            "live": weighted_sum(values.isfinite().to(values), weight),
             "means": weighted_sum(means, weight),
             "weight": weight.sum(),
         }

@@ -20,7 +20,7 @@ from torchriem.linalg.internal import (
 from torchriem.nn._step import Layer
 
 # A channel this far below the others has all but vanished, even if it is not exactly zero.
-_FLAT_SHARE = 1e-7
+_FLAT_RATIO = 1e-7
 # A sample this many times quieter than usual would be swamped by the usual variances.
 _QUIET = 30
 
@@ -67,25 +67,25 @@ class Shrinkage(Layer):
         x = x.detach()
         if self.single_precision:
             x = x.to(torch.complex64 if x.is_complex() else torch.float32)
-        own = variances(x)
+        diagonal = variances(x)
         if self.target == "identity":  # all channels share their units, and their rounding
             margin = 2 * torch.finfo(x.dtype).eps
-            shifts = (margin * trace(x)).unsqueeze(-1).minimum(margin * x.shape[-1] * own)
+            shifts = (margin * trace(x)).unsqueeze(-1).minimum(margin * x.shape[-1] * diagonal)
             return is_singular(x - shifts.diag_embed(), margin=0)
-        usual = torch.where(own > 0, own, torch.nan).nanmedian(-1, keepdim=True).values
-        return is_singular(x) | (own < _FLAT_SHARE * usual).any(-1)
+        usual = torch.where(diagonal > 0, diagonal, torch.nan).nanmedian(-1, keepdim=True).values
+        return is_singular(x) | (diagonal < _FLAT_RATIO * usual).any(-1)
 
     def forward(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "Shrinkage")
-        own, amounts = variances(x), x.real.new_full((*x.shape[:-2], 1), self.amount)
+        diagonal, amounts = variances(x), x.real.new_full((*x.shape[:-2], 1), self.amount)
         if self.if_singular > self.amount:
             amounts = torch.where(self.singular(x).unsqueeze(-1), self.if_singular, amounts)
         if not (self.amount or anywhere(amounts > 0)):
             return sym(x)
         if self.target == "identity":
-            target = mean_variance(x)[..., 0].expand_as(own)
+            target = mean_variance(x)[..., 0].expand_as(diagonal)
         else:
-            target = own.maximum((_QUIET * own.mean(-1, keepdim=True)).clamp_max(1))
+            target = diagonal.maximum((_QUIET * diagonal.mean(-1, keepdim=True)).clamp_max(1))
         x = (1 - amounts.unsqueeze(-1)) * sym(x) + (amounts * target).diag_embed()
         return self._made_definite(x, amounts[..., 0] > 0) if self.if_singular else x
 
@@ -118,8 +118,10 @@ class NormalizeCovariance(Layer):
 
     def forward(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "NormalizeCovariance")
-        own = variances(x).clamp_min(torch.finfo(x.dtype).tiny)
-        return divide_channels(x, (own.mean(-1, True) if self.by == "trace" else own).sqrt())
+        diagonal = variances(x).clamp_min(torch.finfo(x.dtype).tiny)
+        return divide_channels(
+            x, (diagonal.mean(-1, True) if self.by == "trace" else diagonal).sqrt()
+        )
 
 
 class LogVariance(Layer):

@@ -44,8 +44,8 @@ class Layer(nn.Module):
     """Prints the arguments that it was built with."""
 
     def extra_repr(self) -> str:
-        own = arguments_of(self).items()
-        return ", ".join(f"{k}={v!r}" for k, v in own if not isinstance(v, nn.Module))
+        arguments = arguments_of(self).items()
+        return ", ".join(f"{k}={v!r}" for k, v in arguments if not isinstance(v, nn.Module))
 
 
 class Step(Layer):
@@ -89,10 +89,10 @@ class Step(Layer):
                 setattr(self, name, nn.Parameter(value) if is_parameter else value)
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any) -> None:
-        for name, own in [*self._parameters.items(), *self._buffers.items()]:
+        for name, current in [*self._parameters.items(), *self._buffers.items()]:
             stored = state_dict.get(prefix + name)
-            if own is not None and stored is not None and own.shape != stored.shape:
-                self._store(**{name: stored.to(own.device, copy=True)})
+            if current is not None and stored is not None and current.shape != stored.shape:
+                self._store(**{name: stored.to(current.device, copy=True)})
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _fit(self, x: Samples, y: Any, weight: Tensor) -> None:
@@ -109,7 +109,9 @@ class Step(Layer):
             raise ValueError(f"fit got {len(x)} samples, and {len(y)} labels")
         weight = checked_weight(weight, len(x))
         if not weight.all():
-            x, y, weight = (take(own, weight.nonzero()[:, 0].numpy()) for own in (x, y, weight))
+            x, y, weight = (
+                take(values, weight.nonzero()[:, 0].numpy()) for values in (x, y, weight)
+            )
         self._fit(x, y, weight)
         if any(values.isnan().any() for values in self.buffers()):
             raise ValueError(f"{type(self).__name__} cannot be fitted on NaN or infinite values")

@@ -26,8 +26,8 @@ def _upper(x: Tensor, offset: int) -> Tensor:
     ):
         return each
     triangle = _cached_triangle if has_values(x) and not is_transformed() else _triangle
-    places, factors = triangle(x.shape[-1], offset, x.dtype, x.device)
-    return x.flatten(-2).gather(-1, places.expand(*x.shape[:-2], -1)) * factors
+    indices, factors = triangle(x.shape[-1], offset, x.dtype, x.device)
+    return x.flatten(-2).gather(-1, indices.expand(*x.shape[:-2], -1)) * factors
 
 
 class Vectorize(nn.Module):
