@@ -61,8 +61,8 @@ def _fitted_view(
         head = nn.KernelRidgeHead(member.kernel, penalty, **options)  # type: ignore[arg-type]
         head.fit(z, examples.y, weight=examples.weight)
         heads.append(head if average == "outputs" else nn.Pipeline(head, nn.Rescale(member.gain)))
-    shares = [member.share for member in members]
-    return nn.Pipeline(*view.front, *view.chart, _averaged(heads, shares, average))
+    weights = [member.share for member in members]
+    return nn.Pipeline(*view.front, *view.chart, _averaged(heads, weights, average))
 
 
 @torch.no_grad()
@@ -74,14 +74,15 @@ def solved(blend: Blend, examples: Examples, space: Space) -> nn.Pipeline:
     for member in blend.members:
         views.setdefault((member.front_end, member.chart), []).append(member)
     fitted = [
-        _fitted_view(own, blend.landmarks, average, examples, space) for own in views.values()
+        _fitted_view(members, blend.landmarks, average, examples, space)
+        for members in views.values()
     ]
-    shares = [sum(member.share for member in own) for own in views.values()]
-    ensemble = nn.Ensemble(fitted, shares, average=average)
+    weights = [sum(member.share for member in members) for members in views.values()]
+    ensemble = nn.Ensemble(fitted, weights, average=average)
     if average == "probabilities":
         return nn.Pipeline(ensemble, nn.Rescale(blend.sharpness))
-    # The shares multiply each score's difference from the mean target.
+    # The weights multiply each score's difference from the mean target.
     mean = np.average(target_table(examples.y, space.outputs).numpy(), 0, examples.weight.numpy())
-    scale = sum(shares) * (blend.sharpness or 1)
+    scale = sum(weights) * (blend.sharpness or 1)
     base = np.log(mean.clip(1e-6)) if examples.has_classes else mean
     return nn.Pipeline(ensemble, nn.Rescale(scale, base - scale * mean))

@@ -37,7 +37,7 @@ class Examples:
 
     def part(self, rows: np.ndarray) -> Examples:
         x = self.x.part(rows) if hasattr(self.x, "part") else take(self.x, rows)
-        y, weight, domains = (take(own, rows) for own in (self.y, self.weight, self.domains))
+        y, weight, domains = (take(values, rows) for values in (self.y, self.weight, self.domains))
         design = None if self.design is None else self.design.part(rows)
         return replace(self, x=x, y=y, weight=weight, domains=domains, design=design)
 

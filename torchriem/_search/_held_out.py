@@ -79,14 +79,16 @@ class CrossValidation:
         if len(schemes) == 1 == len(schemes[0]):  # one fold needs no inverse
             rest = torch.from_numpy(np.delete(np.arange(len(gram)), schemes[0][0]))
             lower = factor(gram[rest][:, rest], penalty, self.weight[rest])
-            found = torch.cholesky_solve(self.targets[rest].to(lower), lower)
-            return (gram[:, rest].to(lower) @ found)[None].float()
+            dual = torch.cholesky_solve(self.targets[rest].to(lower), lower)
+            return (gram[:, rest].to(lower) @ dual)[None].float()
         inverse = torch.cholesky_inverse(factor(gram, penalty, self.weight))
-        found = inverse @ self.targets.to(inverse)
-        errors = found.new_empty(len(schemes), *found.shape)
-        for own, folds in zip(errors, schemes, strict=True):
+        dual = inverse @ self.targets.to(inverse)
+        errors = dual.new_empty(len(schemes), *dual.shape)
+        for scheme_errors, folds in zip(errors, schemes, strict=True):
             for rows in folds:
-                own[rows] = torch.linalg.solve_ex(inverse[rows[:, None], rows], found[rows])[0]
+                scheme_errors[rows] = torch.linalg.solve_ex(
+                    inverse[rows[:, None], rows], dual[rows]
+                )[0]
         return self.targets - errors.float()
 
     def _heads(self, features: Tensor, kernels: list[str], schemes: Folds) -> dict[Any, Tensor]:
@@ -97,8 +99,8 @@ class CrossValidation:
             z = features.flatten(1) if band is None else features[:, band] * math.sqrt(bands)
             keys = [("linear", penalty, band) for penalty in penalties]
             if z.shape[1] < len(z) / 3:
-                own = self._by_features(z, z.new_tensor(penalties).double(), schemes)
-                results |= dict(zip(keys, own, strict=True))
+                scores = self._by_features(z, z.new_tensor(penalties).double(), schemes)
+                results |= dict(zip(keys, scores, strict=True))
             elif band is None or len(z) <= _FEWEST_SAMPLES:
                 gram = 1 + z @ z.T
                 results |= {key: self._by_samples(gram, key[1], schemes) for key in keys}

@@ -71,8 +71,8 @@ def _best_factor(validation: CrossValidation, found: list[Candidate]) -> float:
         weights = _weights(validation, scores.index_fill(2, rows, 0)).float()
         held_out[:, rows] = torch.tensordot(weights, scores[:, :, rows], 1)
     if not validation.examples.has_classes:
-        own = validation.flat(held_out)
-        return max(0.01, float(own @ validation.flat(validation.targets) / (own @ own + 1e-30)))
+        flat = validation.flat(held_out)
+        return max(0.01, float(flat @ validation.flat(validation.targets) / (flat @ flat + 1e-30)))
     truth, prior = validation.targets + validation.mean, validation.mean.clamp_min(1e-6).log()
     weight = validation.weight * (validation.votes[0] > 0)
     return float(likeliest_gains(held_out[:1], truth, weight, prior))
@@ -90,7 +90,7 @@ def views_to_try(examples: Examples, space: Space, front_ends: str | None) -> li
         has_bands = len(View(text, "tangent", space).shape) == 3
         chart = "shrunk whitened tangent" if has_bands else "whitened tangent"
         if text.endswith("covariance"):
-            tasks += [(text, own, list(KERNELS)) for own in (chart, *FOR_COVARIANCES[1:])]
+            tasks += [(text, name, list(KERNELS)) for name in (chart, *FOR_COVARIANCES[1:])]
         else:
             tasks.append((text, chart, ["gaussian"]))
     return tasks
@@ -101,9 +101,14 @@ def _candidates(
 ) -> list[Candidate]:
     """With `ranks`, each rank takes some of the tasks, and all get every result."""
     rank, size = (dist.get_rank(), dist.get_world_size()) if ranks else (0, 1)
-    parallel, own = Parallel(n_jobs, prefer="threads", return_as="generator"), tasks[rank::size]
-    work = parallel(delayed(validation.candidates)(*task) for task in own)
-    results = [list(tqdm(work, "choosing", len(own), unit="view", disable=not progress))] * size
+    parallel, rank_tasks = (
+        Parallel(n_jobs, prefer="threads", return_as="generator"),
+        tasks[rank::size],
+    )
+    work = parallel(delayed(validation.candidates)(*task) for task in rank_tasks)
+    results = [
+        list(tqdm(work, "choosing", len(rank_tasks), unit="view", disable=not progress))
+    ] * size
     if ranks:
         dist.all_gather_object(results, results[rank])
     return [found for k in range(len(tasks)) for found in results[k % size][k // size]]
