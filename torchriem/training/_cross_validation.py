@@ -66,19 +66,23 @@ def cross_validate(
     results = from_first_rank(lambda: _finished_folds(record, folds, trusts_old))
     truths = [task.truth(dataset, fold.test) for fold in folds]
     for number, fold in list(enumerate(folds))[len(results) :]:
-        own = refit(dataset, fold, progress=f"fold {number + 1}/{len(folds)}" if progress else None)
+        predicted = refit(
+            dataset, fold, progress=f"fold {number + 1}/{len(folds)}" if progress else None
+        )
         groups = None if dataset.groups is None else np.unique(dataset.groups[fold.test]).tolist()
         results.append(
-            _figures(task, truths[number], own)
-            | {"groups": groups, "outputs": own.tolist(), "split": checksum_of(fold)}
+            _figures(task, truths[number], predicted)
+            | {"groups": groups, "outputs": predicted.tolist(), "split": checksum_of(fold)}
         )
         if is_first_rank():
             write_json(record, results)
     tables = [result.pop("outputs", None) for result in results]  # version 0.1 kept none
     results = [{k: v for k, v in result.items() if k != "split"} for result in results]
     keys = dict.fromkeys(key for result in results for key in result if key != "groups")
-    columns = {key: [own[key] for own in results if own.get(key) is not None] for key in keys}
-    scores: dict[str, Any] = {k: float(np.mean(own)) if own else None for k, own in columns.items()}
+    columns = {key: [fold[key] for fold in results if fold.get(key) is not None] for key in keys}
+    scores: dict[str, Any] = {
+        k: float(np.mean(column)) if column else None for k, column in columns.items()
+    }
     scores[f"{task.headline}_std"] = float(np.std(columns[task.headline] or 0))
     if None in tables:
         return scores | {"folds": results}, None

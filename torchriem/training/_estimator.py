@@ -239,10 +239,10 @@ class _Classifier(ClassifierMixin, _Estimator):
         self.classes_ = np.unique(y)
 
     def _logits(self, X: ArrayLike, groups: Groups) -> Tensor:
-        own = self._outputs(X, groups)
+        outputs = self._outputs(X, groups)
         # A class may have fallen wholly into the validation groups, or have no weight.
-        logits = (own.amin(1, keepdim=True) - 1e3).repeat(1, len(self.classes_))
-        logits[:, np.searchsorted(self.classes_, self.model_.classes)] = own
+        logits = (outputs.amin(1, keepdim=True) - 1e3).repeat(1, len(self.classes_))
+        logits[:, np.searchsorted(self.classes_, self.model_.classes)] = outputs
         return logits
 
     def decision_function(self, X: ArrayLike, groups: Groups = None) -> np.ndarray:

@@ -20,7 +20,7 @@ from torchriem.training._preprocessing import step_of
 _TOLERANCE = 1e-4
 
 
-def own_signals(dataset: Dataset) -> tuple[int, ...] | None:
+def raw_signal_shape(dataset: Dataset) -> tuple[int, ...] | None:
     """The trials' shape, unless `data.bands` stands between them and the covariances."""
     shape = None if dataset.signals is None else trials.trial_shape(dataset.signals)
     return shape if shape and shape[0] == dataset.X.shape[-1] else None
@@ -54,7 +54,7 @@ def resolve_input(
     A network of the user's own gets the first kind on which a trial pass works.
     """
     shapes = {"covariances": tuple(dataset.X.shape[1:])}
-    if (signals := own_signals(dataset)) is not None:
+    if (signals := raw_signal_shape(dataset)) is not None:
         shapes["signals"] = signals
     if points or config.model.input == "points":
         shapes["points"] = signals or shapes["covariances"]

@@ -70,7 +70,7 @@ class Inputs:
         x = replace(self, steps=[steps])
         if domains is not None:
             members = members_of(domains)
-            x.steps = [adapted(steps, self.part(own), take(weight, own)) for own in members]
+            x.steps = [adapted(steps, self.part(rows), take(weight, rows)) for rows in members]
             x.domains = np.unique(domains, return_inverse=True)[1]
         if self.is_ragged or not len(x):
             return x

@@ -19,9 +19,13 @@ _MOST_NOTES = 8
 
 
 def warn_of_other_units(x: Tensor, trained: ChannelScale) -> None:
-    own = variances(x).double()
-    own = own.mean(-1).log().mean() if trained.shared else capped_variances(own).nanmean(0).log()
-    logs = (own - 2 * trained.scale.log()).flatten()
+    levels = variances(x).double()
+    levels = (
+        levels.mean(-1).log().mean()
+        if trained.shared
+        else capped_variances(levels).nanmean(0).log()
+    )
+    logs = (levels - 2 * trained.scale.log()).flatten()
     logs = logs.where(logs.isfinite(), math.nan)
     channel = int(logs.nan_to_num().abs().argmax())
     index = channel % x.shape[-1]

@@ -236,18 +236,18 @@ class Loop(Learner):
         if self.domains is None:
             return plan
         order, runs = np.concatenate(plan), []
-        for own in (order[rows] for rows in members_of(self.domains[order])):
-            runs += np.array_split(own, math.ceil(len(own) / _SAMPLES_OF_A_DOMAIN))
+        for domain in (order[rows] for rows in members_of(self.domains[order])):
+            runs += np.array_split(domain, math.ceil(len(domain) / _SAMPLES_OF_A_DOMAIN))
         shuffled = np.random.default_rng([self.seed, 7, epoch]).permutation(len(runs))
         return np.array_split(np.concatenate([runs[k] for k in shuffled]), len(plan))
 
     def _outputs(self, rows: np.ndarray) -> Tensor:
-        told = {}
+        options = {}
         if self.domains is not None:
-            told["domains"] = torch.from_numpy(self.domains[rows]).to(self.device)
+            options["domains"] = torch.from_numpy(self.domains[rows]).to(self.device)
         if self.summaries is not None:
-            return self.network._classify(take(self.summaries, rows), **told)
-        return self.forward(cropped(take(self.train.x, rows)).to(self.device), **told)
+            return self.network._classify(take(self.summaries, rows), **options)
+        return self.forward(cropped(take(self.train.x, rows)).to(self.device), **options)
 
     def _step(self, batch: np.ndarray) -> Tensor:
         """One update. Returns this rank's part of the batch's loss."""

@@ -95,12 +95,12 @@ class Model(TakesNewData):
             raise ValueError(
                 'adapt="balanced" needs the training shares of classes, and this model has none'
             )
-        shares, weighted = self._class_shares or (None, None)
+        proportions, weighted = self._class_shares or (None, None)
         pipeline = self._pipeline()
         return nn.DomainAdaptation(
             pipeline,
-            shares,
-            weighted_shares=None if weighted == shares else weighted,
+            proportions,
+            weighted_shares=None if weighted == proportions else weighted,
             balanced="balanced" in (adapt, self._config.preprocessing.adapt),
             unadapted=None if self._unadapted is None else self._unadapted._pipeline(),
             head=self._head and f"{len(pipeline) - 1}.{self._head}",
@@ -151,11 +151,11 @@ class Model(TakesNewData):
         """`groups` are those of the whole data."""
         x = self._inputs(dataset, rows)
         if not adapt or groups is None:
-            is_told = self._domains and groups is not None
-            codes = domain_codes(self._domains, groups[rows]) if is_told else None  # type: ignore[arg-type, index]
+            gets_domains = self._domains and groups is not None
+            codes = domain_codes(self._domains, groups[rows]) if gets_domains else None  # type: ignore[arg-type, index]
             return outputs_of(self._body(), x, codes)
         adaptation, members = self._adaptation(adapt), members_of(groups[rows])
-        return in_order([adaptation.one_domain(x.part(own)).cpu() for own in members], members)
+        return in_order([adaptation.one_domain(x.part(part)).cpu() for part in members], members)
 
     def _outputs(self, dataset: Dataset, groups: ArrayLike | None, adapt: object) -> Tensor:
         dataset, groups = self._checked(dataset, groups, adapt)

@@ -62,7 +62,7 @@ def permutation_test(
     values = {}
     for key, score in task.scores(truth, results.outputs).items():
         if isinstance(score, float):
-            others = np.array([own[key] for own in shuffles], float)
+            others = np.array([scores[key] for scores in shuffles], float)
             is_worse = (score - others) * (-1 if key == "mae" else 1) > _TIE * abs(score)
             values[key] = float(1 + (~is_worse).sum()) / (1 + count)
     return {

@@ -45,10 +45,10 @@ def _read_like_training(
         for axis in ("first", "last"):
             with contextlib.suppress(ValueError):
                 with_axis = options | {"sample_axis": axis}
-                own = _read_like_training(model, data, stored, with_axis, roles)
-                has_channels = own.signals is not None and len(own.signals[0]) == wanted
-                if has_channels or own.X.shape[1:] == tuple(model._shape):
-                    fitting.append(own)
+                candidate = _read_like_training(model, data, stored, with_axis, roles)
+                has_channels = candidate.signals is not None and len(candidate.signals[0]) == wanted
+                if has_channels or candidate.X.shape[1:] == tuple(model._shape):
+                    fitting.append(candidate)
         if len(fitting) != 1:
             raise
         return fitting[0]

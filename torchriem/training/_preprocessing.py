@@ -9,10 +9,10 @@ from torchriem import nn
 from torchriem.nn.internal import Samples, mapped
 from torchriem.training._config import ModelRunConfig
 
-# The share of each channel's usual variance that is added to a singular matrix's diagonal.
+# The fraction of each channel's usual variance that is added to a singular matrix's diagonal.
 DEFAULT_SHRINKAGE = 1e-3
 # With one scale for all channels, those this far below the mean variance are lost.
-_LOST_SHARE = 1e-4
+_LOST_RATIO = 1e-4
 
 
 def step_of(steps: torch.nn.Module, kind: type) -> Any:
@@ -22,12 +22,12 @@ def step_of(steps: torch.nn.Module, kind: type) -> Any:
 
 def preprocessing_steps(config: ModelRunConfig, whiten: bool) -> nn.Pipeline:
     """Not yet fitted. With an open shrinkage, each singular sample is shrunk on its own."""
-    own, kind = config.preprocessing, config.model.input
+    settings, kind = config.preprocessing, config.model.input
     if kind == "points":
         return nn.Pipeline()
-    is_shared = own.units == "shared"
+    is_shared = settings.units == "shared"
     shrinkage = nn.Shrinkage(
-        0.0 if own.shrinkage == "auto" else own.shrinkage,
+        0.0 if settings.shrinkage == "auto" else settings.shrinkage,
         target="identity" if is_shared else "diagonal",
         if_singular=DEFAULT_SHRINKAGE,
         # With no whitening, what float32 cannot resolve lies under the network's floor anyway.
@@ -48,7 +48,9 @@ def count_singular(steps: nn.Pipeline, x: Samples) -> int:
     scale, shrinkage = step_of(steps, nn.ChannelScale), step_of(steps, nn.Shrinkage)
     if shrinkage is None or scale.signals:
         return 0
-    return int(mapped(lambda own: shrinkage.singular(scale(own)), x).view(len(x), -1).any(1).sum())
+    return int(
+        mapped(lambda part: shrinkage.singular(scale(part)), x).view(len(x), -1).any(1).sum()
+    )
 
 
 def lost_channels(steps: nn.Pipeline, x: Samples, remedy: str) -> list[str]:
@@ -56,7 +58,7 @@ def lost_channels(steps: nn.Pipeline, x: Samples, remedy: str) -> list[str]:
     if (scale := step_of(steps, nn.ChannelScale)) is None:
         return []
     sizes = (nn.ChannelScale().fit(x).scale / scale.scale).square().nan_to_num(nan, posinf=nan)
-    lost = (sizes < _LOST_SHARE * sizes.nanmean(-1, True)).nonzero()[:, -1].unique().tolist()
+    lost = (sizes < _LOST_RATIO * sizes.nanmean(-1, True)).nonzero()[:, -1].unique().tolist()
     listed = ", ".join(map(str, lost[:8])) + (", ..." if len(lost) > 8 else "")
     note = f"the channels {listed} are in far smaller units than the rest, and are lost under "
     return [f"{note}one scale for all; set {remedy}"] if lost else []
@@ -64,14 +66,14 @@ def lost_channels(steps: nn.Pipeline, x: Samples, remedy: str) -> list[str]:
 
 def fit_preprocessing(x: Samples, config: ModelRunConfig) -> tuple[nn.Pipeline, list[str]]:
     """The fitted steps, and notes on the samples."""
-    own, notes = config.preprocessing, list[str]()
-    whiten = bool(own.whiten or own.adapt)
+    settings, notes = config.preprocessing, list[str]()
+    whiten = bool(settings.whiten or settings.adapt)
     steps = preprocessing_steps(config, whiten or config.model.input == "signals")
     if config.model.input == "points":
         return steps, notes
     scale, shrinkage = step_of(steps, nn.ChannelScale).fit(x), step_of(steps, nn.Shrinkage)
     if singular := count_singular(steps, x):
-        shrinkage.amount = DEFAULT_SHRINKAGE if own.shrinkage == "auto" else own.shrinkage
+        shrinkage.amount = DEFAULT_SHRINKAGE if settings.shrinkage == "auto" else settings.shrinkage
         notes.append(
             f"{singular} of {len(x)} training covariances are singular; applying a shrinkage of "
             f"{shrinkage.amount or DEFAULT_SHRINKAGE:g} towards the {shrinkage.target}"

@@ -123,7 +123,9 @@ def _splits(
 ) -> tuple[Design, Split, list[Split]]:
     design = Design.of(dataset, task_named(config.task).strata(dataset))
     settings = dataset.split, config.split, config.seed, config.training.patience is not None
-    split = split_of_run(out, checkpoint, dataset, design, lambda own: make_split(own, *settings))
+    split = split_of_run(
+        out, checkpoint, dataset, design, lambda design: make_split(design, *settings)
+    )
     folds = list(cross_validation_splits(design, split, config.split, config.seed))
     if config.permutations and not (folds or len(split.test)):
         raise ValueError("permutations need a test set or folds")
@@ -144,8 +146,8 @@ def run(
     with contextlib.ExitStack() as stack:
         checkpoint = from_first_rank(lambda: stack.enter_context(claimed(out, resume, config)))
         checkpoint = _compat.resumable(checkpoint)
-        architecture, own = with_architecture(as_started(config, checkpoint), model)
-        return _run(own, architecture, dataset, out, checkpoint, progress and is_first_rank())
+        architecture, resolved = with_architecture(as_started(config, checkpoint), model)
+        return _run(resolved, architecture, dataset, out, checkpoint, progress and is_first_rank())
 
 
 def _run(
@@ -170,7 +172,7 @@ def _run(
     )  # fmt: skip
     task = fit.model._task
     notes = fit.notes + task.notes() + split.notes + adapt_notes(fit.model)
-    notes += [f"in a fold, {note}" for note in max((own.notes for own in folds), default=[])]
+    notes += [f"in a fold, {note}" for note in max((fold.notes for fold in folds), default=[])]
     by_folds = bool(folds) and not len(split.test)
     tested = f"each of {len(folds)} folds in turn" if by_folds else split.description
     if progress:

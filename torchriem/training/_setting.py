@@ -16,7 +16,7 @@ from torchriem.models.internal import SignalNetwork
 from torchriem.nn.internal import can_adapt, domain_weights, mapped, some_of, takes_domains
 from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
-from torchriem.training._input_kinds import own_signals, point_kind, resolve_input
+from torchriem.training._input_kinds import point_kind, raw_signal_shape, resolve_input
 from torchriem.training._inputs import Inputs, outputs_of
 from torchriem.training._loop import Job, Learner
 from torchriem.training._model import Model, casts_input, domain_codes
@@ -68,7 +68,7 @@ class Setting:
         weight = weight if dataset.sample_weight is None else weight * dataset.sample_weight
         self.weight, self.class_shares = torch.from_numpy(weight / weight[rows].mean()), None
         if not (task.is_numeric or config.preprocessing.centre_only):
-            totals = (y.bincount(own).double() for own in (None, self.weight[rows]))
+            totals = (y.bincount(weights).double() for weights in (None, self.weight[rows]))
             self.class_shares = [(total / total.sum()).tolist() for total in totals]
         self.train = self.examples(rows, y if self.class_shares else None)
 
@@ -95,7 +95,7 @@ class Setting:
     ) -> tuple[nn.Pipeline, Dataset]:
         """The front end that the network stands behind, and the data as the network meets it."""
         config, dataset, text = self.config, self.dataset, self.config.model.front_end
-        signals = own_signals(dataset)
+        signals = raw_signal_shape(dataset)
         if text is not None and (signals is None or config.data.estimator != "sample"):
             raise ValueError(
                 "a front end takes raw signals (N, channels, time), with no bands and no estimator"
@@ -148,10 +148,10 @@ class Setting:
             raise ValueError("adapt cannot re-centre correlations or subspaces; remove it")
         model._front_end, model._class_shares = self.front_end, self.class_shares
         is_raw = len(self.front_end) or config.model.input != "covariances"
-        model._signal_shape = own_signals(self.dataset) if is_raw else None
+        model._signal_shape = raw_signal_shape(self.dataset) if is_raw else None
         held = self.examples(validation) if validation is not None and len(validation) else None
-        is_told = takes_domains(model.network) and not isinstance(model.network, SignalNetwork)
-        if is_told and train is None and groups is not None and not config.preprocessing.adapt:
+        gets_domains = takes_domains(model.network) and not isinstance(model.network, SignalNetwork)
+        if gets_domains and train is None and groups is not None and not config.preprocessing.adapt:
             model._domains = known = [str(group) for group in np.unique(groups[self.rows])]
             self.train.domains = domain_codes(known, groups[self.rows])
             if held is not None:
@@ -165,9 +165,9 @@ class Setting:
     def _refitted_without(self, held: np.ndarray) -> Examples:
         return Setting(self.architecture, self.dataset, self.rows, self.config, None, held).train
 
-    def _train_and_run(self, config: Config, own: np.ndarray, held: np.ndarray) -> Tensor:
+    def _train_and_run(self, config: Config, train: np.ndarray, held: np.ndarray) -> Tensor:
         examples = self._refitted_without(held) if uses_labels(self.front_end) else self.train
-        learner = self.untrained(config, train=examples.part(own))[1]
+        learner = self.untrained(config, train=examples.part(train))[1]
         learner.run(lambda: None, None)
         return outputs_of(learner.on_device(), examples.part(held).x)
 

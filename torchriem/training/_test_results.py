@@ -36,8 +36,8 @@ def scores_on_test(
     groups = take(dataset.groups, test)
     if groups is not None and len(np.unique(groups)) <= _MOST_GROUPS:
         scores["by_group"] = {
-            str(groups[own[0]]): task.scores(truth[own], outputs[own])[task.headline]
-            for own in members_of(groups)
+            str(groups[rows[0]]): task.scores(truth[rows], outputs[rows])[task.headline]
+            for rows in members_of(groups)
         }
     return {f"test_{key}": value for key, value in scores.items()}
 

@@ -40,7 +40,7 @@ class Validation:
         """The loss after temperature scaling, so that under-confidence is not penalised."""
         y, weight = self.examples.y[rows], self.examples.weight[rows]
         losses = (self.task.validation_losses(2 ** (k / 3) * outputs, y) for k in range(-3, 7))
-        return min(float(own.double() @ weight) for own in losses)
+        return min(float(loss.double() @ weight) for loss in losses)
 
 
 class LinearHead(NamedTuple):
@@ -65,27 +65,29 @@ def best_linear_head(validation: Validation) -> LinearHead:
     penalties, axes = unit * features.new_tensor(_PENALTIES), _principal(features)
 
     def totals(folds: np.ndarray, held: Tensor) -> Tensor:
-        losses = (task.validation_losses(own, some.y) * some.weight for own in held)
-        return torch.stack([torch.from_numpy(folds).bincount(own) for own in losses])
+        losses = (task.validation_losses(scores, some.y) * some.weight for scores in held)
+        return torch.stack([torch.from_numpy(folds).bincount(loss) for loss in losses])
 
     def held_out(folds: np.ndarray) -> Tensor:
         if validation.refitted_without is None:
             return _held_out_outputs(*axes, torch.from_numpy(folds), task, some, penalties)
         result = features.new_empty(len(penalties), len(folds), task.outputs)
-        for own in (folds == k for k in np.unique(folds)):
-            refitted = _centred_features(validation.refitted_without(rows[own]).part(rows))
-            halves = torch.from_numpy(own).long()
+        for in_fold in (folds == k for k in np.unique(folds)):
+            refitted = _centred_features(validation.refitted_without(rows[in_fold]).part(rows))
+            halves = torch.from_numpy(in_fold).long()
             outputs = _held_out_outputs(*_principal(refitted), halves, task, some, penalties)
-            result[:, own] = outputs[:, own]
+            result[:, in_fold] = outputs[:, in_fold]
         return result
 
     # Known groups may be predicted as well as new ones. Over the folds the mean is geometric,
     # so that one odd subject does not decide for all.
     is_alone = some.domains is not None or np.array_equal(some.folds, some.blocks)
     schemes = [some.folds] if is_alone else [some.folds, some.blocks]
-    outputs = [held_out(own) for own in schemes]
+    outputs = [held_out(scheme) for scheme in schemes]
     tables = map(totals, schemes, outputs, strict=True)
-    best = int(torch.stack([own.clamp_min(1e-30).log().mean(1) for own in tables]).sum(0).argmin())
+    best = int(
+        torch.stack([table.clamp_min(1e-30).log().mean(1) for table in tables]).sum(0).argmin()
+    )
     return LinearHead(float(f"{penalties[best]:.2g}"), rows, some.folds, outputs[0][best])
 
 

@@ -23,8 +23,10 @@ class Auto(Architecture):
     def input_kind(self, config: ModelRunConfig, kinds: list[str], is_complex: bool) -> str:
         """Covariances if they are complex, or if an estimator or a blend of them is configured."""
         blend = config.model.blend
-        is_told = config.data.estimator != "sample" or (blend and not blend.members[0].front_end)
-        return kinds[-1 if is_told or is_complex else 0]
+        is_configured = config.data.estimator != "sample" or (
+            blend and not blend.members[0].front_end
+        )
+        return kinds[-1 if is_configured or is_complex else 0]
 
     def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
         examples, space = validation.examples, validation.space

@@ -93,17 +93,17 @@ def name_of(function: Any) -> str:
 
 def imported(name: str, what: str) -> Any:
     """What "module:function" or "file.py:function" names."""
-    place, _, function = name.rpartition(":")
+    source, _, function = name.rpartition(":")
     try:
-        return operator.attrgetter(function)(_module(place))
+        return operator.attrgetter(function)(_module(source))
     except (AttributeError, ImportError, SyntaxError, ValueError) as error:
         raise ValueError(f"the {what} {name} cannot be imported: {error}") from error
 
 
-def _module(place: str) -> ModuleType:
-    file = Path(place if place.endswith(".py") else f"{place}.py")
-    if not place.endswith(".py") and (place in sys.modules or not file.exists()):
-        return importlib.import_module(place)
+def _module(source: str) -> ModuleType:
+    file = Path(source if source.endswith(".py") else f"{source}.py")
+    if not source.endswith(".py") and (source in sys.modules or not file.exists()):
+        return importlib.import_module(source)
     name = f"_torchriem_model_{file.stem}"
     spec = importlib.util.spec_from_file_location(name, file)
     assert spec is not None and spec.loader is not None

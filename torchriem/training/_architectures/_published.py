@@ -66,12 +66,12 @@ class Published(Architecture):
         ]
 
     def recipe(self, network: nn.Module, train: Examples, config: TrainingConfig) -> dict[str, Any]:
-        recipe, own = super().recipe(network, train, config), self.kind.recipe
-        recipe["epochs"] = epochs_for(own["steps"], len(train), config, _EPOCHS)
-        recipe["weight_decay"] = own["weight_decay"]
+        recipe, published = super().recipe(network, train, config), self.kind.recipe
+        recipe["epochs"] = epochs_for(published["steps"], len(train), config, _EPOCHS)
+        recipe["weight_decay"] = published["weight_decay"]
         if config.optimizer == "adam":
-            recipe["manifold_lr"] *= own["lr"] / recipe["lr"]
-            recipe["lr"] = own["lr"]
+            recipe["manifold_lr"] *= published["lr"] / recipe["lr"]
+            recipe["lr"] = published["lr"]
         return recipe
 
     def title(self, config: ModelConfig) -> str:

@@ -23,8 +23,8 @@ def _labels(dataset: Dataset) -> np.ndarray:
 
 def _encoded(labels: np.ndarray, classes: list[Any]) -> np.ndarray:
     """Each label's index among the classes, or -1."""
-    places = {label: index for index, label in enumerate(classes)}
-    return np.array([places.get(label, -1) for label in labels.tolist()], np.int64)
+    indices = {label: index for index, label in enumerate(classes)}
+    return np.array([indices.get(label, -1) for label in labels.tolist()], np.int64)
 
 
 def _have_fractions(labels: list[Any]) -> bool:
@@ -92,8 +92,8 @@ class Classification(Task):
         labels, weights = _labels(dataset), np.ones(self.outputs)
         codes, names = _encoded(labels, self.classes), [str(label) for label in self.classes]
         if class_weights == "balanced":
-            own = None if dataset.sample_weight is None else dataset.sample_weight[train]
-            weights = 1 / np.bincount(codes[train], own, self.outputs)
+            sample_weight = None if dataset.sample_weight is None else dataset.sample_weight[train]
+            weights = 1 / np.bincount(codes[train], sample_weight, self.outputs)
         elif class_weights is not None:
             known = {*names, *map(str, np.unique(labels).tolist())}
             unknown = [name for name in class_weights if name not in known]
@@ -126,7 +126,7 @@ class Classification(Task):
         support = confusion.sum(1)
         recalls = confusion.diagonal()[support > 0] / support[support > 0]
         accuracy = confusion.trace() / len(truth)
-        by_luck = support @ confusion.sum(0) / len(truth) ** 2
+        by_chance = support @ confusion.sum(0) / len(truth) ** 2
         # The log-odds, which do not round to a tie as probabilities near one do.
         logits = outputs.double()
         odds = logits - logits.flip(1) if self.outputs == 2 else logits.log_softmax(1)
@@ -140,7 +140,7 @@ class Classification(Task):
             "accuracy": float(accuracy),
             "balanced_accuracy": float(recalls.mean()),
             "auc": float(np.mean(areas)) if areas else None,
-            "kappa": float((accuracy - by_luck) / (1 - by_luck)) if by_luck < 1 else None,
+            "kappa": float((accuracy - by_chance) / (1 - by_chance)) if by_chance < 1 else None,
             "confusion": {"labels": labels, "counts": confusion.tolist()},
         }
 
@@ -163,14 +163,14 @@ class Classification(Task):
 
     def outputs_like(self, other: Self, outputs: Tensor) -> Tensor:
         result = outputs.new_full((len(outputs), self.outputs), -1e3)
-        places = torch.from_numpy(_encoded(np.array(other.classes), self.classes))
-        result[:, places[places >= 0]] = outputs.log_softmax(1)[:, places >= 0]
+        indices = torch.from_numpy(_encoded(np.array(other.classes), self.classes))
+        result[:, indices[indices >= 0]] = outputs.log_softmax(1)[:, indices >= 0]
         return result
 
     def columns(self, outputs: Tensor) -> dict[str, list[Any]]:
         probabilities = outputs.double().softmax(1).T.tolist()
-        shares = {f"p({label})": p for label, p in zip(self.classes, probabilities, strict=True)}
-        return {"label": [self.classes[k] for k in outputs.argmax(1).tolist()]} | shares
+        columns = {f"p({label})": p for label, p in zip(self.classes, probabilities, strict=True)}
+        return {"label": [self.classes[k] for k in outputs.argmax(1).tolist()]} | columns
 
     def plot(self, folder: Path, truth: np.ndarray, outputs: Tensor) -> None:
         plot_confusion(folder / "confusion_matrix.png", self.scores(truth, outputs)["confusion"])

@@ -92,8 +92,8 @@ class Regression(Task):
             "mae": float(mae.mean()),
         }
         if self.outputs > 1:
-            own = zip(self._names, r2, mae.tolist(), strict=True)
-            scores["by_target"] = {name: {"r2": r, "mae": error} for name, r, error in own}
+            rows = zip(self._names, r2, mae.tolist(), strict=True)
+            scores["by_target"] = {name: {"r2": r, "mae": error} for name, r, error in rows}
         return scores
 
     @classmethod
@@ -105,14 +105,14 @@ class Regression(Task):
     def cautions(self, dataset: Dataset, test: np.ndarray) -> list[str]:
         if not len(test):
             return []
-        own = _variances(self.truth(dataset, test))
-        everywhere = _variances(self.truth(dataset, np.arange(len(dataset))))
+        tested = _variances(self.truth(dataset, test))
+        overall = _variances(self.truth(dataset, np.arange(len(dataset))))
         names = self._names if self.outputs > 1 else ["the target"]
         return [
             f"{name} varies little among the tested samples, so R2 is low for small errors"
             if spread
             else f"{name} is the same in all tested samples, so it has no R2"
-            for name, spread, usual in zip(names, own, everywhere, strict=True)
+            for name, spread, usual in zip(names, tested, overall, strict=True)
             if spread <= _NARROW * usual
         ]
 
