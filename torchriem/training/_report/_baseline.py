@@ -32,10 +32,13 @@ def _outputs(results: Results, split: Split) -> Tensor:
     some = Inputs.of(dataset, some_of(train, most_samples(results) // 4))
     steps = fit_preprocessing(some, ModelRunConfig())[0].append(Cast(torch.float32))
     groups = dataset.groups if results.model._config.preprocessing.adapt else None
-    own, new = (
+    trained, tested = (
         Inputs.of(dataset, rows).through(steps, take(groups, rows)) for rows in (train, split.test)
     )
-    features, targets = log_features(own).numpy(), task.targets(task.truth(dataset, train)).numpy()
+    features, targets = (
+        log_features(trained).numpy(),
+        task.targets(task.truth(dataset, train)).numpy(),
+    )
     if task.is_numeric:
         predict = RidgeCV(np.logspace(-2, 4, 13)).fit(features, targets).predict
     elif len(np.unique(targets)) > 1:
@@ -47,9 +50,9 @@ def _outputs(results: Results, split: Split) -> Tensor:
             logits[:, head.classes_] = scores if scores.ndim > 1 else np.outer(scores, [-0.5, 0.5])
             return logits
     else:
-        return torch.eye(task.outputs, device="cpu").double()[targets[0]].expand(len(new), -1)
-    outputs = mapped(lambda x: torch.from_numpy(predict(log_features(x).numpy())), new)
-    return outputs.double().view(len(new), -1)
+        return torch.eye(task.outputs, device="cpu").double()[targets[0]].expand(len(tested), -1)
+    outputs = mapped(lambda x: torch.from_numpy(predict(log_features(x).numpy())), tested)
+    return outputs.double().view(len(tested), -1)
 
 
 def baseline_outputs(results: Results) -> Tensor:

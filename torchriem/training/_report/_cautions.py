@@ -21,8 +21,8 @@ _TOO_CLOSE, _FEWEST_DISTANCES, _MOST_COMPARED, _LEVELS = 0.7, 20, 2000, 8
 def _channel_features(dataset: Dataset, rows: np.ndarray) -> Tensor:
     """(channels, features, rows): each channel's log-variance, and its mean if it is a signal."""
     if dataset.signals is None:
-        own = variances(dataset.X)[rows].double().clamp_min(1e-300).log()
-        return own.view(len(rows), -1, own.shape[-1]).permute(2, 1, 0)
+        logs = variances(dataset.X)[rows].double().clamp_min(1e-300).log()
+        return logs.view(len(rows), -1, logs.shape[-1]).permute(2, 1, 0)
     signals = (dataset.signals[row].real.astype(float) for row in rows)
     features = [(np.log(x.var(-1).clip(1e-300)), x.mean(-1)) for x in signals]
     return torch.from_numpy(np.array(features)).permute(2, 1, 0)
@@ -34,18 +34,18 @@ def _from_neighbours(values: Tensor, targets: Tensor, new: Tensor) -> Tensor:
     new = new.contiguous()
     middle = (torch.searchsorted(values, new) + torch.searchsorted(values, new, right=True)) // 2
     reach = torch.arange(-_NEIGHBOURS, _NEIGHBOURS, device="cpu")
-    places = (middle.unsqueeze(-1) + reach).clamp(0, len(targets) - 1).flatten(2)
-    gaps = (values.gather(2, places).unflatten(2, (new.shape[2], -1)) - new.unsqueeze(-1)).abs()
+    indices = (middle.unsqueeze(-1) + reach).clamp(0, len(targets) - 1).flatten(2)
+    gaps = (values.gather(2, indices).unflatten(2, (new.shape[2], -1)) - new.unsqueeze(-1)).abs()
     nearest = gaps.topk(_NEIGHBOURS, largest=False).indices
-    return targets[order.gather(2, places).view_as(gaps).gather(3, nearest)].mean(3)
+    return targets[order.gather(2, indices).view_as(gaps).gather(3, nearest)].mean(3)
 
 
 def _outputs_by_channel(results: Results) -> tuple[np.ndarray, Tensor]:
     """Some of the tested samples, and what each feature of each channel alone says of them."""
     task, dataset, splits = results.model._task, results.dataset, results.splits
     known = np.flatnonzero(task.can_predict(task.truth(dataset, np.arange(len(dataset)))))
-    trained = [some_of(np.intersect1d(own.train, known), _MOST_TRAINED) for own in splits]
-    tested = [some_of(own.test, -(-_MOST_TESTED // len(splits))) for own in splits]
+    trained = [some_of(np.intersect1d(split.train, known), _MOST_TRAINED) for split in splits]
+    tested = [some_of(split.test, -(-_MOST_TESTED // len(splits))) for split in splits]
     rows, parts = np.unique(np.concatenate(trained + tested)), []
     features = _channel_features(dataset, rows)
     for old, new in zip(trained, tested, strict=True):
@@ -53,7 +53,7 @@ def _outputs_by_channel(results: Results) -> tuple[np.ndarray, Tensor]:
         if not task.is_numeric:  # a rare class gets a larger vote
             targets = torch.nn.functional.one_hot(targets, task.outputs).double()
             targets = targets / targets.sum(0).clamp_min(1).sqrt()
-        before, after = (features[..., rows.searchsorted(own)] for own in (old, new))
+        before, after = (features[..., rows.searchsorted(part)] for part in (old, new))
         parts.append(_from_neighbours(before, targets, after))
     return np.concatenate(tested), torch.cat(parts, 2)
 
@@ -62,12 +62,12 @@ def _one_channel(results: Results, outputs: Tensor) -> list[str]:
     """A trigger that leaks into an electrode predicts alone, where the others do not."""
     task, dataset, rows = results.model._task, results.dataset, results.rows
 
-    def skill(tested: np.ndarray, own: Tensor) -> tuple[float, str]:
+    def skill(tested: np.ndarray, predicted: Tensor) -> tuple[float, str]:
         truth = task.truth(dataset, tested)
         if task.is_numeric:
-            r2 = task.scores(truth, own)["r2"] or 0.0
+            r2 = task.scores(truth, predicted)["r2"] or 0.0
             return r2, f"an R2 of {r2:.2f}"
-        is_right, classes = task.predictions(own) == truth, np.unique(truth)
+        is_right, classes = task.predictions(predicted) == truth, np.unique(truth)
         score = float(np.mean([is_right[truth == label].mean() for label in classes]))
         gain = (score * len(classes) - 1) / (len(classes) - 1) if len(classes) > 1 else 0
         return gain, f"a balanced accuracy of {score:.0%}"
@@ -75,9 +75,9 @@ def _one_channel(results: Results, outputs: Tensor) -> list[str]:
     if len(np.unique(results.design.units[rows])) < _FEWEST_TESTED:
         return []
     some, by_channel = _outputs_by_channel(results)
-    skills = [max(skill(some, own) for own in channel) for channel in by_channel]
+    skills = [max(skill(some, feature) for feature in channel) for channel in by_channel]
     best = max(range(len(skills)), key=skills.__getitem__)
-    (top, score), others = skills[best], [own for own, _ in skills[:best] + skills[best + 1 :]]
+    (top, score), others = skills[best], [value for value, _ in skills[:best] + skills[best + 1 :]]
     threshold = max(_HIGH_SKILL, skill(rows, outputs)[0] - _MARGIN)
     if top < threshold or np.median(others or 1) > top / 2:
         return []
@@ -98,8 +98,12 @@ def _too_close(results: Results) -> list[str]:
         is_tested = np.arange(len(rows)) < len(tested)
         parts.append(distances_to_training(sketches(x, rows), strata[rows], is_tested))
     distances = np.concatenate(parts, 1)
-    own, unrelated = np.quantile(distances, 0.25, axis=1)
-    if distances.shape[1] < _FEWEST_DISTANCES or x.shape[-1] < 3 or own >= _TOO_CLOSE * unrelated:
+    observed, unrelated = np.quantile(distances, 0.25, axis=1)
+    if (
+        distances.shape[1] < _FEWEST_DISTANCES
+        or x.shape[-1] < 3
+        or observed >= _TOO_CLOSE * unrelated
+    ):
         return []
     return [
         "tested samples lie much closer to training samples than unrelated ones would. If they "

@@ -85,23 +85,23 @@ def _standard_positions(names: list[str]) -> dict[str, list[float]]:
     builtin = mne.channels.get_builtin_montages()
     kind = "colin27_1005" if "colin27_1005" in builtin else "standard_1005"
     montage = mne.channels.make_standard_montage(kind)
-    places = mne.channels.transform_to_head(montage).get_positions()["ch_pos"]
+    positions = mne.channels.transform_to_head(montage).get_positions()["ch_pos"]
     return {
-        keys[name.lower()]: xyz.tolist() for name, xyz in places.items() if name.lower() in keys
+        keys[name.lower()]: xyz.tolist() for name, xyz in positions.items() if name.lower() in keys
     }
 
 
 def scalp(dataset: Dataset) -> dict[int, tuple[float, float]]:
-    """Each channel's place as seen from above, where the ears are at -1 and 1; if most have one."""
+    """Each channel's position as seen from above, where the ears are at -1 and 1; if most have one."""
     names = dataset.channels or []
     known = dataset._positions or _standard_positions(names)
-    places = {k: known[name] for k, name in enumerate(names) if name in known}
-    if len(places) < max(3, len(names) / 2):
+    positions = {k: known[name] for k, name in enumerate(names) if name in known}
+    if len(positions) < max(3, len(names) / 2):
         return {}
-    x, y, z = np.array(list(places.values())).T
+    x, y, z = np.array(list(positions.values())).T
     # The head's frame has its origin between the ears, below the centre of the skull.
     centre = 0.4 * np.median(np.sqrt(x**2 + y**2 + z**2))
     radius = np.arctan2(np.hypot(x, y), z - centre) / (0.56 * np.pi)
     radius, angle = radius / max(1, radius.max() / 1.1), np.arctan2(y, x)
     points = zip(radius * np.cos(angle), radius * np.sin(angle), strict=True)
-    return dict(zip(places, points, strict=True))
+    return dict(zip(positions, points, strict=True))

@@ -25,12 +25,12 @@ class Intervals(NamedTuple):
     method: str
 
 
-def _wilson(share: float, count: float, within: float = 0) -> tuple[float, float]:
-    """For a mean over units, inside which the share already has the variance `within`."""
-    z, within = 1.96**2 / count, min(within, share * (1 - share))
-    half = math.sqrt(z * (share * (1 - share) - within) + z**2 * (1 / 4 - within))
-    low, high = ((share + z / 2 + side * half) / (1 + z) for side in (-1, 1))
-    return min(low, share), max(high, share)
+def _wilson(p: float, count: float, within: float = 0) -> tuple[float, float]:
+    """For a mean over units, inside which the proportion p already has the variance `within`."""
+    z, within = 1.96**2 / count, min(within, p * (1 - p))
+    half = math.sqrt(z * (p * (1 - p) - within) + z**2 * (1 / 4 - within))
+    low, high = ((p + z / 2 + side * half) / (1 + z) for side in (-1, 1))
+    return min(low, p), max(high, p)
 
 
 def _independent(sizes: np.ndarray) -> float:
@@ -44,8 +44,8 @@ def _least_bounds(
     """Wilson's, since units that happen to agree prove no more than independent ones would."""
     units, classes = codes(design.units), codes(design.strata)
     sizes, accuracy = np.bincount(units), scores["accuracy"]
-    shares = np.bincount(units, is_right) / sizes
-    within = float(np.average(shares * (1 - shares), weights=sizes))
+    accuracies = np.bincount(units, is_right) / sizes
+    within = float(np.average(accuracies * (1 - accuracies), weights=sizes))
     counts = [_independent(np.bincount(units[classes == k])) for k in range(classes.max() + 1)]
     balanced = len(counts) ** 2 / (1 / np.array(counts)).sum() / widening
     low, high = _wilson(accuracy, _independent(sizes) / widening, within)
@@ -74,28 +74,28 @@ def intervals(
     task: Task, truth: np.ndarray, outputs: Tensor, design: Design, splits: list[Split]
 ) -> Intervals:
     """At 95%, by the jackknife over new groups or else over blocks of units, with Student's t."""
-    groups, own = design.groups, design.part(np.concatenate([split.test for split in splits]))
+    groups, tested = design.groups, design.part(np.concatenate([split.test for split in splits]))
     are_new = groups is not None and not any(
         np.isin(groups[split.test], groups[split.train]).any() for split in splits
     )
-    if are_new and (count := len(np.unique(own.groups))) > 1:  # type: ignore[arg-type]
-        blocks = group_folds(own, _MOST_UNITS, 0)
+    if are_new and (count := len(np.unique(tested.groups))) > 1:  # type: ignore[arg-type]
+        blocks = group_folds(tested, _MOST_UNITS, 0)
         method = f"leave out each of the {count} test groups in turn"
         # Among many groups of many units, the spread can be trusted even where it is small.
-        needs_no_floor = _ENOUGH <= count <= len(np.unique(own.units)) / _ENOUGH
+        needs_no_floor = _ENOUGH <= count <= len(np.unique(tested.units)) / _ENOUGH
     else:
-        blocks, needs_no_floor = np.zeros(len(own), int), False
-        blocks[own.order] = codes(firsts(own.units[own.order]))
-        count = min(_BLOCKS, blocks.max() + 1, _stretches(task, truth, own))
+        blocks, needs_no_floor = np.zeros(len(tested), int), False
+        blocks[tested.order] = codes(firsts(tested.units[tested.order]))
+        count = min(_BLOCKS, blocks.max() + 1, _stretches(task, truth, tested))
         blocks = blocks * count // (blocks.max() + 1)
-        kind = "repetitions" if len(np.unique(own.repetitions)) < len(own) else "samples"
+        kind = "repetitions" if len(np.unique(tested.repetitions)) < len(tested) else "samples"
         method = f"leave out blocks of neighbouring {kind} in turn, and say nothing of new subjects"
     widening = _FOLDS_WIDENING if len(splits) > 1 else 1
     names, scores = np.unique(blocks), task.scores(truth, outputs)
     parts = [task.scores(truth[blocks != k], outputs[blocks != k]) for k in names if len(names) > 1]
     bounds = {}
     if not task.is_numeric:
-        bounds = _least_bounds(scores, task.predictions(outputs) == truth, own, widening)
+        bounds = _least_bounds(scores, task.predictions(outputs) == truth, tested, widening)
     for key, score in scores.items():
         values = [part.get(key) for part in parts]
         if isinstance(score, float) and values and None not in values:
@@ -107,8 +107,8 @@ def intervals(
                 if key not in _RANGES and 0 < score < 1:  # a proportion
                     low, high = _wilson(score, (score - score**2) / error**2)
             bounds[key] = min(low, score - half), max(high, score + half)
-    share = 1 / task.outputs
-    guesses = {"accuracy": share, "balanced_accuracy": share, "auc": 0.5, "kappa": 0}
+    uniform = 1 / task.outputs
+    guesses = {"accuracy": uniform, "balanced_accuracy": uniform, "auc": 0.5, "kappa": 0}
     for key, (low, high) in bounds.items():
         # A fold leaves its own classes rarer in training, so a score under chance shows nothing.
         high = max(high, guesses.get(key, high)) if len(splits) > 1 else high

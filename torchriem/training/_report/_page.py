@@ -64,7 +64,9 @@ def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
         "group": [""] * len(rows) if dataset.groups is None else dataset.groups[rows].tolist(),
     }
     table |= dict(zip(titles, truth, strict=True))
-    table |= {f"predicted({name})" if name in table else name: own for name, own in columns.items()}
+    table |= {
+        f"predicted({name})" if name in table else name: column for name, column in columns.items()
+    }
     if dataset.names:
         table["source"] = [dataset.names[k] for k in rows]
     write_table(path, table)
@@ -74,17 +76,17 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     """For the page, and for metrics.json."""
     task, dataset, groups = results.model._task, results.dataset, results.groups
     truth, others = task.truth(dataset, results.rows), baseline_outputs(results)
-    own, baseline = task.scores(truth, outputs), task.scores(truth, others)
+    scores, baseline = task.scores(truth, outputs), task.scores(truth, others)
     chance = task.chance(
         [(task.truth(dataset, s.train), task.truth(dataset, s.test)) for s in results.splits]
     )
     bounds, method = intervals(task, truth, outputs, results.design, results.splits)
-    keys, key = [key for key, value in own.items() if isinstance(value, float)], task.headline
+    keys, key = [key for key, value in scores.items() if isinstance(value, float)], task.headline
     shuffles = results.permutations.get("permutations", {})
     p_values = shuffles.get("p_values", {})
     rows = [
         (
-            _SCORES.get(k, (k,))[0], _shown(k, own[k]),
+            _SCORES.get(k, (k,))[0], _shown(k, scores[k]),
             " to ".join(_shown(k, end) for end in bounds.get(k, ())),
             _shown(k, chance.get(k)), _shown(k, baseline.get(k)), _shown("p", p_values.get(k)),
         )
@@ -99,7 +101,7 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     ]
     page = {
         "scores": rows, "shuffles": shuffles,
-        "interval_method": method, "confusion": own.get("confusion"),
+        "interval_method": method, "confusion": scores.get("confusion"),
         "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
         "groups": [(*g, 0.0 if key == "mae" else a, _shown(key, a), _shown(key, b)) for *g, a, b in each],
         "baseline_samples": most if len(results.splits[0].train) > most else 0,
@@ -137,23 +139,25 @@ def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]
     model, dataset = results.model, results.dataset
     if not model._config.preprocessing.adapt or dataset.groups is None:
         return [(model, rows)]
-    members = sorted((rows[own] for own in members_of(dataset.groups[rows])), key=len, reverse=True)
-    return [(model._adapted_to(dataset, own), own) for own in members[:12]]
+    members = sorted(
+        (rows[part] for part in members_of(dataset.groups[rows])), key=len, reverse=True
+    )
+    return [(model._adapted_to(dataset, group), group) for group in members[:12]]
 
 
 def _held_out_points(results: Results, outputs: Tensor) -> _Points:
     """The final model has seen every fold, so the folds' own outputs stand in for its features."""
     task, some = results.model._task, some_of(np.arange(len(outputs)), _MOST_POINTS)
-    rows, own = results.rows[some], outputs[some]
+    rows, scores = results.rows[some], outputs[some]
     if not task.is_numeric:
-        own = own.log_softmax(1).clamp_min(_LEAST_LOG_PROBABILITY)
-        own = own - own.mean(1, keepdim=True)
-    if own.shape[1] > (1 if task.is_numeric else 2):
-        return principal_plane(own), rows, _COMPONENTS
+        scores = scores.log_softmax(1).clamp_min(_LEAST_LOG_PROBABILITY)
+        scores = scores - scores.mean(1, keepdim=True)
+    if scores.shape[1] > (1 if task.is_numeric else 2):
+        return principal_plane(scores), rows, _COMPONENTS
     if task.is_numeric:
-        title, across = "prediction", task.predictions(own).ravel()
+        title, across = "prediction", task.predictions(scores).ravel()
     else:
-        title, across = f"log-odds of {results.model.classes[1]}", 2 * own[:, 1].numpy()
+        title, across = f"log-odds of {results.model.classes[1]}", 2 * scores[:, 1].numpy()
     up = principal_plane(torch.from_numpy(sketches(results.dataset.X, rows)))[:, 0]
     return np.column_stack([across, up]), rows, (title, "main direction of the covariances")
 
@@ -184,8 +188,8 @@ def _plane(
     return plot(*titles, series)
 
 
-def _shares(values: dict[Any, float]) -> list[tuple[Any, float, float]]:
-    """Each with its share of the sum, and of the largest."""
+def _fractions(values: dict[Any, float]) -> list[tuple[Any, float, float]]:
+    """Each name, with its value as a fraction of the sum and of the largest value."""
     total, top = sum(values.values()) or 1, max(values.values(), default=0) or 1
     return [(name, value / total, value / top) for name, value in values.items()]
 
@@ -197,8 +201,8 @@ def _reliance(
     if reliance is None or not np.isfinite(reliance.channels).all():
         return {}, {}
     names = dataset.channels or [f"channel {k + 1}" for k in range(len(reliance.channels))]
-    channels = [(names[k], *sizes) for k, *sizes in _shares(dict(enumerate(reliance.channels)))]
-    bands = _shares(reliance.bands)
+    channels = [(names[k], *sizes) for k, *sizes in _fractions(dict(enumerate(reliance.channels)))]
+    bands = _fractions(reliance.bands)
     page = {
         "channels": sorted(channels, key=lambda row: -row[1])[:_MOST_BARS],
         "more_channels": max(0, len(channels) - _MOST_BARS),
@@ -206,7 +210,9 @@ def _reliance(
         "scalp": [(*channels[k], x, y) for k, (x, y) in scalp(dataset).items()],
     }
     tables: dict[str, Any] = {"channels": channels, "bands": bands}
-    return page, {"reliance": {key: {row[0]: row[1] for row in own} for key, own in tables.items()}}
+    return page, {
+        "reliance": {key: {row[0]: row[1] for row in table} for key, table in tables.items()}
+    }
 
 
 def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
@@ -214,7 +220,7 @@ def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
     code = (config.model.name, getattr(getattr(config, "training", None), "loss", None) or "")
     given = (config.data.path, config.data.labels, *(name.rpartition(":")[0] for name in code))
     paths = [Path(text) for text in given if text]
-    forms = [own for p in paths for own in (p, p.resolve())]
+    forms = [form for p in paths for form in (p, p.resolve())]
     folders = {str(path.parent / "_")[:-1] for path in forms if path.parent.name}
     folders |= {text[: text.rfind(Path(text).name)] for text in given if text} - {""}
     longest_first = sorted(folders, key=len, reverse=True) or ["\0"]

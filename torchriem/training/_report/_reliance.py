@@ -31,8 +31,8 @@ class Reliance:
 
 def _units_and_precision(x: Tensor) -> tuple[Tensor, Tensor]:
     """The channels' deviations, and the inverse of the mean covariance in those units."""
-    own = variances(x).mean(0)
-    sizes = torch.where(own > 0, own, 1).sqrt()
+    variance = variances(x).mean(0)
+    sizes = torch.where(variance > 0, variance, 1).sqrt()
     mean = divide_channels(x, sizes).mean(0)
     return sizes, torch.linalg.inv(mean + 1e-4 * eye_like(mean))
 
@@ -53,10 +53,10 @@ def _of_covariances(model: Model, x: Tensor, channels: int) -> Reliance:
     (slopes,) = torch.autograd.grad(_evidence(model, outputs, outputs).sum(), x)
     sizes, precision = _units_and_precision(x := x.detach())
     x, slopes = divide_channels(x, sizes), divide_channels(slopes + slopes.mH, 1 / sizes) / 2
-    own, carried = variances(precision), x @ precision
-    residual = variances(precision @ carried) / own + 1
+    diagonal, carried = variances(precision), x @ precision
+    residual = variances(precision @ carried) / diagonal + 1
     changes = variances(slopes) * residual - 2 * variances(slopes @ carried)
-    table = (changes / own * (variances(x) > 0)).abs().mean(0).reshape(-1, channels)
+    table = (changes / diagonal * (variances(x) > 0)).abs().mean(0).reshape(-1, channels)
     pairs = model._config.data.band_edges()
     names = [f"{low:g}-{high:g} Hz" for low, high in pairs]
     names = names or [f"band {k + 1}" for k in range(len(table))]
@@ -77,7 +77,9 @@ def _of_signals(model: Model, x: Tensor) -> Reliance:
     """A channel's own part, or a band, is swapped for that of another trial."""
     centred = x - x.mean((0, 2), keepdim=True)
     sizes, precision = _units_and_precision(centred @ centred.mH)
-    own = (precision / precision.diagonal().unsqueeze(1) * sizes.unsqueeze(1) / sizes) @ centred
+    residual = (
+        precision / precision.diagonal().unsqueeze(1) * sizes.unsqueeze(1) / sizes
+    ) @ centred
     other, outputs = torch.from_numpy(np.roll(np.arange(len(x)), len(x) // 2)), model(x)
 
     def change(swapped: Tensor) -> float:
@@ -85,7 +87,7 @@ def _of_signals(model: Model, x: Tensor) -> Reliance:
         return (after - before).abs().mean().item()
 
     rows, channels = torch.arange(x.shape[1], device="cpu").unsqueeze(1), range(x.shape[1])
-    reliance = Reliance([change(x + (rows == k) * (own[other] - own)) for k in channels])
+    reliance = Reliance([change(x + (rows == k) * (residual[other] - residual)) for k in channels])
     banks = {} if x.is_complex() else _bands_of(model._config.data.sfreq, x.shape[-1])
     for name, bank in banks.items():
         reliance.bands[name] = change(x + bank(x[other] - x)[:, 0])
