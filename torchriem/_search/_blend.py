@@ -14,9 +14,9 @@ from torchriem._search._examples import Examples
 from torchriem._search._views import Space, View
 from torchriem.nn.internal import some_of, target_table
 
-# Of one head's landmarks, which every prediction reads. Signals have many views, and wide ones.
+# Limits on the entries of one head's landmarks. That for signals is lower: they have many views.
 _ENTRIES_OF_LANDMARKS, _BEHIND_A_FRONT_END, _FEWEST_LANDMARKS = 1 << 26, 1 << 21, 200
-# Of one view's features, or about 2 GB of matrices. Further samples are left out of its heads.
+# The limit on the entries of one view's matrices, about 2 GB. Its heads skip further samples.
 _MOST_ENTRIES = 1 << 29
 
 

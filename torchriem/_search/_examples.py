@@ -32,7 +32,7 @@ class Examples:
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
-        """Of one sample; of the shortest, if they differ."""
+        """The shape of one sample, or of the shortest if they differ."""
         return tuple(take(self.x, lengths_of(self.x).argmin(keepdims=True))[0].shape)
 
     def part(self, rows: np.ndarray) -> Examples:

@@ -21,7 +21,7 @@ _TRIALS_IN_A_FIT, _ENTRIES_IN_A_FIT = 300, 1 << 26
 
 @dataclass
 class Layout:
-    """Of the signals between two steps."""
+    """The shape and sampling rate of the signals between two steps."""
 
     channels: int
     length: int
@@ -189,7 +189,7 @@ def uses_labels(steps: Module) -> bool:
 def fit_front_end(
     steps: nn.Pipeline, text: str, x: Samples, y: torch.Tensor, rows: np.ndarray
 ) -> None:
-    """On these rows; on a few hundred of them, unless it learns from the labels."""
+    """Fit the steps on these rows, or on a few hundred of them if they use no labels."""
     if any(isinstance(step, nn.Prototypes) for step in steps.modules()):
         if y.is_floating_point():
             raise ValueError(f"the front end {text} needs classes, and the task has none")

@@ -62,7 +62,7 @@ def _stacked(validation: CrossValidation, found: list[Candidate]) -> list[tuple[
 
 
 def _best_factor(validation: CrossValidation, found: list[Candidate]) -> float:
-    """What turns the stack's scores into logits, or into targets.
+    """The factor that turns the stack's scores into logits or targets.
 
     Among many candidates some do well by luck, so each fold is stacked by the others' weights.
     """

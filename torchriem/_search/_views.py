@@ -17,7 +17,7 @@ from torchriem._search._front_ends import Layout, fit_front_end, front_end
 from torchriem.nn.internal import by_domain, can_adapt, mapped, some_of
 
 _ENTRIES_IN_A_FIT, _FEWEST_IN_A_FIT = 1 << 25, 600
-# Of the mean variance: what float32 does not resolve in a front end's covariance.
+# The fraction of the mean variance that float32 cannot resolve in a front end's covariance.
 _RIDGE = 1e-4
 
 
@@ -60,7 +60,7 @@ FOR_COVARIANCES = [name for name in CHARTS if "whitened" not in name]
 
 @dataclass(frozen=True)
 class Space:
-    """What every view of one data set takes."""
+    """The input and output format that all views of one data set have in common."""
 
     shape: tuple[int, ...]
     outputs: int

@@ -40,12 +40,12 @@ def take(x: Samples, rows: np.ndarray) -> Samples:
 
 
 def entries_of(x: Samples) -> int:
-    """In the first sample."""
+    """The number of entries in the first sample."""
     return take(x, np.arange(1))[0].numel()
 
 
 def lengths_of(x: Samples) -> np.ndarray:
-    """They are equal where the samples can be stacked."""
+    """Each trial's length. The values are all equal if the samples can be stacked."""
     lengths = [trial.shape[-1] for trial in x] if isinstance(x, list) else getattr(x, "lengths", 0)
     return np.broadcast_to(lengths, len(x))
 

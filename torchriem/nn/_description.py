@@ -25,7 +25,7 @@ def described(value: Any) -> Any:
 
 
 def rebuilt(value: Any) -> Any:
-    """What `described` was given, not yet fitted."""
+    """The inverse of `described`. The layers are not yet fitted."""
     if not isinstance(value, dict):
         return [rebuilt(item) for item in value] if isinstance(value, list) else value
     if "precision" in value:

@@ -27,7 +27,7 @@ _FEW_CHANNELS = 10
 
 
 class Components(Step):
-    """The `count` leading principal components of the channels. Loud trials count as quiet ones.
+    """The `count` leading principal components of the channels. All trials count equally.
 
     Example:
         >>> import torch
@@ -129,7 +129,7 @@ class Waveform(Step):
         )
         spreads = (mixing @ x).square().mean(1).median(0).values.sqrt()
         spreads = spreads.clamp_min(1e-4 * spreads.max() + 1e-20)
-        # The cosines go half way to having one size.
+        # Equalise the cosines' spreads halfway, on a log scale.
         self._store(sizes=(spreads * spreads.mean()).sqrt(), mixing=mixing, centre=centre)
 
     @without_autocast

@@ -12,13 +12,13 @@ from torchriem.nn._batches import batches_of, some_of
 from torchriem.nn._module import require_positive
 from torchriem.nn._step import Step, Sums, weighted_sum
 
-# Of half the squared distance, which is 1 for a usual pair. Stored models name them.
+# Functions of half the squared distance, which is 1 for a typical pair. Stored models name them.
 KERNELS: dict[str, Callable[[Tensor], Tensor]] = {
     "gaussian": lambda d: (-d).exp(),
     "narrow gaussian": lambda d: (-4 * d).exp(),
     "laplacian": lambda d: (-(d + 1e-4).sqrt()).exp(),  # the offset keeps the slope finite at 0
 }
-# Added to the landmarks' own Gram matrix, so that like landmarks get no huge, cancelling weights.
+# Added to the landmarks' own Gram matrix, so that close landmarks get no huge, opposite weights.
 _JITTER = 1e-3
 _STRIPS = 4
 

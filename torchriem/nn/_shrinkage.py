@@ -90,7 +90,7 @@ class Shrinkage(Layer):
         return self._made_definite(x, amounts[..., 0] > 0) if self.if_singular else x
 
     def _made_definite(self, x: Tensor, is_shrunk: Tensor) -> Tensor:
-        """For entries that were rounded to a few decimals."""
+        """Repair matrices that are still indefinite, as after rounding to a few decimals."""
         bad = is_singular(x.detach()) & is_shrunk
         if not anywhere(bad):
             return x

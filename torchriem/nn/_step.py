@@ -72,7 +72,7 @@ class Step(Layer):
             raise ValueError(f"{type(self).__name__} is not fitted: call fit(x) first")
 
     def _require_shape(self, x: Tensor, shape: tuple[int, ...], skipped: int = 0) -> None:
-        """Of one sample, less its last `skipped` axes. Broadcasting would hide a mismatch."""
+        """Check a sample's shape but for its last `skipped` axes, as broadcasting hides errors."""
         self._require_fitted()
         end = x.ndim - skipped
         if x.shape[max(0, end - len(shape)) : end] != shape:

@@ -24,7 +24,7 @@ from torchriem.stats import karcher_mean
 
 _ENTRIES_IN_A_MEAN = 1 << 24
 _METRICS = ("affine", "log-euclidean", "log-cholesky", "euclidean")
-# Of the mean eigenvalue: what single precision does not resolve.
+# The fraction of the mean eigenvalue that single precision cannot resolve.
 FLOOR = 1e-6
 
 

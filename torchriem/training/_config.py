@@ -96,7 +96,7 @@ class ModelRunConfig(Schema):
     @model_validator(mode="before")
     @classmethod
     def _with_earlier_defaults(cls, values: Any) -> Any:
-        """A run writes every key, so one that lacks the later ones is from 0.1 or 0.2."""
+        """A run stores every key, so a config without the newer keys is from 0.1 or 0.2."""
         if not isinstance(values, dict):
             return values
         data, steps = values.get("data"), values.get("preprocessing")

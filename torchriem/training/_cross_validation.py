@@ -20,7 +20,7 @@ from torchriem.training._tasks._task import Task
 
 
 def _finished_folds(record: Path, folds: list[Split], trusts_old: bool) -> list[dict[str, Any]]:
-    """Those on disk that are of these folds. What is damaged is done again."""
+    """The stored results that match these folds. A damaged file counts as empty."""
     try:
         stored = json.loads(record.read_bytes())
         finished = []
@@ -42,7 +42,7 @@ def fold_outputs(
     task: Task,
     progress: str | None = None,
 ) -> Tensor:
-    """Those of a model that is trained for this fold alone, in the terms of `task`."""
+    """Train a model on this fold, and return its test outputs in the encoding of `task`."""
     fit = Fit.start(dataset, fold, config, architecture, distributed=is_distributed())
     fit.loop.run(lambda: None, progress)
     return task.outputs_like(fit.model._task, fit.outputs(fold.test)).double()

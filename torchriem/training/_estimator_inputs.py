@@ -27,7 +27,7 @@ Groups = ArrayLike | None
 def dataset_from(
     x: ArrayLike, options: LoadOptions, channels: list[str] | None = None
 ) -> tuple[Dataset, int]:
-    """And the length of X's second axis, which scikit-learn counts as its features."""
+    """The data set, and the length of X's second axis, which is scikit-learn's feature count."""
     if is_epochs(x):
         dataset = epochs_dataset(x, options, "X")
         if options.sfreq and not math.isclose(options.sfreq, dataset.sfreq or 0, rel_tol=0.01):
@@ -49,7 +49,7 @@ def dataset_from(
 
 
 def doubts(dataset: Dataset, are_known: bool) -> list[str]:
-    """What was left out of Epochs; or doubts about an array, unless its axes `are_known`."""
+    """Notes on what was dropped from Epochs, or on a suspect array unless its axes `are_known`."""
     if dataset.signals is None or are_known:
         return dataset.notes
     notes = [

@@ -23,7 +23,7 @@ class Fit:
     """A model on its training loop. Nothing in it has seen the split's test samples."""
 
     model: Model
-    config: Config  # with nothing left open
+    config: Config  # with every automatic value filled in
     loop: Learner
     title: str
     notes: list[str]
@@ -42,7 +42,7 @@ class Fit:
         stored: Model | None = None,
         progress: bool = False,
     ) -> Fit:
-        """`choices` are those of the run that is resumed, and `stored` its model so far."""
+        """To resume a run, pass its `choices` and its `stored` model."""
         architecture.check(config.model)
         split, is_resumed = _without_weightless(split, dataset), choices is not None
         choices, given = dict(choices or {}), config

@@ -21,7 +21,7 @@ _TOLERANCE = 1e-4
 
 
 def raw_signal_shape(dataset: Dataset) -> tuple[int, ...] | None:
-    """The trials' shape, unless `data.bands` stands between them and the covariances."""
+    """The trials' shape, or None if there are no signals or `data.bands` filters them."""
     shape = None if dataset.signals is None else trials.trial_shape(dataset.signals)
     return shape if shape and shape[0] == dataset.X.shape[-1] else None
 

@@ -66,7 +66,7 @@ class Inputs:
     def through(
         self, steps: nn.Module, domains: np.ndarray | None = None, weight: Tensor | None = None
     ) -> Samples:
-        """Behind these steps, adapted to each of the `domains`. A tensor, if that is small."""
+        """Apply the steps, adapted to each domain. The result is a tensor if small, else lazy."""
         x = replace(self, steps=[steps])
         if domains is not None:
             members = members_of(domains)
@@ -87,7 +87,7 @@ def cropped(x: Tensor | list[Tensor]) -> Tensor:
 
 
 def first_tensor(network: nn.Module) -> Tensor:
-    """One that has the network's precision and device."""
+    """A tensor with the network's precision and device."""
     tensors = itertools.chain(network.parameters(), network.buffers())
     numbers = (x for x in tensors if x.is_floating_point() or x.is_complex())
     return next(numbers, torch.empty(0, device="cpu"))
@@ -96,7 +96,7 @@ def first_tensor(network: nn.Module) -> Tensor:
 @torch.no_grad()
 @without_autocast
 def outputs_of(module: nn.Module, x: Samples, domains: np.ndarray | None = None) -> Tensor:
-    """In eval mode, on the CPU."""
+    """The module's outputs in eval mode, moved to the CPU."""
 
     def run(batch: Tensor, domain: int | None = None) -> Tensor:
         if domain is None:

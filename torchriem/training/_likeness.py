@@ -87,7 +87,7 @@ def warn_of_flat_channels(dataset: Dataset, trained: ChannelScale) -> None:
 def unresolved_bands(
     options: SignalOptions, networks: Sequence[nn.Module], dataset: Dataset
 ) -> list[str]:
-    """A filter rings for about one over its width."""
+    """A note if trials are shorter than a filter, whose response lasts about 1 / bandwidth."""
     if dataset.signals is None:
         return []
     bands = [(*band, options.sfreq or 1) for band in options.band_edges()]

@@ -137,7 +137,7 @@ class Learner(abc.ABC):
         return self.task.losses(outputs, y)
 
     def _outputs_for(self, examples: Examples) -> Tensor:
-        """As predictions are made: under adapt, by the network adapted to each domain."""
+        """The outputs as in prediction. With adapt, the network is adapted to each domain."""
         network, domains = self.on_device(), examples.domains
         if domains is None:
             return outputs_of(network, examples.x)
@@ -177,7 +177,7 @@ class Solver(Learner):
 
 
 class Loop(Learner):
-    """With `distributed`, each rank takes its share of every batch, and all hold the same model."""
+    """With `distributed`, each rank takes its part of every batch, and all hold the same model."""
 
     def __init__(self, job: Job, loss: Loss | None) -> None:
         super().__init__(job)

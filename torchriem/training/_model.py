@@ -67,11 +67,11 @@ class Model(TakesNewData):
     _front_end: nn.Pipeline = field(default_factory=nn.Pipeline)  # before the preprocessing
     _signal_shape: tuple[int, ...] | None = None  # (channels, time), if it needs the signals
     _unadapted: Model | None = None  # mixed in under adapt
-    # The classes' shares of the training samples, and of their weight. None only re-centres.
+    # The training class proportions, by count and by weight. With None, adapt only re-centres.
     _class_shares: list[list[float]] | None = None
     _takes_any_length: bool = False
     _channels: list[str] | None = None
-    _domains: list[str] | None = None  # the training groups, if the network is told them
+    _domains: list[str] | None = None  # the training groups, if the network takes domains
     _head: str | None = None  # the layer whose input `transform` gives, if not the usual one
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -79,7 +79,7 @@ class Model(TakesNewData):
         self._task = self._task or Classification(self.classes)
 
     def _steps(self) -> list[Module]:
-        """All that stands before the network."""
+        """The layers before the network."""
         steps, like = [*self._front_end, *self._preprocessing], first_tensor(self.network)
         if casts_input(self._config):
             dtype = like.dtype.to_complex() if self._dtype.is_complex else like.dtype.to_real()
@@ -148,7 +148,7 @@ class Model(TakesNewData):
     def _outputs_at(
         self, dataset: Dataset, rows: np.ndarray, groups: np.ndarray | None, adapt: object
     ) -> Tensor:
-        """`groups` are those of the whole data."""
+        """The outputs for these rows. `groups` has a label for every sample of the data set."""
         x = self._inputs(dataset, rows)
         if not adapt or groups is None:
             gets_domains = self._domains and groups is not None
@@ -221,7 +221,7 @@ class Model(TakesNewData):
         return copy.deepcopy(self._adapted_to(dataset, np.arange(len(dataset))))
 
     def _state(self) -> dict[str, Any]:
-        """`_stored.restored` reads it."""
+        """The contents of a model file, which `_stored.restored` reads."""
         steps = nn.Pipeline(self._front_end, self._preprocessing)
         return {key: getattr(self, f"_{key}") for key in PLAIN_FIELDS} | {
             "config": self._config.model_dump(mode="json"),

@@ -1,4 +1,4 @@
-"""Reads new data for a trained model, and holds it to what the model was trained on."""
+"""Reads new data for a trained model, and checks it against the training data."""
 
 import dataclasses
 import warnings

@@ -1,4 +1,4 @@
-"""How often labels that mean nothing score as well as the true ones."""
+"""Permutation tests: how often shuffled labels score as well as the true ones."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

@@ -21,7 +21,7 @@ def step_of(steps: torch.nn.Module, kind: type) -> Any:
 
 
 def preprocessing_steps(config: ModelRunConfig, whiten: bool) -> nn.Pipeline:
-    """Not yet fitted. With an open shrinkage, each singular sample is shrunk on its own."""
+    """The unfitted steps. With shrinkage "auto", only singular samples are shrunk."""
     settings, kind = config.preprocessing, config.model.input
     if kind == "points":
         return nn.Pipeline()

@@ -57,7 +57,7 @@ _GIVEN_BLEND = (
 def load_data(
     config: ModelRunConfig, path: Path | None = None, roles: Sequence[str] = ("y", "groups")
 ) -> Dataset:
-    """The config's data, or that at `path`. The config learns its sampling rate."""
+    """Load the data at `path` or in the config, and store its sampling rate in the config."""
     if path is None and config.data.path is None:
         raise ValueError("no data: set data.path in the config, or pass --data")
     path = path or Path(str(config.data.path))
@@ -73,7 +73,7 @@ def load_data(
 
 
 def data_of_run(config: ModelRunConfig, checkpoint: dict[str, Any] | None) -> Dataset:
-    """Version 0.2 found fewer groups in files' names, and a run that it began keeps its own."""
+    """Load a run's data. A run begun by 0.2, which read fewer groups from names, keeps those."""
     dataset = load_data(config)
     if checkpoint is None or "split" in checkpoint or checkpoint["data"] == fingerprint(dataset):
         return dataset
@@ -179,7 +179,7 @@ def _run(
         say(f"{fit.title} on {len(split.train)} samples ({backend()}); testing {tested}")
         for note in notes + cautions(design, [split]) + task.cautions(dataset, split.test):
             say(f"note: {note}")
-    # What validation chose has seen every fold's labels, so with folds it stays open.
+    # The validated choices saw every fold's labels, so each fold must choose again.
     repeatable = config if folds and fit.model.choices else fit.config
     _train_with_checkpoints(fit, split, repeatable, out, checkpoint, progress)
 
@@ -204,7 +204,7 @@ def _run(
             results.cautions += [f"in the folds, {line}" for line in cautions(design, folds)]
         if config.model.blend is not None:
             results.cautions.append(_GIVEN_BLEND)
-    # Numbered folds have never been a test set; leaving each group out takes its place.
+    # Only leave-one-group-out folds are reported as a test set; numbered folds are not.
     if results.outputs is not None and (not by_folds or config.split.folds == "groups"):
         metrics |= scores_on_test(task, dataset, results.rows, results.outputs)
         split.description = tested

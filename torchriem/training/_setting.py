@@ -1,4 +1,4 @@
-"""The training samples as a network meets them: behind the front end and the preprocessing."""
+"""The training samples after the front end and the preprocessing."""
 
 import dataclasses
 import math
@@ -24,7 +24,7 @@ from torchriem.training._preprocessing import DEFAULT_SHRINKAGE, count_singular,
 from torchriem.training._tasks import task_named
 from torchriem.training._validation import Validation, best_linear_head
 
-# What is tried where most covariances are singular, and how much better than the first it must be.
+# The amounts to try on mostly singular data, and the margin by which one must beat the default.
 _SHRINKAGES, _LEAST_GAIN = (DEFAULT_SHRINKAGE, 0.01, 0.05), 0.02
 _FRAMES = (
     "the samples have orthonormal columns, as points of a Grassmann manifold do, but the model {} "
@@ -33,7 +33,7 @@ _FRAMES = (
 
 
 class Setting:
-    """All that is fitted on the samples `rows` before the network is."""
+    """The task, front end and preprocessing, fitted on the samples `rows`."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class Setting:
     def _behind_front_end(
         self, y: Tensor, unseen: np.ndarray | None
     ) -> tuple[nn.Pipeline, Dataset]:
-        """The front end that the network stands behind, and the data as the network meets it."""
+        """The fitted front end, and the data set that it outputs."""
         config, dataset, text = self.config, self.dataset, self.config.model.front_end
         signals = raw_signal_shape(dataset)
         if text is not None and (signals is None or config.data.estimator != "sample"):
@@ -120,7 +120,7 @@ class Setting:
         return steps, dataclasses.replace(dataset, X=matrices, signals=None)
 
     def examples(self, rows: np.ndarray, classes: Tensor | None = None) -> Examples:
-        """Under adapt, each group is centred with its `classes` in the shares of all groups."""
+        """With adapt, centre each group, weighting its `classes` to the overall proportions."""
         domains = weight = None
         if self.config.preprocessing.adapt and self.dataset.groups is not None:
             domains = np.unique(self.dataset.groups[rows], return_inverse=True)[1]
@@ -180,7 +180,7 @@ class Setting:
         )  # fmt: skip
 
     def chosen_shrinkage(self) -> dict[str, float]:
-        """Where most covariances are singular, it sets how much their null spaces count."""
+        """Choose the shrinkage by cross-validation, if most covariances are singular."""
         steps, decay = self.config.preprocessing, self.config.training.weight_decay
         is_open = steps.shrinkage == "auto" and steps.units == "channel" and decay is None
         is_affordable = isinstance(self.train.x, Tensor) and not len(self.front_end)

@@ -46,7 +46,7 @@ def summary(task_name: str, metrics: dict[str, Any]) -> list[str]:
     task, lines = task_named(task_name), []
     folds = metrics.get("cross_validation")
     is_tested = "test_mae" in metrics or "test_kappa" in metrics
-    # Where the folds are the test, their pooled score says it better.
+    # If the folds are the test set, only their pooled score is printed.
     if folds and (metrics["samples"]["test"] or not is_tested):
         lines.append(f"cross-validated {task.summary(folds)}")
     if is_tested:

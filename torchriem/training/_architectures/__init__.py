@@ -69,7 +69,7 @@ def register_model(name: str, build: Factory) -> None:
 def with_architecture(
     config: Config, model: str | Factory | None, loss: str | Loss | None = None
 ) -> tuple[Architecture, Config]:
-    """That of `model` and `loss`, or else of the config; and the config that names them."""
+    """The architecture for `model` and `loss` (by default the config's), and the updated config."""
     model = config.model.name if model is None else model
     architecture, loss = copy.copy(architecture_of(model)), loss or config.training.loss
     if not (loss is None or isinstance(loss, str) or callable(loss)):

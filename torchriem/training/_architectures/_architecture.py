@@ -35,7 +35,7 @@ class Architecture(abc.ABC):
 
     inputs: ClassVar[tuple[str, ...]] = ("covariances",)  # the preferred kind first
     options: ClassVar[tuple[str, ...]] = ("front_end",)  # the keys under `model` that it reads
-    unread: ClassVar[tuple[str, ...]] = ("n_jobs",)  # the keys under `training` that it does not
+    unread: ClassVar[tuple[str, ...]] = ("n_jobs",)  # the keys under `training` that it ignores
     needs_whitening: ClassVar[bool] = False
     validates_shrinkage: ClassVar[bool] = False
     loss: Loss | None = None  # in place of the task's
@@ -62,15 +62,15 @@ class Architecture(abc.ABC):
         return []
 
     def resolve(self, config: ModelConfig, shape: Shape) -> ModelConfig:
-        """With the sizes that were left open."""
+        """The config with unset sizes filled in."""
         return config
 
     def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
-        """Values for open keys, such as "training.weight_decay"."""
+        """Validated values for unset keys, such as "training.weight_decay"."""
         return {}
 
     def recipe(self, network: nn.Module, train: Examples, config: TrainingConfig) -> dict[str, Any]:
-        """Values for the training keys that are still open."""
+        """Values for the training keys that are still unset."""
         is_adam = config.optimizer == "adam"
         frames = (math.prod(p.shape[-2:]) for p in network.parameters() if curved_manifold(p))
         return {
@@ -82,7 +82,7 @@ class Architecture(abc.ABC):
         }
 
     def learner(self, job: Job) -> Learner:
-        """Its `config` has no open keys."""
+        """A learner for the job, with the recipe's values for unset training keys."""
         config = job.config
         job.network.to(usable_device(config.training.device))
         # Two digits keep the rounding of other units, or of another machine, out of the settings.

@@ -48,7 +48,7 @@ class Auto(Architecture):
     def build(
         self, config: ModelRunConfig, shape: Shape, outputs: int, dtype: torch.dtype
     ) -> Module:
-        """The learner fills it."""
+        """An empty pipeline, which the learner fills."""
         return nn.Pipeline()
 
     def learner(self, job: Job) -> Learner:

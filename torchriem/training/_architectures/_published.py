@@ -27,7 +27,7 @@ class Published(Architecture):
         self.keywords = {key: p for key, p in parameters if p.kind is p.KEYWORD_ONLY}
 
     def _arguments(self, config: ModelConfig) -> dict[str, Any]:
-        """The options in their own types, since a config file holds text."""
+        """The options converted to their annotated types, since a config file holds text."""
         arguments, known = {}, [key for key in self.keywords if key != "sfreq"]
         for key, value in (config.options or {}).items():
             if key not in known:

@@ -56,6 +56,6 @@ def _outputs(results: Results, split: Split) -> Tensor:
 
 
 def baseline_outputs(results: Results) -> Tensor:
-    """On the same splits, and re-centred if the model adapts."""
+    """The baseline's test outputs on the same splits, re-centred if the model adapts."""
     with warnings.catch_warnings(action="ignore"):  # of the iteration limit
         return torch.cat([_outputs(results, split) for split in results.splits])

@@ -41,7 +41,7 @@ def _from_neighbours(values: Tensor, targets: Tensor, new: Tensor) -> Tensor:
 
 
 def _outputs_by_channel(results: Results) -> tuple[np.ndarray, Tensor]:
-    """Some of the tested samples, and what each feature of each channel alone says of them."""
+    """Some of the tested samples, and their predictions from each feature of each channel."""
     task, dataset, splits = results.model._task, results.dataset, results.splits
     known = np.flatnonzero(task.can_predict(task.truth(dataset, np.arange(len(dataset)))))
     trained = [some_of(np.intersect1d(split.train, known), _MOST_TRAINED) for split in splits]
@@ -59,7 +59,7 @@ def _outputs_by_channel(results: Results) -> tuple[np.ndarray, Tensor]:
 
 
 def _one_channel(results: Results, outputs: Tensor) -> list[str]:
-    """A trigger that leaks into an electrode predicts alone, where the others do not."""
+    """Warn if one channel alone predicts the labels, as when a trigger leaks into it."""
     task, dataset, rows = results.model._task, results.dataset, results.rows
 
     def skill(tested: np.ndarray, predicted: Tensor) -> tuple[float, str]:
@@ -88,7 +88,7 @@ def _one_channel(results: Results, outputs: Tensor) -> list[str]:
 
 
 def _too_close(results: Results) -> list[str]:
-    """Whatever ties samples together unseen, it puts tested ones close to trained ones."""
+    """Detect leakage from unknown groups, which puts test samples close to training samples."""
     design, x, parts = results.design, results.dataset.X, []
     levels = design.labels * _LEVELS // (design.labels.max() + 1)
     strata = levels if results.model._task.is_numeric else codes(design.strata)

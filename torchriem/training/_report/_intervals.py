@@ -34,14 +34,14 @@ def _wilson(p: float, count: float, within: float = 0) -> tuple[float, float]:
 
 
 def _independent(sizes: np.ndarray) -> float:
-    """How many units of one size these are worth."""
+    """Kish's effective sample size of units with these sizes."""
     return float(sizes.sum() ** 2 / np.square(sizes).sum())
 
 
 def _least_bounds(
     scores: dict[str, Any], is_right: np.ndarray, design: Design, widening: float
 ) -> dict[str, tuple[float, float]]:
-    """Wilson's, since units that happen to agree prove no more than independent ones would."""
+    """Wilson intervals, as a minimum width for when the units happen to agree."""
     units, classes = codes(design.units), codes(design.strata)
     sizes, accuracy = np.bincount(units), scores["accuracy"]
     accuracies = np.bincount(units, is_right) / sizes

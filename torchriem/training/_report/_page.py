@@ -73,7 +73,7 @@ def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
 
 
 def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
-    """For the page, and for metrics.json."""
+    """The scores for the page, and those for metrics.json."""
     task, dataset, groups = results.model._task, results.dataset, results.groups
     truth, others = task.truth(dataset, results.rows), baseline_outputs(results)
     scores, baseline = task.scores(truth, outputs), task.scores(truth, others)
@@ -135,7 +135,7 @@ def _curves(results: Results) -> list[dict[str, Any]]:
 
 
 def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]:
-    """The model as it meets these samples: adapted to each group, if it adapts."""
+    """Pairs of a model and its rows: one for each of the largest groups if it adapts, else one."""
     model, dataset = results.model, results.dataset
     if not model._config.preprocessing.adapt or dataset.groups is None:
         return [(model, rows)]
@@ -216,7 +216,7 @@ def _reliance(
 
 
 def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
-    """A user's folders do not belong in a page that is passed on."""
+    """A function that removes the user's folders from text, since the report may be shared."""
     code = (config.model.name, getattr(getattr(config, "training", None), "loss", None) or "")
     given = (config.data.path, config.data.labels, *(name.rpartition(":")[0] for name in code))
     paths = [Path(text) for text in given if text]

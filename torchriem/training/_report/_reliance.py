@@ -1,6 +1,6 @@
 """Which channels and bands a model relies on: how far its outputs move without them.
 
-A channel is replaced by what the others say of it, and usual noise, so that the sample stays
+A channel is replaced by its prediction from the others plus typical noise, so the sample stays
 plausible. What a neighbour repeats is therefore credited to neither.
 """
 
@@ -47,7 +47,7 @@ def _evidence(model: Model, outputs: Tensor, like: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _of_covariances(model: Model, x: Tensor, channels: int) -> Reliance:
-    """To first order, which takes one backward pass for all channels."""
+    """A first-order estimate, which takes one backward pass for all channels."""
     x = widened(x).clone().requires_grad_()
     outputs = model(x)
     (slopes,) = torch.autograd.grad(_evidence(model, outputs, outputs).sum(), x)
@@ -74,7 +74,7 @@ def _bands_of(sfreq: float | None, length: int) -> dict[str, FilterBank]:
 
 @torch.no_grad()
 def _of_signals(model: Model, x: Tensor) -> Reliance:
-    """A channel's own part, or a band, is swapped for that of another trial."""
+    """Swap a channel's residual given the others, or a band, for that of another trial."""
     centred = x - x.mean((0, 2), keepdim=True)
     sizes, precision = _units_and_precision(centred @ centred.mH)
     residual = (

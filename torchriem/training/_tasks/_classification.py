@@ -111,7 +111,7 @@ class Classification(Task):
         return torch.nn.functional.cross_entropy(outputs, targets, reduction="none")
 
     def validation_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """Brier's score. By the log loss, a few sure errors would ask for underfitting."""
+        """The Brier score. Under the log loss, a few confident errors favour underfitting."""
         truth = torch.nn.functional.one_hot(targets, self.outputs)
         return (outputs.softmax(1) - truth).square().sum(1)
 

@@ -27,7 +27,7 @@ class Task(abc.ABC):
 
     @classmethod
     def strata(cls, dataset: Dataset) -> np.ndarray:
-        """What each part of a split should hold in like shares."""
+        """The labels to stratify a split by."""
         return np.zeros(len(dataset), int)
 
     @property
@@ -49,15 +49,15 @@ class Task(abc.ABC):
 
     @abc.abstractmethod
     def losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """One for each sample."""
+        """The loss of each sample."""
 
     def validation_losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        """What a setting is judged by."""
+        """The loss of each sample when settings are compared."""
         return self.losses(outputs, targets)
 
     @abc.abstractmethod
     def predictions(self, outputs: Tensor) -> np.ndarray:
-        """Like the truth."""
+        """Predictions in the same form as the truth."""
 
     @abc.abstractmethod
     def scores(self, truth: np.ndarray, outputs: Tensor) -> dict[str, Any]: ...
