@@ -73,10 +73,7 @@ def solved(blend: Blend, examples: Examples, space: Space) -> nn.Pipeline:
     views: dict[tuple[str | None, str], list[Member]] = {}
     for member in blend.members:
         views.setdefault((member.front_end, member.chart), []).append(member)
-    fitted = [
-        _fitted_view(members, blend.landmarks, average, examples, space)
-        for members in views.values()
-    ]
+    fitted = [_fitted_view(v, blend.landmarks, average, examples, space) for v in views.values()]
     weights = [sum(member.share for member in members) for members in views.values()]
     ensemble = nn.Ensemble(fitted, weights, average=average)
     if average == "probabilities":

@@ -84,11 +84,9 @@ class CrossValidation:
         inverse = torch.cholesky_inverse(factor(gram, penalty, self.weight))
         dual = inverse @ self.targets.to(inverse)
         errors = dual.new_empty(len(schemes), *dual.shape)
-        for scheme_errors, folds in zip(errors, schemes, strict=True):
+        for k, folds in enumerate(schemes):
             for rows in folds:
-                scheme_errors[rows] = torch.linalg.solve_ex(
-                    inverse[rows[:, None], rows], dual[rows]
-                )[0]
+                errors[k, rows] = torch.linalg.solve_ex(inverse[rows[:, None], rows], dual[rows])[0]
         return self.targets - errors.float()
 
     def _heads(self, features: Tensor, kernels: list[str], schemes: Folds) -> dict[Any, Tensor]:

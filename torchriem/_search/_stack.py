@@ -101,14 +101,9 @@ def _candidates(
 ) -> list[Candidate]:
     """With `ranks`, each rank takes some of the tasks, and all get every result."""
     rank, size = (dist.get_rank(), dist.get_world_size()) if ranks else (0, 1)
-    parallel, rank_tasks = (
-        Parallel(n_jobs, prefer="threads", return_as="generator"),
-        tasks[rank::size],
-    )
-    work = parallel(delayed(validation.candidates)(*task) for task in rank_tasks)
-    results = [
-        list(tqdm(work, "choosing", len(rank_tasks), unit="view", disable=not progress))
-    ] * size
+    parallel, local = Parallel(n_jobs, prefer="threads", return_as="generator"), tasks[rank::size]
+    work = parallel(delayed(validation.candidates)(*task) for task in local)
+    results = [list(tqdm(work, "choosing", len(local), unit="view", disable=not progress))] * size
     if ranks:
         dist.all_gather_object(results, results[rank])
     return [found for k in range(len(tasks)) for found in results[k % size][k // size]]

@@ -139,12 +139,10 @@ class SyncSPDBatchNorm(SPDBatchNorm):
         """Replace each SPDBatchNorm in `module`, keeping its parameters, buffers and mode."""
         if isinstance(module, SPDBatchNorm):
             options: Any = module._options()
-            converted = cls(
-                module.num_features, process_group=process_group, device="meta", **options
-            )
+            sync = cls(module.num_features, process_group=process_group, device="meta", **options)
             for name, tensor in (*module.named_parameters(), *module.named_buffers()):
-                setattr(converted, name, tensor)
-            return converted.train(module.training)
+                setattr(sync, name, tensor)
+            return sync.train(module.training)
         for name, child in module.named_children():
             setattr(module, name, cls.convert_sync_batchnorm(child, process_group))
         return module

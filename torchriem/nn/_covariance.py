@@ -107,7 +107,5 @@ class AsCovariance(Layer):
             return x
         wide = widened(x.unfold(-1, self.window, self.hop).mT if x.ndim == 2 else x)
         if self.bands and self.sfreq:
-            wide = torch.cat(
-                [_filtered_both_ways(wide, band, self.sfreq) for band in self.bands], -2
-            )
+            wide = torch.cat([_filtered_both_ways(wide, b, self.sfreq) for b in self.bands], -2)
         return self.covariance(wide).to(at_least_float32(x).dtype).to(x.device)

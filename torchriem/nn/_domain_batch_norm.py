@@ -165,11 +165,9 @@ class DomainSPDBatchNorm(Normalisation):
         """Set these domains' statistics to the exact ones of the unlabelled samples x."""
         x, labels = self._flatten(x, domains)
         for label in labels.unique():
-            samples = x[labels == label]
-            mean = self._means(
-                samples, labels.new_zeros(len(samples)), lambda c: barycentres(c, "fit")
-            )
-            logs = whitened_log(samples, inverse_root(mean)) if self.dispersion else None
+            part = x[labels == label]
+            mean = self._means(part, labels.new_zeros(len(part)), lambda c: barycentres(c, "fit"))
+            logs = whitened_log(part, inverse_root(mean)) if self.dispersion else None
             variance = None if logs is None else frobenius(logs, logs).mean(0, keepdim=True)
             self._store(label[None], mean, variance, torch.ones_like(label[None]))
 

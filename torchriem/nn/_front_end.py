@@ -124,9 +124,8 @@ class Waveform(Step):
         x, fractions = mapped(self._coefficients, x), weight / weight.sum()
         centre = weighted_sum(x, fractions)
         scatter = (x := x - centre) @ x.mT
-        mixing = invsqrtm(
-            add_ridge(weighted_sum(scatter / mean_variance(scatter), fractions), 1e-2)
-        )
+        pooled = weighted_sum(scatter / mean_variance(scatter), fractions)
+        mixing = invsqrtm(add_ridge(pooled, 1e-2))
         spreads = (mixing @ x).square().mean(1).median(0).values.sqrt()
         spreads = spreads.clamp_min(1e-4 * spreads.max() + 1e-20)
         # Equalise the cosines' spreads halfway, on a log scale.
@@ -169,9 +168,7 @@ class SpatioTemporalFilters(Step):
         if y is None:
             raise ValueError("SpatioTemporalFilters.fit needs labels or targets y")
         rows = some_of(len(x), max(300, _ENTRIES_IN_A_FIT // x[0].numel()))
-        moments = mapped(
-            lambda trials: lagged_moments(without_offset(trials), self.taps), take(x, rows)
-        )
+        moments = mapped(lambda z: lagged_moments(without_offset(z), self.taps), take(x, rows))
         with torch.enable_grad(), seeded(self.seed):
             self.to(moments)._train(moments, y[rows].to(moments.device), weight[rows].to(moments))
         self._store(trained=moments.new_tensor([len(rows)]))

@@ -68,7 +68,7 @@ def can_adapt(module: nn.Module) -> bool:
 
 
 def balancing_weights(probabilities: Tensor, proportions: Tensor) -> Tensor:
-    """Weights under which the samples' classes have these proportions, as far as they are present."""
+    """Sample weights that bring the classes that are present to these proportions."""
     observed = probabilities.mean(0) + 0.5 / len(probabilities)
     weights = probabilities @ (proportions / observed)
     return weights / weights.mean()
@@ -287,9 +287,8 @@ class Ensemble(_Container):
         if not self._modules:
             raise ValueError(f"{type(self).__name__} needs at least one member")
         values = np.ones(len(self._modules)) if weights is None else np.array(list(weights), float)
-        if values.shape != (len(self._modules),) or not (
-            values.min() >= 0 and 0 < values.sum() < np.inf
-        ):
+        is_valid = values.shape == (len(self._modules),) and values.min() >= 0
+        if not (is_valid and 0 < values.sum() < np.inf):
             raise ValueError("weights must hold one number for each member, and none negative")
         self.average = average
         self.register_buffer("shares", torch.from_numpy(values / values.sum()))

@@ -146,9 +146,8 @@ class KernelRidgeHead(Step):
             left += self.penalty * KERNELS[self.kernel](half_squares(centres, centres))
             left.diagonal().add_(self.penalty * _JITTER)
         slopes = torch.linalg.solve(left, total["products"] - total["features"].outer(target_mean))
-        self._store(
-            weight=slopes.T.to(self.scale), bias=(target_mean - mean @ slopes).to(self.scale)
-        )
+        bias = target_mean - mean @ slopes
+        self._store(weight=slopes.T.to(self.scale), bias=bias.to(self.scale))
 
     def _fit(self, x: Tensor, y: Tensor | None, weight: Tensor) -> None:
         if y is None:

@@ -119,9 +119,8 @@ class NormalizeCovariance(Layer):
     def forward(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "NormalizeCovariance")
         diagonal = variances(x).clamp_min(torch.finfo(x.dtype).tiny)
-        return divide_channels(
-            x, (diagonal.mean(-1, True) if self.by == "trace" else diagonal).sqrt()
-        )
+        divisor = diagonal.mean(-1, True) if self.by == "trace" else diagonal
+        return divide_channels(x, divisor.sqrt())
 
 
 class LogVariance(Layer):

@@ -109,9 +109,8 @@ class Step(Layer):
             raise ValueError(f"fit got {len(x)} samples, and {len(y)} labels")
         weight = checked_weight(weight, len(x))
         if not weight.all():
-            x, y, weight = (
-                take(values, weight.nonzero()[:, 0].numpy()) for values in (x, y, weight)
-            )
+            rows = weight.nonzero()[:, 0].numpy()
+            x, y, weight = take(x, rows), take(y, rows), take(weight, rows)
         self._fit(x, y, weight)
         if any(values.isnan().any() for values in self.buffers()):
             raise ValueError(f"{type(self).__name__} cannot be fitted on NaN or infinite values")

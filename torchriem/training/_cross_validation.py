@@ -66,9 +66,8 @@ def cross_validate(
     results = from_first_rank(lambda: _finished_folds(record, folds, trusts_old))
     truths = [task.truth(dataset, fold.test) for fold in folds]
     for number, fold in list(enumerate(folds))[len(results) :]:
-        predicted = refit(
-            dataset, fold, progress=f"fold {number + 1}/{len(folds)}" if progress else None
-        )
+        title = f"fold {number + 1}/{len(folds)}" if progress else None
+        predicted = refit(dataset, fold, progress=title)
         groups = None if dataset.groups is None else np.unique(dataset.groups[fold.test]).tolist()
         results.append(
             _figures(task, truths[number], predicted)
@@ -79,10 +78,8 @@ def cross_validate(
     tables = [result.pop("outputs", None) for result in results]  # version 0.1 kept none
     results = [{k: v for k, v in result.items() if k != "split"} for result in results]
     keys = dict.fromkeys(key for result in results for key in result if key != "groups")
-    columns = {key: [fold[key] for fold in results if fold.get(key) is not None] for key in keys}
-    scores: dict[str, Any] = {
-        k: float(np.mean(column)) if column else None for k, column in columns.items()
-    }
+    columns = {key: [r[key] for r in results if r.get(key) is not None] for key in keys}
+    scores: dict[str, Any] = {k: float(np.mean(v)) if v else None for k, v in columns.items()}
     scores[f"{task.headline}_std"] = float(np.std(columns[task.headline] or 0))
     if None in tables:
         return scores | {"folds": results}, None

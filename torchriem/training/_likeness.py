@@ -19,13 +19,9 @@ _MOST_NOTES = 8
 
 
 def warn_of_other_units(x: Tensor, trained: ChannelScale) -> None:
-    levels = variances(x).double()
-    levels = (
-        levels.mean(-1).log().mean()
-        if trained.shared
-        else capped_variances(levels).nanmean(0).log()
-    )
-    logs = (levels - 2 * trained.scale.log()).flatten()
+    var = variances(x).double()
+    logs = var.mean(-1).log().mean() if trained.shared else capped_variances(var).nanmean(0).log()
+    logs = (logs - 2 * trained.scale.log()).flatten()
     logs = logs.where(logs.isfinite(), math.nan)
     channel = int(logs.nan_to_num().abs().argmax())
     index = channel % x.shape[-1]

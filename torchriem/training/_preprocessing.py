@@ -48,9 +48,8 @@ def count_singular(steps: nn.Pipeline, x: Samples) -> int:
     scale, shrinkage = step_of(steps, nn.ChannelScale), step_of(steps, nn.Shrinkage)
     if shrinkage is None or scale.signals:
         return 0
-    return int(
-        mapped(lambda part: shrinkage.singular(scale(part)), x).view(len(x), -1).any(1).sum()
-    )
+    is_singular = mapped(lambda batch: shrinkage.singular(scale(batch)), x)
+    return int(is_singular.view(len(x), -1).any(1).sum())
 
 
 def lost_channels(steps: nn.Pipeline, x: Samples, remedy: str) -> list[str]:

@@ -123,9 +123,7 @@ def _splits(
 ) -> tuple[Design, Split, list[Split]]:
     design = Design.of(dataset, task_named(config.task).strata(dataset))
     settings = dataset.split, config.split, config.seed, config.training.patience is not None
-    split = split_of_run(
-        out, checkpoint, dataset, design, lambda design: make_split(design, *settings)
-    )
+    split = split_of_run(out, checkpoint, dataset, design, lambda d: make_split(d, *settings))
     folds = list(cross_validation_splits(design, split, config.split, config.seed))
     if config.permutations and not (folds or len(split.test)):
         raise ValueError("permutations need a test set or folds")

@@ -85,9 +85,8 @@ def best_linear_head(validation: Validation) -> LinearHead:
     schemes = [some.folds] if is_alone else [some.folds, some.blocks]
     outputs = [held_out(scheme) for scheme in schemes]
     tables = map(totals, schemes, outputs, strict=True)
-    best = int(
-        torch.stack([table.clamp_min(1e-30).log().mean(1) for table in tables]).sum(0).argmin()
-    )
+    log_losses = torch.stack([table.clamp_min(1e-30).log().mean(1) for table in tables])
+    best = int(log_losses.sum(0).argmin())
     return LinearHead(float(f"{penalties[best]:.2g}"), rows, some.folds, outputs[0][best])
 
 

@@ -23,10 +23,8 @@ class Auto(Architecture):
     def input_kind(self, config: ModelRunConfig, kinds: list[str], is_complex: bool) -> str:
         """Covariances if they are complex, or if an estimator or a blend of them is configured."""
         blend = config.model.blend
-        is_configured = config.data.estimator != "sample" or (
-            blend and not blend.members[0].front_end
-        )
-        return kinds[-1 if is_configured or is_complex else 0]
+        is_set = config.data.estimator != "sample" or (blend and not blend.members[0].front_end)
+        return kinds[-1 if is_set or is_complex else 0]
 
     def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
         examples, space = validation.examples, validation.space

@@ -35,10 +35,8 @@ def _outputs(results: Results, split: Split) -> Tensor:
     trained, tested = (
         Inputs.of(dataset, rows).through(steps, take(groups, rows)) for rows in (train, split.test)
     )
-    features, targets = (
-        log_features(trained).numpy(),
-        task.targets(task.truth(dataset, train)).numpy(),
-    )
+    features = log_features(trained).numpy()
+    targets = task.targets(task.truth(dataset, train)).numpy()
     if task.is_numeric:
         predict = RidgeCV(np.logspace(-2, 4, 13)).fit(features, targets).predict
     elif len(np.unique(targets)) > 1:

@@ -99,11 +99,8 @@ def _too_close(results: Results) -> list[str]:
         parts.append(distances_to_training(sketches(x, rows), strata[rows], is_tested))
     distances = np.concatenate(parts, 1)
     observed, unrelated = np.quantile(distances, 0.25, axis=1)
-    if (
-        distances.shape[1] < _FEWEST_DISTANCES
-        or x.shape[-1] < 3
-        or observed >= _TOO_CLOSE * unrelated
-    ):
+    is_too_small = distances.shape[1] < _FEWEST_DISTANCES or x.shape[-1] < 3
+    if is_too_small or observed >= _TOO_CLOSE * unrelated:
         return []
     return [
         "tested samples lie much closer to training samples than unrelated ones would. If they "

@@ -92,7 +92,7 @@ def _standard_positions(names: list[str]) -> dict[str, list[float]]:
 
 
 def scalp(dataset: Dataset) -> dict[int, tuple[float, float]]:
-    """Each channel's position as seen from above, where the ears are at -1 and 1; if most have one."""
+    """Channel positions seen from above, with the ears at -1 and 1. Empty if most are unknown."""
     names = dataset.channels or []
     known = dataset._positions or _standard_positions(names)
     positions = {k: known[name] for k, name in enumerate(names) if name in known}

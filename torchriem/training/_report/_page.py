@@ -64,9 +64,7 @@ def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
         "group": [""] * len(rows) if dataset.groups is None else dataset.groups[rows].tolist(),
     }
     table |= dict(zip(titles, truth, strict=True))
-    table |= {
-        f"predicted({name})" if name in table else name: column for name, column in columns.items()
-    }
+    table |= {f"predicted({k})" if k in table else k: column for k, column in columns.items()}
     if dataset.names:
         table["source"] = [dataset.names[k] for k in rows]
     write_table(path, table)
@@ -99,11 +97,12 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
         (groups[m[0]], len(m), *(task.scores(truth[m], o[m])[key] for o in (outputs, others)))  # type: ignore[index]
         for m in members[:_MOST_ROWS]
     ]
+    has_bar = key != "mae"
     page = {
         "scores": rows, "shuffles": shuffles,
         "interval_method": method, "confusion": scores.get("confusion"),
         "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
-        "groups": [(*g, 0.0 if key == "mae" else a, _shown(key, a), _shown(key, b)) for *g, a, b in each],
+        "groups": [(*g, a if has_bar else 0, _shown(key, a), _shown(key, b)) for *g, a, b in each],
         "baseline_samples": most if len(results.splits[0].train) > most else 0,
     }  # fmt: skip
     if task.is_numeric:
@@ -139,10 +138,8 @@ def _views(results: Results, rows: np.ndarray) -> list[tuple[Model, np.ndarray]]
     model, dataset = results.model, results.dataset
     if not model._config.preprocessing.adapt or dataset.groups is None:
         return [(model, rows)]
-    members = sorted(
-        (rows[part] for part in members_of(dataset.groups[rows])), key=len, reverse=True
-    )
-    return [(model._adapted_to(dataset, group), group) for group in members[:12]]
+    members = sorted(members_of(dataset.groups[rows]), key=len, reverse=True)
+    return [(model._adapted_to(dataset, rows[group]), rows[group]) for group in members[:12]]
 
 
 def _held_out_points(results: Results, outputs: Tensor) -> _Points:
@@ -210,9 +207,7 @@ def _reliance(
         "scalp": [(*channels[k], x, y) for k, (x, y) in scalp(dataset).items()],
     }
     tables: dict[str, Any] = {"channels": channels, "bands": bands}
-    return page, {
-        "reliance": {key: {row[0]: row[1] for row in table} for key, table in tables.items()}
-    }
+    return page, {"reliance": {k: {row[0]: row[1] for row in v} for k, v in tables.items()}}
 
 
 def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:

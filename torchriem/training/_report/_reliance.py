@@ -77,9 +77,8 @@ def _of_signals(model: Model, x: Tensor) -> Reliance:
     """Swap a channel's residual given the others, or a band, for that of another trial."""
     centred = x - x.mean((0, 2), keepdim=True)
     sizes, precision = _units_and_precision(centred @ centred.mH)
-    residual = (
-        precision / precision.diagonal().unsqueeze(1) * sizes.unsqueeze(1) / sizes
-    ) @ centred
+    unmixing = precision / precision.diagonal().unsqueeze(1) * sizes.unsqueeze(1) / sizes
+    residual = unmixing @ centred
     other, outputs = torch.from_numpy(np.roll(np.arange(len(x)), len(x) // 2)), model(x)
 
     def change(swapped: Tensor) -> float:
