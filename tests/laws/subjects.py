@@ -25,7 +25,7 @@ SIGNAL_LAYERS = (
 OTHER_STEPS = (
     "AsCovariance", "BandCovariance", "Cast", "ChannelScale", "Components", "Concatenate",
     "Decimate", "DomainAdaptation", "Ensemble", "FeatureScale", "KernelRidgeHead", "LogVariance",
-    "Pipeline", "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
+    "Pipeline", "RandomFeatures", "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
 )  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
