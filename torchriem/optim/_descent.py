@@ -160,6 +160,7 @@ class _Descent:
         is_lost = is_small = stuck & (s.norm <= _NOISE_FACTOR * noise)
         if self.is_relative:  # a start at the solution has no slope to be small against
             is_small = is_lost | stuck & (s.norm <= self.tol * np.minimum(self.factor, s.curvature))
+            is_small = is_small | stuck & self._is_cornered()
         if not self.model.is_mean and is_small.any():
             # At a kink the probe sees a jump, which is no rounding and does not grow with the step.
             blur = np.sqrt(np.abs(fetch(probe.inner(s.frame * jitter, s.frame * jitter))))
@@ -175,6 +176,14 @@ class _Descent:
             cost_noise += noise * np.sqrt(2 * s.cost)
         s.cost_noise = np.where(stuck, np.fmax(s.cost_noise, 10 * cost_noise), s.cost_noise)
         s.idle = np.where(stuck, -self.patience, s.idle)
+
+    def _is_cornered(self) -> np.ndarray:
+        """Whether the line search fails, and the line's minimum is a few rounding errors away."""
+        s = self.state
+        frame, descent = (x.abs().reshape(len(x), -1) for x in (s.frame, s.descent))
+        least_step = self.eps * fetch((frame * descent).sum(1) / descent.square().sum(1))
+        is_near = 1 / s.curvature <= 2 * _NOISE_FACTOR * least_step
+        return is_near & (s.backtracks >= _MAX_BACKTRACKS // 2)
 
     def _outgrows(self, noise: np.ndarray, which: np.ndarray, length: np.ndarray) -> np.ndarray:
         """Whether a step this long, or as long as the cost allows, changes the gradient more."""
