@@ -25,8 +25,11 @@ def main() -> None:
     torch.set_num_threads(1)  # one trial is too little to share out
     labels, columns = np.arange(config.trials) % 4, []
     for shape in config.shapes:
-        x, options = trials(labels, *shape), {"sfreq": config.sfreq, "epochs": 1, "random_state": 0}
-        fitted = [SPDClassifier(name, **options).fit(x, labels) for name in names]
+        x, options = trials(labels, *shape), {"sfreq": config.sfreq, "random_state": 0}
+        fitted = [
+            SPDClassifier(name, epochs=None if name == "auto" else 1, **options).fit(x, labels)
+            for name in names
+        ]
         tasks = (functools.partial(model.predict_proba, x[:1]) for model in fitted)
         columns.append([f"{1e3 * time:.1f} ms" for time in seconds(*tasks, budget=0.8, rounds=8)])
         columns[-1][-1] += f" ({len(fitted[-1].model_.network[0].members)} front ends)"
