@@ -204,3 +204,41 @@ def test_the_command_fits_auto_and_resumes(command, tmp_path, monkeypatch):
         command("federate", "--out", tmp_path / "broken", "--resume")
         broken = load_model(tmp_path / "broken" / "model.pt").predict_proba(x)
         np.testing.assert_array_equal(broken, whole)
+
+
+def two_clients(length=30):
+    y = np.arange(20) % 2
+    random = np.random.default_rng(0)
+    return [(random.normal(size=(20, 3, n)) * (1 + y[:, None, None]), y) for n in (30, length)]
+
+
+def test_trials_of_unequal_length_and_float_labels_of_stated_classes():
+    (x, y), other = two_clients(length=40)
+    model = federated.fit([(x, y.astype(float)), other], public={"classes": [0, 1]})
+    assert model.classes == [0, 1] and (model.predict(x) == y).all()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x, y: (x[:, :2], y), r"client 1 has signals of \(2,\) channels"),
+        (lambda x, y: (x @ x.swapaxes(1, 2), y), "client 1 has matrices"),
+        (lambda x, y: (x, y.astype(str)), "client 1 has labels that are text"),
+        (lambda x, y: (x, y.astype(float)), "client 1 has labels that are floats"),
+    ],
+)
+def test_a_client_that_is_unlike_the_others_is_named(change, message):
+    first, second = two_clients()
+    with pytest.raises(ValueError, match=message):
+        federated.fit([first, change(*second)])
+
+
+def test_ledgers_stay_with_their_clients(tmp_path):
+    pytest.importorskip("dp_accounting")
+    a, b = two_clients()
+    options = {"privacy": 1.0, "public": {"scale": 1.0, "classes": [0, 1]}, "ledgers": tmp_path}
+    federated.fit({"a": a}, **options)
+    with pytest.raises(ValueError, match="ledgers of the clients a, not of a, b"):
+        federated.fit({"b": b, "a": a}, **options)
+    with pytest.raises(ValueError, match="ledgers need privacy"):
+        federated.fit({"a": a}, ledgers=tmp_path)

@@ -224,9 +224,7 @@ def test_tangent_is_logistic_regression_on_the_tangent_space(steps):
     ours = SPDClassifier("tangent", weight_decay=0.05, random_state=0, **steps)
     ours.fit(x, CODES, sample_weight=weights)
     features = tangent_space.fit_transform(x)
-    theirs = LogisticRegression(alpha=0.05 * weights.sum(), tol=1e-8).fit(
-        features, CODES, weights
-    )
+    theirs = LogisticRegression(alpha=0.05 * weights.sum(), tol=1e-8).fit(features, CODES, weights)
     assert np.allclose(ours.predict_proba(x), theirs.predict_proba(features), atol=0.005)
     assert np.allclose(*(f @ f.T for f in (ours.transform(x), features)), atol=1e-3)
 

@@ -1,14 +1,16 @@
 """From each client's arrays to a trained model."""
 
 import dataclasses
+import json
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchriem._atomic import write_json
 from torchriem._runtime import in_any_grad_mode
 from torchriem.data.internal import samples_array, trials
 from torchriem.federated._config import FederatedConfig
@@ -18,9 +20,41 @@ from torchriem.federated._simulate import run_rounds
 from torchriem.training.internal import Model, architecture_of, dataset_from, plain
 
 
+def _require_alike(clients: dict[str, tuple[np.ndarray, np.ndarray]], knows_task: bool) -> None:
+    if not clients or not all(y.ndim and len(x) == len(y) > 0 for x, y in clients.values()):
+        raise ValueError("clients must be pairs (X, y), each with samples and a label for each")
+
+    def kinds(x: np.ndarray, y: np.ndarray) -> tuple[str, str]:
+        numbers = "floats" if y.dtype.kind == "f" and not knows_task else "numbers"
+        labels = numbers if y.dtype.kind in "biuf" else "text"
+        samples = "matrices" if x.ndim > 2 and x.shape[-1] == x.shape[-2] else "signals"
+        return f"{samples} of {x[0].shape[:-1]} channels", f"labels that are {labels}"
+
+    (first, wanted), *others = ((name, kinds(*pair)) for name, pair in clients.items())
+    for name, found in others:
+        for expected, actual in zip(wanted, found, strict=True):
+            if actual != expected:
+                raise ValueError(f"client {first} has {expected}, but client {name} has {actual}")
+
+
+def _ledger_folder(folder: Path, names: list[str], privacy: object) -> Path:
+    """A ledger belongs to the client at its index, so the list of clients must never change."""
+    if privacy is None:
+        raise ValueError("ledgers need privacy; without it nothing is spent, and no noise is added")
+    record = folder / "clients.json"
+    if record.exists() and (known := json.loads(record.read_bytes())) != names:
+        raise ValueError(
+            f"{folder} holds the ledgers of the clients {', '.join(known)}, not of "
+            f"{', '.join(names)}; pass the same clients"
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    write_json(record, names)
+    return folder
+
+
 @in_any_grad_mode
 def fit(
-    clients: Sequence[tuple[Any, Any]],
+    clients: Sequence[tuple[Any, Any]] | Mapping[str, tuple[Any, Any]],
     model: Any = "auto",
     *,
     privacy: float | dict[str, Any] | None = None,
@@ -34,10 +68,12 @@ def fit(
     model is trained in rounds. `choices` on the result has the "exchanges" and the "epsilon".
 
     Args:
-        clients: X is covariances or signals. A y of floats is regressed, unless `task` is given.
+        clients: a list, or a dict by name. X is covariances or signals. A y of floats is
+            regressed, unless `task` or `public` names classes.
         model: a name, a config's `model` section, a module, or a function that builds one.
         privacy: epsilon, or a config's `privacy` section. It needs `public`.
         ledgers: a folder for the clients' privacy ledgers, whose budgets then last across calls.
+            Each call must have the same clients: the same names, or a list in the same order.
         settings: a config's `seed`, `task`, `data`, `preprocessing`, `federation` and `public`.
 
     Example:
@@ -49,15 +85,17 @@ def fit(
         >>> model.predict(torch.stack([50 * torch.eye(3), 200 * torch.eye(3)]))
         array([0, 1])
     """
-    pairs = [(samples_array(x), np.asarray(plain(y))) for x, y in clients]
-    if not pairs or not all(y.ndim and len(x) == len(y) > 0 for x, y in pairs):
-        raise ValueError("clients must be pairs (X, y), each with samples and a label for each")
+    named = sorted(clients.items()) if isinstance(clients, Mapping) else enumerate(clients)
+    by_name = {str(name): (samples_array(x), np.asarray(plain(y))) for name, (x, y) in named}
+    _require_alike(by_name, "task" in settings or "classes" in settings.get("public", {}))
+    pairs = list(by_name.values())
     y = np.concatenate([y for _, y in pairs])
     x = samples_array([sample for x, _ in pairs for sample in x])
     architecture = architecture_of(model.get("name", "auto") if isinstance(model, dict) else model)
     section = {"name": "auto"} | model if isinstance(model, dict) else model
     settings["model"] = getattr(architecture, "name", None) if callable(model) else section
-    settings.setdefault("task", "regression" if y.dtype.kind == "f" else "classification")
+    is_numeric = y.dtype.kind == "f" and "classes" not in settings.get("public", {})
+    settings.setdefault("task", "regression" if is_numeric else "classification")
     is_table = y.ndim > 1 and settings["task"] == "classification"
     if is_table or (y.dtype.kind == "f" and not np.isfinite(y).all()):
         raise ValueError("y must hold one label, or finite targets, for each sample")
@@ -65,6 +103,8 @@ def fit(
     labels = np.asarray(public.get("classes", y))
     if "classes" in public:
         public["classes"] = labels.astype(str).tolist()
+        texts = dict(zip(labels.tolist(), public["classes"], strict=True))  # 1.0 names the class 1
+        y = np.array([texts.get(label, str(label)) for label in y.tolist()])
     if privacy is not None:  # types and shapes decide how the samples are read, and no value does
         if trials.is_ragged(x):
             raise ValueError("privacy needs samples of one shape; pass the trials' covariances")
@@ -76,11 +116,14 @@ def fit(
     config = FederatedConfig.parse(settings | {"public": public, "federation": federation}, "fit")
     dataset, ends = dataset_from(x, config.data)[0], np.cumsum([len(y) for _, y in pairs])
     dataset.y, rows = y, np.split(np.arange(len(y)), ends[:-1])
-    members = {str(k): own for k, own in enumerate(rows)}
+    members = dict(zip(by_name, rows, strict=True))
+    if trials.is_ragged(x):
+        dataset.signals = None  # a client's examples are one tensor
     result = resolved(config, dataset, members, architecture).initial_model(architecture)
     for note in notes_on_settings(result._config, architecture):  # type: ignore[arg-type]
         warnings.warn(note, stacklevel=3)
-    server, folder = server_of(result), None if ledgers is None else Path(ledgers)
+    server = server_of(result)
+    folder = None if ledgers is None else _ledger_folder(Path(ledgers), list(members), privacy)
     run = run_rounds(server, clients_of(result, dataset, members, folder), lambda: None, progress)
     result.choices = {"exchanges": len(run.history), "epsilon": run.epsilons and max(run.epsilons)}
     if result.classes:  # a config holds them as text

@@ -41,7 +41,8 @@ def load_model(path: str | os.PathLike[str], *, model: str | Factory | None = No
     if model is None and ":" in name:
         raise ValueError(
             f"{path} holds the weights of your own network, and no code. Name the function "
-            f"that builds it, which was {name}, with --model or model="
+            f"that builds it, which was {name}, with --model or model=. If you trained a module, "
+            "pass one of the same structure"
         )
     return restored(state, path, architecture_of(name if model is None else model))
 
