@@ -129,8 +129,8 @@ class LogVariance(Layer):
     Example:
         >>> import torch
         >>> from torchriem import nn
-        >>> nn.LogVariance()(torch.tensor([[1.0, 0.5], [0.5, torch.e]]))
-        tensor([0., 1.])
+        >>> nn.LogVariance()(torch.tensor([[1.0, 0.5], [0.5, 4.0]]))
+        tensor([0.0000, 1.3863])
     """
 
     def forward(self, x: Tensor) -> Tensor:

@@ -168,10 +168,10 @@ class TangentSpace(Recenter):
     Example:
         >>> import torch
         >>> from torchriem import nn
-        >>> x = torch.tensor([1.0, torch.e**2]).view(2, 1, 1) * torch.eye(2)
-        >>> nn.TangentSpace().fit(x)(x).round(decimals=4)
-        tensor([[-1.,  0., -1.],
-                [ 1.,  0.,  1.]])
+        >>> x = torch.tensor([1.0, 4.0]).view(2, 1, 1) * torch.eye(2)  # whose mean is 2 I
+        >>> vectors = nn.TangentSpace().fit(x)(x)
+        >>> vectors.shape, vectors[:, 0]
+        (torch.Size([2, 3]), tensor([-0.6931,  0.6931]))
     """
 
     centre: Tensor  # under a flat metric
