@@ -101,7 +101,9 @@ class Design:
         if sets is None:
             return alone
         first = ties.firsts(sets)
-        return np.where(np.isin(first, first[self.labels != self.labels[first]]), alone, first)
+        mixed = first[self.labels != self.labels[first]]
+        is_mixed = np.isin(first, mixed)
+        return np.where(is_mixed, alone, first)
 
     def _with_copies(self, views: list[np.ndarray], copies: np.ndarray) -> Self:
         # A subject's trials of one class may all be close, and are no copies for that.

@@ -138,7 +138,8 @@ class _Descent:
     def _unfinished(self, fresh: np.ndarray) -> np.ndarray:
         s = self.state
         if self.is_relative:
-            s.goal = self.tol * np.fmin(np.minimum(self.factor, self.first_norm), s.curvature)
+            slope = np.minimum(self.factor, self.first_norm)
+            s.goal = self.tol * np.fmin(slope, s.curvature)
         active = (s.norm > s.goal) & (s.iterations < self.max_iter) & ~s.at_floor
         active &= (s.backtracks < _MAX_BACKTRACKS) & ~s.at_kink
         close = active & fresh & (s.norm < FLOOR_REACH * s.goal)

@@ -113,7 +113,8 @@ class ExampleGradients(ModelPoint):
             parts = list(np.arange(len(keys))[:, None])
         device, results = batch[0].device, []
         for rows in parts:
-            with seeded(seed ^ int(keys[rows[0]]), device):
+            key = int(keys[rows[0]])
+            with seeded(seed ^ key, device):
                 results.append(self._pass(at, [part[rows] for part in batch], self._randomness))
         order: np.ndarray = np.concatenate(parts).argsort()
         return {name: torch.cat([result[name] for result in results])[order] for name in at}

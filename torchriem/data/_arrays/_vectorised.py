@@ -34,7 +34,9 @@ def _are_covariances(x: np.ndarray) -> bool:
     own = x.diagonal(0, 1, 2)
     if not (own.size and (own > 0).all()):
         return False
-    smallest = np.linalg.eigvalsh(x / np.sqrt(own[:, None] * own[:, :, None]))[:, 0]
+    products = own[:, None] * own[:, :, None]
+    correlations = x / np.sqrt(products)
+    smallest = np.linalg.eigvalsh(correlations)[:, 0]
     return bool(np.mean(smallest > -_SLACK) > 0.9)
 
 
