@@ -85,21 +85,21 @@ def fit(
         >>> model.predict(torch.stack([50 * torch.eye(3), 200 * torch.eye(3)]))
         array([0, 1])
     """
+    public, federation = (dict(settings.get(key, {})) for key in ("public", "federation"))
     named = sorted(clients.items()) if isinstance(clients, Mapping) else enumerate(clients)
     by_name = {str(name): (samples_array(x), np.asarray(plain(y))) for name, (x, y) in named}
-    _require_alike(by_name, "task" in settings or "classes" in settings.get("public", {}))
+    _require_alike(by_name, "task" in settings or "classes" in public)
     pairs = list(by_name.values())
     y = np.concatenate([y for _, y in pairs])
     x = samples_array([sample for x, _ in pairs for sample in x])
     architecture = architecture_of(model.get("name", "auto") if isinstance(model, dict) else model)
     section = {"name": "auto"} | model if isinstance(model, dict) else model
     settings["model"] = getattr(architecture, "name", None) if callable(model) else section
-    is_numeric = y.dtype.kind == "f" and "classes" not in settings.get("public", {})
+    is_numeric = y.dtype.kind == "f" and "classes" not in public
     settings.setdefault("task", "regression" if is_numeric else "classification")
     is_table = y.ndim > 1 and settings["task"] == "classification"
     if is_table or (y.dtype.kind == "f" and not np.isfinite(y).all()):
         raise ValueError("y must hold one label, or finite targets, for each sample")
-    public, federation = (dict(settings.get(key, {})) for key in ("public", "federation"))
     labels = np.asarray(public.get("classes", y))
     if "classes" in public:
         public["classes"] = labels.astype(str).tolist()
