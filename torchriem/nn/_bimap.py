@@ -15,6 +15,7 @@ from torchriem.linalg.internal import (
     congruence,
     orthonormalise,
     square_matrices,
+    sym,
     variances,
 )
 from torchriem.manifolds import Manifold, Stiefel
@@ -26,6 +27,8 @@ from torchriem.nn._step import Layer
 _DRIFT_CHECK_INTERVAL = 256
 # A channel with this fraction of the largest variance is lost under the usual floors.
 _LOST_RATIO = 1e-7
+# Within these limits, it is quicker to multiply the filters' own entries in pairs first.
+_SMALL_FILTER, _MOST_PAIRS, _LARGE_BATCH = 8, 1 << 22, 32
 
 
 @dataclass
@@ -107,11 +110,11 @@ class BiMap(ManifoldModule, Chainable, Layer):
             raise ValueError(
                 f"this BiMap takes {self.filters} matrices a sample, not {tuple(x.shape)}"
             )
-        if self.filters is not None and not self.depthwise:
-            x = x.unsqueeze(-3)
         if x.dtype != weight.dtype:
             x, weight = x.to(working_dtype(x, weight)), weight.to(working_dtype(x, weight))
-        return congruence(x, weight)
+        if self.filters is None or self.depthwise:
+            return congruence(x, weight)
+        return _through_filters(x, weight)
 
     def _look_over(self, x: Tensor, weight: Tensor) -> None:
         """Looks at calls 1, 2, 4, ... and then at intervals, so the cost fades to nothing."""
@@ -132,6 +135,17 @@ class BiMap(ManifoldModule, Chainable, Layer):
                 "RiemannianSGD, which treat the other parameters as torch does",
                 stacklevel=2,
             )
+
+
+def _through_filters(x: Tensor, weight: Tensor) -> Tensor:
+    """W^H X W for every filter by one large product, where broadcasting would copy X for each."""
+    frames, (filters, n, size) = weight.permute(1, 2, 0), weight.shape
+    is_small = size <= _SMALL_FILTER and filters * (n * size) ** 2 <= _MOST_PAIRS
+    if is_small and has_values(x) and x.shape[:-2].numel() >= _LARGE_BATCH:
+        pairs = torch.einsum("kia,kjb->ijkab", weight.conj(), weight).reshape(n * n, -1)
+        return sym((x.flatten(-2) @ pairs).unflatten(-1, (filters, size, size)))
+    halves = (x @ frames.flatten(1)).unflatten(-1, frames.shape[1:])
+    return sym(torch.einsum("iak,...ibk->...kab", frames.conj(), halves))
 
 
 def _warn_of_mixed_units(x: Tensor) -> None:
