@@ -19,13 +19,14 @@ ARGUMENTS = {
 }  # fmt: skip
 SIGNAL_LAYERS = (
     "CausalFilterBank", "DelayEmbedding", "FilterBank", "LearnedFilters", "Prototypes", "TimeBasis",
-    "TimeWindows", "Wavelets", "Xdawn",
+    "TimeWindows", "Wavelets", "Xdawn", "LocalCovariance",
 )  # fmt: skip
 # tests/nn/test_steps.py has these: they take features or other modules, or only change units.
 OTHER_STEPS = (
     "AsCovariance", "BandCovariance", "Cast", "ChannelScale", "Components", "Concatenate",
     "Decimate", "DomainAdaptation", "Ensemble", "FeatureScale", "KernelRidgeHead", "LogVariance",
     "Pipeline", "RandomFeatures", "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
+    "RandomFeatureHead",
 )  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
@@ -34,6 +35,7 @@ TAKE_NO_MATRICES = {
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},
 ]  # fmt: skip
+LAYER_OPTIONS = {"PowerChart": {"size": N, "power": 0, "eps": None}, "WideBiMap": {"width": 24}}
 
 
 def arguments_of(target, skip=0):
@@ -57,7 +59,7 @@ def of_layer(kind, training, options):
     def apply(x):
         with torch.random.fork_rng(), torch.inference_mode(False):
             torch.manual_seed(0)
-            layer = kind(**arguments_of(kind), **options).to(x.dtype)
+            layer = kind(**arguments_of(kind) | options).to(x.dtype)
         extra = (0,) if "domains" in inspect.signature(layer.forward).parameters else ()
         if isinstance(layer, Step):
             layer.fit(torch.stack([x[0], x[-1]]).detach())
@@ -85,7 +87,7 @@ def find_subjects():
             subjects[name] = of_function(getattr(module, name))
     for name in sorted(set(nn.__all__) - TAKE_NO_MATRICES):
         has_statistics = "momentum" in inspect.signature(getattr(nn, name)).parameters
-        for options in BATCH_NORM_OPTIONS if has_statistics else [{}]:
+        for options in BATCH_NORM_OPTIONS if has_statistics else [LAYER_OPTIONS.get(name, {})]:
             if name == "LieBatchNorm" and "dispersion" in options:
                 options = {"manifold": manifolds.LogEuclideanSPD()}
             if name == "MomentumSPDBatchNorm":  # it always scales, and by default takes one step

@@ -25,8 +25,9 @@ NORMS = (
 # These take any symmetric matrix; all others need a valid point.
 TAKE_ANY = ("eigh", "expm", "sqrtm", "powm", "ExpEig", "SigmoidEig", "ReEig", "Vectorize", "BiMap")
 TAKE_ANY += ("SPDNet", "SPD.projx", "LogEuclideanSPD.projx", "BuresWasserstein.projx", "PowEig")
-TAKE_ANY += ("NormalizeCovariance", "Recenter", "Shrinkage")
+TAKE_ANY += ("NormalizeCovariance", "Recenter", "Shrinkage", "WideBiMap")
 HAVE_A_UNIT = ("expm", "ExpEig", "SigmoidEig", "ReEig")
+ADD_A_LOGARITHM = ("logm", "LogEig", "SPDNet", "RiemannianLogits", "PowerChart", "WideBiMap")
 RANDOM = ("sample_elliptical",)
 
 
@@ -41,7 +42,7 @@ def entrywise_gap(actual, expected):
 def test_the_unit_of_the_input_does_not_matter(dtype, name, exponent):
     x, function, scale = matrices(dtype), SUBJECTS[name], 2.0**exponent
     plain, doubled, scaled = (function(c * x).double() for c in (1.0, 16.0, scale))
-    if name in ("logm", "LogEig", "SPDNet", "RiemannianLogits"):  # a unit adds its logarithm
+    if name in ADD_A_LOGARITHM:
         expected = plain + (doubled - plain) * exponent / 4
     else:
         expected = plain * scale ** round((doubled.norm() / plain.norm()).log2().item() / 4, 2)
@@ -107,7 +108,7 @@ def test_an_invalid_point_is_refused_everywhere(dtype, name, units):
             SUBJECTS[name](in_units(x, units))
 
 
-@over(without=(*TAKE_ANY, "logm", "invsqrtm", "LogEig", "TangentSpace"))
+@over(without=(*TAKE_ANY, "logm", "invsqrtm", "LogEig", "TangentSpace", "PowerChart"))
 def test_asymmetry_in_small_channels_is_seen(name):
     x = matrices()
     x[3, 1, 4] += 0.1

@@ -30,6 +30,7 @@ BUILDERS = {
     "MomentumSPDBatchNorm": lambda **where: nn.MomentumSPDBatchNorm(4, **where),
     "NormalizeCovariance": lambda **_: nn.NormalizeCovariance("diagonal"),
     "PowEig": lambda **_: nn.PowEig(0.3),
+    "PowerChart": lambda **where: nn.PowerChart(4, 0.2, **where),
     "ReEig": lambda **_: nn.ReEig(0.7),
     "RiemannianLogits": lambda **where: nn.RiemannianLogits(4, 3, **where),
     "SPDBatchNorm": lambda **where: nn.SPDBatchNorm(4, **where),
@@ -38,6 +39,7 @@ BUILDERS = {
     "SigmoidEig": lambda **_: nn.SigmoidEig(),
     "SyncSPDBatchNorm": lambda **where: nn.SyncSPDBatchNorm(4, dispersion=True, **where),
     "Vectorize": lambda **_: nn.Vectorize(),
+    "WideBiMap": lambda **where: nn.WideBiMap(4, (1, 2), 12, **where),
 }
 FITTED = ("Recenter", "TangentSpace")  # they have no tensors before `fit`
 pytestmark = pytest.mark.parametrize(

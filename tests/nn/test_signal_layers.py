@@ -21,6 +21,7 @@ BUILDERS = {
     "DelayEmbedding": lambda: nn.DelayEmbedding(3, 2),
     "FilterBank": lambda: nn.FilterBank([(0, 4), (8, 12), (20, 32)], 64),
     "LearnedFilters": lambda: nn.LearnedFilters(3, 2, 5),
+    "LocalCovariance": nn.LocalCovariance,
     "Prototypes": lambda: nn.Prototypes(3, 40, 2).fit(trials(), LABELS),
     "TimeBasis": lambda: nn.TimeBasis(3),
     "TimeWindows": lambda: nn.TimeWindows(3, 0.5),

@@ -18,17 +18,20 @@ from torchriem.nn._front_end import (
 )
 from torchriem.nn._learned_filters import LearnedFilters, Wavelets
 from torchriem.nn._lie_batch_norm import LieBatchNorm
+from torchriem.nn._local_covariance import LocalCovariance
 from torchriem.nn._logits import RiemannianLogits
 from torchriem.nn._momentum_batch_norm import MomentumSPDBatchNorm
 from torchriem.nn._pipeline import Concatenate, Ensemble, Pipeline
 from torchriem.nn._pooling import KarcherPool, LogEuclideanPool
-from torchriem.nn._random_features import RandomFeatures
+from torchriem.nn._power_chart import PowerChart
+from torchriem.nn._random_features import RandomFeatureHead, RandomFeatures
 from torchriem.nn._ridge import KernelRidgeHead
 from torchriem.nn._scaling import Cast, ChannelScale, FeatureScale, Rescale
 from torchriem.nn._shrinkage import LogVariance, NormalizeCovariance, Shrinkage
 from torchriem.nn._spdnet import SPDNet
 from torchriem.nn._tangent import Recenter, TangentSpace
 from torchriem.nn._vectorize import Vectorize
+from torchriem.nn._wide import WideBiMap
 
 __all__ = [
     "AsCovariance",
@@ -52,6 +55,7 @@ __all__ = [
     "KernelRidgeHead",
     "LearnedFilters",
     "LieBatchNorm",
+    "LocalCovariance",
     "LogEig",
     "LogEuclideanPool",
     "LogVariance",
@@ -59,7 +63,9 @@ __all__ = [
     "NormalizeCovariance",
     "Pipeline",
     "PowEig",
+    "PowerChart",
     "Prototypes",
+    "RandomFeatureHead",
     "RandomFeatures",
     "ReEig",
     "Recenter",
@@ -78,5 +84,6 @@ __all__ = [
     "Vectorize",
     "Waveform",
     "Wavelets",
+    "WideBiMap",
     "Xdawn",
 ]

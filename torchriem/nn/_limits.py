@@ -15,8 +15,8 @@ _PLAIN_NORMS = "for plain layers, use GroupNorm or LayerNorm"
 
 def _obstacle_to_sums(layer: nn.Module, is_private: bool) -> str | None:
     is_open, is_head = not is_fitted(layer), isinstance(layer, KernelRidgeHead)
-    if is_open and is_head and layer.kernel != "linear":
-        return "keeps training samples, which no client sends. Use RandomFeatures and a linear head"
+    if is_open and is_head and layer._keeps_samples:
+        return "keeps training samples, which no client sends. Use RandomFeatureHead"
     if is_open and not hasattr(layer, "sums"):
         return "cannot be fitted from sums. Fit it on public data first, or leave it out"
     if not isinstance(layer, Step) and any(p.requires_grad for p in layer.parameters(False)):

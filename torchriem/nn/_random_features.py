@@ -2,13 +2,13 @@
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchriem._errors import require_choice
 from torchriem._runtime import without_autocast
-from torchriem.linalg.internal import at_least_float32
+from torchriem.linalg.internal import at_least_float32, require_finite
 from torchriem.nn._module import require_positive
-from torchriem.nn._ridge import KERNELS
+from torchriem.nn._ridge import KERNELS, KernelRidgeHead
 from torchriem.nn._step import Layer
 
 
@@ -53,6 +53,64 @@ class RandomFeatures(Layer):
             raise ValueError(
                 f"RandomFeatures takes real features (N, {self.in_features}), not {tuple(x.shape)}"
             )
-        x = at_least_float32(x).flatten(1)
-        angles = torch.addmm(self.phases.to(x), x, self.frequencies.to(x))
-        return angles.cos() * (2 / self.out_features) ** 0.5
+        return _cosines(at_least_float32(x).flatten(1), self.frequencies, self.phases)
+
+
+def _cosines(x: Tensor, frequencies: Tensor, phases: Tensor) -> Tensor:
+    return torch.addmm(phases.to(x), x, frequencies.to(x)).cos() * (2 / len(phases)) ** 0.5
+
+
+class RandomFeatureHead(KernelRidgeHead):
+    """A hidden layer of `width` cosines and a skip connection: (N, ...) to (N, outputs).
+
+    The cosines start as `RandomFeatures` for the `kernel`, and the input stands beside them,
+    times the root of `skip`. `fit` solves the last layer by ridge regression, also from `sums`.
+    That comes close to a `KernelRidgeHead`, but keeps no samples and takes any number of them.
+    Gradient descent can then train the `frequencies` too. Put it behind `FeatureScale`.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> x = torch.tensor([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0], [1.0, 0.0]])
+        >>> head = nn.RandomFeatureHead(2, penalty=0.1).fit(x, torch.tensor([0, 0, 1, 1]))
+        >>> head(x).argmax(1)
+        tensor([0, 0, 1, 1])
+    """
+
+    phases: Tensor
+    _keeps_samples = False
+
+    def __init__(
+        self,
+        in_features: int,
+        kernel: str = "gaussian",
+        penalty: float = 0.3,
+        *,
+        width: int = 2048,
+        skip: float = 0.2,
+        outputs: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        require_positive(width=width)
+        if not 0 <= skip < torch.inf:
+            raise ValueError(f"skip must be finite and not negative, not {skip}")
+        start = RandomFeatures(in_features, width, kernel, seed)
+        super().__init__(kernel, penalty, outputs=outputs)
+        self.in_features, self.width, self.skip, self.seed = in_features, width, skip, seed
+        self.frequencies = nn.Parameter(start.frequencies)
+        self.register_buffer("phases", start.phases)
+
+    def _features(self, x: Tensor) -> Tensor:
+        z = super()._features(x)
+        if z.shape[1] != self.in_features:
+            raise ValueError(
+                f"RandomFeatureHead takes features (N, {self.in_features}), not {tuple(x.shape)}"
+            )
+        return torch.cat([_cosines(z, self.frequencies, self.phases), self.skip**0.5 * z], 1)
+
+    def _fit(self, x: Tensor, y: Tensor | None, weight: Tensor) -> None:
+        if y is None or len(x) <= self.width + self.in_features:
+            return super()._fit(x, y, weight)
+        require_finite(x.flatten(1), "RandomFeatureHead.fit", 1, "sample")
+        self._store(scale=at_least_float32(x).new_ones(()))  # which sets the weights' precision
+        self.finish(self.sums(x, y, weight))  # never all samples' cosines at once

@@ -104,23 +104,28 @@ class KernelRidgeHead(Step):
     def is_fitted(self) -> bool:
         return bool(self.weight.numel())
 
+    @property
+    def _keeps_samples(self) -> bool:
+        return self.kernel != "linear"
+
     def _features(self, x: Tensor) -> Tensor:
         if x.ndim < 2 + (self.band is not None) or x.is_complex():
-            raise ValueError(f"KernelRidgeHead takes real features (N, ...), not {tuple(x.shape)}")
+            name = type(self).__name__
+            raise ValueError(f"{name} takes real features (N, ...), not {tuple(x.shape)}")
         return at_least_float32(x if self.band is None else x[:, self.band]).flatten(1)
 
     def _basis(self, z: Tensor) -> Tensor:
         """What `weight` multiplies: the features, or their kernel with each landmark."""
-        if self.kernel == "linear":
+        if not self._keeps_samples:
             return z
         z = (z - self.mean.to(z)) / self.scale.to(z)
         return KERNELS[self.kernel](half_squares(z, self.centres.to(z)))
 
     def sums(self, x: Tensor, y: Tensor, weight: Tensor) -> Sums:
-        if self.kernel != "linear" and not self.centres.numel():
+        if self._keeps_samples and not self.centres.numel():
             raise ValueError(
                 f"the {self.kernel} kernel keeps training samples, so sums cannot fit it; use "
-                "RandomFeatures and a linear head"
+                "RandomFeatureHead"
             )
         table, total = target_table(y, self.outputs), dict[str, Tensor]()
         for rows in batches_of(x):
@@ -139,7 +144,7 @@ class KernelRidgeHead(Step):
     def finish(self, total: Sums) -> None:
         mean, target_mean = (total[key] / total["weight"] for key in ("features", "targets"))
         left = total["squares"] + total["squares"].tril(-1).T - total["features"].outer(mean)
-        if self.kernel == "linear":
+        if not self._keeps_samples:
             left.diagonal().add_(self.penalty)
         else:
             centres = widened(self.centres)
@@ -151,10 +156,10 @@ class KernelRidgeHead(Step):
 
     def _fit(self, x: Tensor, y: Tensor | None, weight: Tensor) -> None:
         if y is None:
-            raise ValueError("KernelRidgeHead.fit needs labels or targets y")
+            raise ValueError(f"{type(self).__name__}.fit needs labels or targets y")
         z, fractions = self._features(x), weight / weight.sum()
-        require_finite(z, "KernelRidgeHead.fit", 1, "sample")
-        mean, is_linear = weighted_sum(z, fractions), self.kernel == "linear"
+        require_finite(z, f"{type(self).__name__}.fit", 1, "sample")
+        mean, is_linear = weighted_sum(z, fractions), not self._keeps_samples
         z = z - mean
         scale = weighted_sum(torch.linalg.vecdot(z, z), fractions).sqrt().clamp_min(1e-20)
         self._store(scale=scale)
@@ -175,6 +180,6 @@ class KernelRidgeHead(Step):
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         z = self._features(x)
-        shape = self.weight.shape[1:] if self.kernel == "linear" else self.mean.shape
+        shape = self.mean.shape if self._keeps_samples else self.weight.shape[1:]
         self._require_shape(z, shape)
         return nn.functional.linear(self._basis(z), self.weight.to(z), self.bias.to(z))
