@@ -141,7 +141,7 @@ def test_a_random_feature_head_is_ridge_on_cosines_and_the_input(count, dtype, t
     hidden = torch.cat([nn.RandomFeatures(3, 40, "narrow gaussian", 3)(x), x / 2], 1).double()
     expected = Ridge(0.5).fit(hidden, y.double(), weight.double()).predict(hidden)
     # With few samples the intercept has a small penalty too.
-    assert_near(head.fit(x, y, weight=weight)(x), expected, 0.02 if count < 43 else 100 * tol)
+    assert_near(head.fit(x, y, weight=weight)(x), expected, 0.02 if count < 43 else 1e-5 + tol)
     assert all(count not in value.shape for value in head.state_dict().values())
     head(x).sum().backward()
     assert head.frequencies.grad.abs().max() > 0

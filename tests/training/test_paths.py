@@ -26,6 +26,7 @@ PATHS = ("ranks", "federation", "privacy", "domains", "adaptation", "export")
 # "yes", or the layer that the refusal names. Federation is tried with adapt where it needs that.
 TABLE = """
 auto          yes                   yes  yes                   yes yes yes
+chartnet      yes                   yes  yes                   yes yes yes
 tangent       yes                   yes  yes                   yes yes yes
 spdnet        yes                   yes  yes                   yes yes yes
 batch-norm    yes                   yes  SPDBatchNorm          yes yes yes
@@ -46,6 +47,7 @@ Y, GROUPS = np.arange(36) % 2, np.arange(36) // 12
 X = signals(Y).astype(np.float32)
 SETTINGS = {
     "auto": {"front_end": "covariance;delays:2x1"},
+    "chartnet": {"front_end": "covariance;local:2", "options": {"cosines": 64}},
     "batch-norm": {"name": "spdnet", "batch_norm": True},
     "phasespdnet": {"options": {"copies": 2, "lag": 1}},
     "own": {"name": WithDomains},
@@ -109,7 +111,7 @@ def test_the_table_of_paths(model, on_ranks):
         one, two = (load_model(path, model=settings_of(model)[0]) for path in paths)
         assert_near(two.predict_proba(X), one.predict_proba(X), 1e-6)
 
-    rounds = {} if model in ("auto", "kernel-head") else {"federation": {"rounds": 2}}
+    rounds = {} if model in ("auto", "chartnet", "kernel-head") else {"federation": {"rounds": 2}}
     by_domain = {"preprocessing": {"adapt": True}} if model in ("tsmnet", "own") else {}
     found["federation"] = outcome(federate, model, **rounds, **by_domain)
     public = {"scale": 1.0, "classes": [0, 1]}

@@ -1,6 +1,7 @@
 """What a search found, as settings that a config holds, and as a fitted module."""
 
 import math
+import zlib
 from typing import Annotated, Literal
 
 import numpy as np
@@ -17,7 +18,9 @@ from torchriem.nn.internal import some_of, target_table
 # Limits on the entries of one head's landmarks. That for signals is lower: they have many views.
 _ENTRIES_OF_LANDMARKS, _BEHIND_A_FRONT_END, _FEWEST_LANDMARKS = 1 << 26, 1 << 21, 200
 # The limit on the entries of one view's matrices, about 2 GB. Its heads skip further samples.
-_MOST_ENTRIES = 1 << 29
+_MOST_ENTRIES, _FEWEST_ENTRIES = 1 << 29, 2048
+# Where gradient descent goes on with all the samples, the heads are solved on this many.
+_MOST_SOLVED = 20_000
 
 
 class Member(Schema):
@@ -36,6 +39,17 @@ class Blend(Schema):
     sharpness: PositiveFloat | None = None  # a factor on the logits; None in regression
     # By default, that of probabilities for classes of covariances, and else that of outputs.
     average: Literal["outputs", "probabilities"] | None = None
+    # With these, the blend is a trainable network: its kernels are that many cosines each.
+    cosines: Annotated[int, Field(ge=1, le=20_000)] | None = None
+    epochs: NonNegativeInt = 0  # of gradient descent, after the heads are solved
+
+
+def cosine_head(member: Member, features: int, width: int, space: Space) -> nn.RandomFeatureHead:
+    """Each chart and kernel has other cosines, so that their errors average out."""
+    seed = zlib.crc32(f"{space.seed} {member.chart} {member.kernel}".encode())
+    options = {"width": width, "outputs": space.outputs, "seed": seed}
+    with torch.device("cpu"):
+        return nn.RandomFeatureHead(features, member.kernel, member.penalty, **options)
 
 
 def _averaged(modules: list[Module], weights: list[float], average: str) -> Module:
@@ -43,14 +57,17 @@ def _averaged(modules: list[Module], weights: list[float], average: str) -> Modu
 
 
 def _fitted_view(
-    members: list[Member], landmarks: int, average: str, examples: Examples, space: Space
+    members: list[Member], blend: Blend, average: str, examples: Examples, space: Space
 ) -> nn.Pipeline:
-    view, heads = View(members[0].front_end, members[0].chart, space), list[Module]()
-    examples = examples.part(some_of(len(examples), _MOST_ENTRIES // math.prod(view.shape)))
+    view = View(members[0].front_end, members[0].chart, space, bool(blend.cosines))
+    heads, most = list[Module](), _MOST_ENTRIES // max(_FEWEST_ENTRIES, math.prod(view.shape))
+    examples = examples.part(
+        some_of(len(examples), min(most, _MOST_SOLVED) if blend.epochs else most)
+    )
     z = view.fit_transform(examples)
     bands = z.shape[1] if z.ndim > 2 else 1
     budget = _BEHIND_A_FRONT_END if space.are_signals else _ENTRIES_OF_LANDMARKS
-    landmarks = min(landmarks, max(_FEWEST_LANDMARKS, budget // z[0].numel()))
+    landmarks = min(blend.landmarks, max(_FEWEST_LANDMARKS, budget // z[0].numel()))
     for member in members:
         if member.band is not None and not member.band < bands > 1:
             raise ValueError(f"model.blend names a band that {view.text or 'the data'} lacks")
@@ -59,6 +76,8 @@ def _fitted_view(
         options = {"outputs": space.outputs, "band": member.band}
         options |= {} if member.kernel == "linear" else {"landmarks": landmarks}
         head = nn.KernelRidgeHead(member.kernel, penalty, **options)  # type: ignore[arg-type]
+        if blend.cosines and member.kernel != "linear":
+            head = cosine_head(member, z[0].numel(), blend.cosines, space).to(space.dtype)
         head.fit(z, examples.y, weight=examples.weight)
         heads.append(head if average == "outputs" else nn.Pipeline(head, nn.Rescale(member.gain)))
     weights = [member.share for member in members]
@@ -73,7 +92,7 @@ def solved(blend: Blend, examples: Examples, space: Space) -> nn.Pipeline:
     views: dict[tuple[str | None, str], list[Member]] = {}
     for member in blend.members:
         views.setdefault((member.front_end, member.chart), []).append(member)
-    fitted = [_fitted_view(v, blend.landmarks, average, examples, space) for v in views.values()]
+    fitted = [_fitted_view(v, blend, average, examples, space) for v in views.values()]
     weights = [sum(member.share for member in members) for members in views.values()]
     ensemble = nn.Ensemble(fitted, weights, average=average)
     if average == "probabilities":

@@ -7,6 +7,7 @@ _LIKELY_RATES = (128.0, 384.0)
 _TOP_HZ, _WIDTHS_HZ = 45, (1, 2, 4)
 _LARGEST, _LARGEST_IN_A_BANK, _WIDEST_BANK = 80, 32, 12_000
 _COSINES = (8, 16, 32)
+_LOCAL = ((4, "1,3"), (8, "1,3"), (16, "1,3"), (6, "1,3/trial"))  # behind so many components
 
 
 def _fewer(channels: int, most: float) -> str:
@@ -27,6 +28,11 @@ def _banks(channels: int, length: int, sfreq: float | None) -> list[str]:
         banks.append(_bank(channels, ",".join(bands), len(octaves)))
     if length >= 32:
         banks.append(_bank(channels, f"0-{nyquist:.9g}/{nyquist / 8:.4g}", 8))
+    return banks + banks_in_hertz(channels, length, sfreq)
+
+
+def banks_in_hertz(channels: int, length: int, sfreq: float | None) -> list[str]:
+    banks = []
     for rate in [sfreq] if sfreq else _LIKELY_RATES:
         hertz = 1 if sfreq else 1 / rate
         for width in (width for width in _WIDTHS_HZ if width * length >= 0.99 * rate):
@@ -59,6 +65,8 @@ def front_ends_to_try(
     few, many = _fewer(channels, _LARGEST_IN_A_BANK), _fewer(channels, 64)
     if length >= 12:
         found.append(f"{few}windows:3")
+    if length >= 6:
+        found += [f"{_fewer(channels, count)}local:{text}" for count, text in _LOCAL]
 
     rhythms, step = _passed(8, 30, sfreq)
     if rhythms and length >= 32 * step:

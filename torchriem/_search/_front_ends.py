@@ -120,6 +120,15 @@ def _waveform(text: str, now: Layout) -> Module:
     return nn.Waveform(now.length)
 
 
+def _local(text: str, now: Layout) -> Module:
+    counts, _, centre = text.partition("/")
+    windows = [_whole(count.strip()) for count in (counts or "1,3").split(",")]
+    layer = nn.LocalCovariance(windows, centre=centre.strip() or None)
+    now.stack *= sum(windows)
+    now.channels = 2 * now.channels + (layer.centre != "window")
+    return layer
+
+
 STEPS: dict[str, Callable[[str, Layout], Module | None]] = {
     "covariance": lambda *_: None,
     "bands": _bands,
@@ -133,6 +142,7 @@ STEPS: dict[str, Callable[[str, Layout], Module | None]] = {
     "decimate": _decimate,
     "whiten": lambda *_: nn.TrialWhitening(),
     "waveform": _waveform,
+    "local": _local,
 }
 
 
@@ -143,8 +153,9 @@ def _layers_of(text: str, layout: Layout) -> list[Module | None]:
         try:
             if name not in STEPS:
                 raise ValueError(f"there is no such step; choose from {', '.join(STEPS)}")
-            if layers and isinstance(layers[-1], nn.Waveform):
-                raise ValueError("waveform must be the last step")
+            if layers and isinstance(layers[-1], nn.Waveform | nn.LocalCovariance):
+                last = "waveform" if isinstance(layers[-1], nn.Waveform) else "local"
+                raise ValueError(f"{last} must be the last step")
             if argument and name in ("covariance", "prototypes", "whiten"):
                 raise ValueError("it takes no value")
             layers.append(STEPS[name](argument, layout))
@@ -163,7 +174,7 @@ def front_end(text: str, layout: Layout) -> tuple[nn.Pipeline, tuple[int, ...]]:
         layers = _layers_of(text, layout)
     if isinstance(last := layers[-1], nn.FilterBank):
         layers[-1] = nn.BandCovariance(last.bands, last.sfreq)
-    elif not isinstance(last, nn.Waveform):
+    elif not isinstance(last, nn.Waveform | nn.LocalCovariance):
         has_basis = any(isinstance(layer, nn.TimeBasis) for layer in layers)
         layers.append(nn.Covariance(assume_centered=has_basis))
     steps, axes = nn.Pipeline(), 0
@@ -171,6 +182,7 @@ def front_end(text: str, layout: Layout) -> tuple[nn.Pipeline, tuple[int, ...]]:
         steps.append(layer)
         count = len(layer.bands) if isinstance(layer, nn.FilterBank) else 0
         count = layer.count if isinstance(layer, nn.TimeWindows) else count
+        count = sum(layer.windows) if isinstance(layer, nn.LocalCovariance) else count
         axes += count > 1
         if count == 1:  # a single band or window needs no axis
             steps.append(torch.nn.Flatten(-3, -2))

@@ -1,13 +1,15 @@
 """The held-out scores of ridge heads on a view, without fitting each fold anew."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchriem._search._blend import Member, cosine_head
 from torchriem._search._examples import FOLDS, Examples
 from torchriem._search._front_ends import uses_labels
 from torchriem._search._views import Space, View
@@ -27,10 +29,24 @@ _SCHEME_WEIGHTS = (0.75, 0.25)
 Folds = list[list[Tensor]]  # for each scheme, each fold's rows
 
 
+class Task(NamedTuple):
+    """A view, and the kernels to try on it beside the linear one."""
+
+    front_end: str | None
+    chart: str
+    kernels: Sequence[str] = ()
+    defaults: Sequence[tuple[str, float]] = ()  # heads, by kernel and penalty
+
+    def member(self, kernel: str, penalty: float, band: int | None = None) -> dict[str, Any]:
+        view = {"front_end": self.front_end, "chart": self.chart}
+        return view | {"kernel": kernel, "penalty": penalty, "band": band}
+
+
 @dataclass
 class Candidate:
     member: dict[str, Any]
     scores: Tensor  # (schemes, N, outputs), held out, less the mean target
+    is_default: bool = False  # if so, it has a share whatever its scores are
 
     @property
     def view(self) -> tuple[str | None, str]:
@@ -38,12 +54,15 @@ class Candidate:
 
 
 class CrossValidation:
-    """Cross-validates ridge heads on some of the training samples."""
+    """Cross-validates ridge heads on some of the training samples.
 
-    def __init__(self, examples: Examples, space: Space) -> None:
+    With a number of `cosines`, they stand in for each kernel, as in the heads of a ChartNet.
+    """
+
+    def __init__(self, examples: Examples, space: Space, cosines: int | None = None) -> None:
         affordable = max(_FEWEST_SAMPLES, _MOST_ENTRIES // math.prod(space.shape))
         self.examples = examples = examples.part(examples.draw(min(_MOST_SAMPLES, affordable)))
-        self.space, self.weight = space, examples.weight.float()
+        self.space, self.weight, self.cosines = space, examples.weight.float(), cosines
         table = target_table(examples.y, examples.outputs).float()
         self.mean = self.weight @ table / self.weight.sum()
         self.targets = table - self.mean
@@ -89,7 +108,18 @@ class CrossValidation:
                 errors[k, rows] = torch.linalg.solve_ex(inverse[rows[:, None], rows], dual[rows])[0]
         return self.targets - errors.float()
 
-    def _heads(self, features: Tensor, kernels: list[str], schemes: Folds) -> dict[Any, Tensor]:
+    def _grams(self, z: Tensor, task: Task) -> Iterator[Tensor]:
+        """The Gram matrix for each of the task's kernels."""
+        if self.cosines is None:
+            squares = half_squares(z, z)
+            yield from (KERNELS[kernel](squares) for kernel in task.kernels)
+            return
+        for kernel in task.kernels:
+            member = Member(chart=task.chart, kernel=kernel, penalty=1, share=1)
+            hidden = cosine_head(member, z.shape[1], self.cosines, self.space)._features(z)
+            yield hidden @ hidden.T
+
+    def _heads(self, features: Tensor, task: Task, schemes: Folds) -> dict[Any, Tensor]:
         """Held-out scores by kernel, penalty and band. A constant stands for the bias."""
         results, penalties = dict[Any, Tensor](), PENALTIES["linear"]
         bands = features.shape[1] if features.ndim > 2 else 1
@@ -103,21 +133,20 @@ class CrossValidation:
                 gram = 1 + z @ z.T
                 results |= {key: self._by_samples(gram, key[1], schemes) for key in keys}
         z = features.flatten(1)
-        if kernels and (z.shape[1] <= _WIDEST_FOR_A_KERNEL or not self.space.are_signals):
-            squares = half_squares(z, z)
-            for kernel in kernels:
-                gram = 1 + KERNELS[kernel](squares)
+        if task.kernels and (z.shape[1] <= _WIDEST_FOR_A_KERNEL or not self.space.are_signals):
+            for kernel, gram in zip(task.kernels, self._grams(z, task), strict=True):
                 for penalty in PENALTIES[kernel]:
-                    results[kernel, penalty, None] = self._by_samples(gram, penalty, schemes)
+                    results[kernel, penalty, None] = self._by_samples(1 + gram, penalty, schemes)
         return results
 
     @torch.no_grad()
-    def candidates(self, text: str | None, chart: str, kernels: list[str]) -> list[Candidate]:
-        """The view's best head for each kernel, and its best linear head for each band."""
+    def candidates(self, task: Task) -> list[Candidate]:
+        """The view's best head for each kernel, its best linear one for each band, its defaults."""
+        text, chart = task.front_end, task.chart
 
         def heads(seen: np.ndarray | None, schemes: Folds) -> dict[Any, Tensor]:
             features = View(text, chart, self.space).fit_transform(self.examples, seen)
-            return self._heads(features.float(), kernels, schemes)
+            return self._heads(features.float(), task, schemes)
 
         if not uses_labels(View(text, chart, self.space).front):
             results = heads(None, self.folds)
@@ -129,9 +158,11 @@ class CrossValidation:
                     empty = self.targets.new_zeros(len(self.folds), *self.targets.shape)
                     results.setdefault(key, empty)[:, rows] = scores[0, rows]
         best: dict[Any, tuple[float, Candidate]] = {}
+        defaults = []
         for (kernel, penalty, band), scores in results.items():
+            member = task.member(kernel, penalty, band)
             if (merit := self.merit(scores)) > best.get((kernel, band), (-1,))[0]:
-                head = {"kernel": kernel, "penalty": penalty, "band": band}
-                member = {"front_end": text, "chart": chart} | head
                 best[kernel, band] = merit, Candidate(member, scores)
-        return [candidate for _, candidate in best.values()]
+            if band is None and (kernel, penalty) in task.defaults:
+                defaults.append(Candidate(member, scores, is_default=True))
+        return [candidate for _, candidate in best.values()] + defaults

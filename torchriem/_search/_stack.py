@@ -1,5 +1,7 @@
 """The search: which views and heads to stack, and with what weights."""
 
+import collections
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,9 @@ from joblib import Parallel, delayed
 from torch import Tensor
 from tqdm import tqdm
 
-from torchriem._search._candidates import front_ends_to_try
+from torchriem._search._candidates import banks_in_hertz, front_ends_to_try
 from torchriem._search._examples import Examples
-from torchriem._search._held_out import Candidate, CrossValidation
+from torchriem._search._held_out import Candidate, CrossValidation, Task
 from torchriem._search._views import FOR_COVARIANCES, Space, View
 from torchriem.nn.internal import KERNELS, lengths_of, likeliest_gains
 
@@ -22,7 +24,17 @@ _MOST_VIEWS = 8
 _STACK_PENALTY = 30
 # Up to this many samples, every one is a landmark; beyond, half as many are.
 _MOST_EXACT = 4000
-Task = tuple[str | None, str, list[str]]  # a front end, a chart, and the kernels to try on it
+# Among few samples, held-out scores are mostly noise. So these heads, which do well on most data,
+# have a share of this many samples over all the samples, unless there are many.
+_DEFAULTS = {
+    "tangent": [("gaussian", 0.03)],
+    "shrunk tangent": [("gaussian", 0.03), ("linear", 0.5)],
+    "tangent of the shape": [("gaussian", 0.03)],
+    "root of the correlation": [("gaussian", 0.03)],
+    "wide block": [("linear", 0.1)],
+}
+_DEFAULT_FOR_A_BANK = [("linear", 3)]
+_DEFAULTS_SAMPLES, _MANY_SAMPLES = 100, 1000
 
 
 def _rounded(value: Tensor | float) -> float:
@@ -61,15 +73,18 @@ def _stacked(validation: CrossValidation, found: list[Candidate]) -> list[tuple[
         found = [candidate for candidate, _ in kept if candidate.view != least]
 
 
-def _best_factor(validation: CrossValidation, found: list[Candidate]) -> float:
-    """The factor that turns the stack's scores into logits or targets.
+def _best_factor(
+    validation: CrossValidation, found: list[Candidate], fixed: Tensor, total: float
+) -> float:
+    """The factor that turns the stack's and the `fixed` scores, over `total`, into the outputs.
 
     Among many candidates some do well by luck, so each fold is stacked by the others' weights.
     """
-    scores, held_out = torch.stack([c.scores for c in found]), torch.zeros_like(found[0].scores)
+    scores, held_out = torch.stack([c.scores for c in found]), fixed.clone()
     for rows in validation.folds[0]:
         weights = _weights(validation, scores.index_fill(2, rows, 0)).float()
-        held_out[:, rows] = torch.tensordot(weights, scores[:, :, rows], 1)
+        held_out[:, rows] += torch.tensordot(weights, scores[:, :, rows], 1)
+    held_out /= total
     if not validation.examples.has_classes:
         flat = validation.flat(held_out)
         return max(0.01, float(flat @ validation.flat(validation.targets) / (flat @ flat + 1e-30)))
@@ -78,21 +93,28 @@ def _best_factor(validation: CrossValidation, found: list[Candidate]) -> float:
     return float(likeliest_gains(held_out[:1], truth, weight, prior))
 
 
-def views_to_try(examples: Examples, space: Space, front_ends: str | None) -> list[Task]:
+def views_to_try(
+    examples: Examples, space: Space, front_ends: str | None, kernels: Sequence[str] = (*KERNELS,)
+) -> list[Task]:
     """`front_ends`, with semicolons between them, replace those that suit the trials' shape."""
+
+    def on_matrices(text: str | None, chart: str, defaults: Any = ()) -> Task:
+        return Task(text, chart, () if chart == "wide block" else kernels, defaults)
+
     if not space.are_signals:
-        return [(None, chart, list(KERNELS)) for chart in FOR_COVARIANCES]
+        return [on_matrices(None, chart, _DEFAULTS.get(chart, ())) for chart in FOR_COVARIANCES]
     classes = examples.outputs if examples.has_classes else 0
     is_ragged = len(np.unique(lengths_of(examples.x))) > 1
     texts = front_ends_to_try(space.shape, space.sfreq, classes, is_ragged)
+    banks = banks_in_hertz(*space.shape, space.sfreq) if space.sfreq and not front_ends else []  # type: ignore[call-arg]
     tasks: list[Task] = []
     for text in texts if front_ends is None else [text.strip() for text in front_ends.split(";")]:
         has_bands = len(View(text, "tangent", space).shape) == 3
         chart = "shrunk whitened tangent" if has_bands else "whitened tangent"
         if text.endswith("covariance"):
-            tasks += [(text, name, list(KERNELS)) for name in (chart, *FOR_COVARIANCES[1:])]
+            tasks += [on_matrices(text, name) for name in (chart, *FOR_COVARIANCES[1:])]
         else:
-            tasks.append((text, chart, ["gaussian"]))
+            tasks.append(Task(text, chart, ["gaussian"], _DEFAULT_FOR_A_BANK * (text in banks)))
     return tasks
 
 
@@ -102,7 +124,7 @@ def _candidates(
     """With `ranks`, each rank takes some of the tasks, and all get every result."""
     rank, size = (dist.get_rank(), dist.get_world_size()) if ranks else (0, 1)
     parallel, local = Parallel(n_jobs, prefer="threads", return_as="generator"), tasks[rank::size]
-    work = parallel(delayed(validation.candidates)(*task) for task in local)
+    work = parallel(delayed(validation.candidates)(task) for task in local)
     results = [list(tqdm(work, "choosing", len(local), unit="view", disable=not progress))] * size
     if ranks:
         dist.all_gather_object(results, results[rank])
@@ -114,28 +136,44 @@ def search(
     space: Space,
     front_ends: str | None = None,
     *,
+    cosines: int | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
     ranks: bool = False,
 ) -> dict[str, Any]:
-    """The settings of a `Blend`."""
-    validation, tasks = CrossValidation(examples, space), views_to_try(examples, space, front_ends)
-    can_validate, count = validation.examples.can_validate(), len(examples)
-    found = _candidates(validation, tasks, n_jobs, progress, ranks) if can_validate else []
-    kept, factor = _stacked(validation, found) if found else [], 3.0 if examples.has_classes else 1
-    members = [c.member | {"share": weight} for c, weight in kept]
+    """The settings of a `Blend`; with a number of `cosines`, those of a trainable one."""
+    validation, count = CrossValidation(examples, space, cosines), len(examples)
+    # Few cosines estimate a Laplacian kernel badly.
+    kernels = [kernel for kernel in KERNELS if not (cosines and kernel == "laplacian")]
+    tasks = views_to_try(examples, space, front_ends, kernels)
+    found, factor = [], 3.0 if examples.has_classes else 1
+    if validation.examples.can_validate():
+        found = _candidates(validation, tasks, n_jobs, progress, ranks)
+    defaults = [c for c in found if c.is_default and count <= _MANY_SAMPLES]
+    found = [c for c in found if not c.is_default]
+    each = _DEFAULTS_SAMPLES / count / max(1, len(defaults))
+    kept = (_stacked(validation, found) if found else []) + [(c, each) for c in defaults]
+    members = [(c.member, weight) for c, weight in kept]
     if kept:
-        factor = _best_factor(validation, found)
-    else:  # nothing can be held out, or nothing beats chance
-        head = {"kernel": "linear", "penalty": 3 if can_validate else 0.3, "share": 1}
-        members = [{"front_end": tasks[0][0], "chart": tasks[0][1]} | head]
-        factor = min(factor, 1) if can_validate else factor
-    scale = 1 if examples.has_classes else factor
+        fixed = sum((each * c.scores for c in defaults), torch.zeros_like(found[0].scores))
+        total = max(1, sum(weight for _, weight in kept))  # so that the factor stays in range
+        members = [(member, weight / total) for member, weight in members]
+        factor = _best_factor(validation, found, fixed, total)
+    elif found:  # nothing beats chance
+        members, factor = [(tasks[0].member("linear", 3), 1)], 1
+    else:  # nothing can be held out
+        heads = [task.member(*head) for task in tasks for head in task.defaults]
+        heads = heads or [tasks[0].member("linear", 0.3)]
+        members = [(head, 1 / len(heads)) for head in heads]
+    shares: dict[Any, float] = collections.defaultdict(float)
+    for member, weight in members:
+        shares[*member.items()] += weight * (1 if examples.has_classes else factor)
     return {
-        "members": [member | {"share": _rounded(scale * member["share"])} for member in members],
+        "members": [dict(member, share=_rounded(share)) for member, share in shares.items()],
         "landmarks": count if count <= _MOST_EXACT else _MOST_EXACT // 2,
         "sharpness": _rounded(factor) if examples.has_classes else None,
         "average": "outputs",
+        "cosines": cosines,
     }
 
 
@@ -144,7 +182,7 @@ def best_front_end(texts: list[str], examples: Examples, space: Space) -> str:
     validation = CrossValidation(examples, space)
 
     def merit(text: str) -> float:
-        found = validation.candidates(text, "whitened tangent", [])
+        found = validation.candidates(Task(text, "whitened tangent"))
         return max((validation.merit(candidate.scores) for candidate in found), default=0)
 
     return max(texts, key=merit) if validation.examples.can_validate() else texts[0]

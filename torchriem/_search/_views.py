@@ -19,43 +19,7 @@ from torchriem.nn.internal import by_domain, can_adapt, mapped, some_of
 _ENTRIES_IN_A_FIT, _FEWEST_IN_A_FIT = 1 << 25, 600
 # The fraction of the mean variance that float32 cannot resolve in a front end's covariance.
 _RIDGE = 1e-4
-
-
-def _tangent(mean: Any) -> Module:
-    return nn.TangentSpace(eps=1e-6, **mean)
-
-
-def _root() -> list[Module]:
-    return [nn.PowEig(0.5), nn.Vectorize()]
-
-
-def _correlations_and_variances() -> Module:
-    shape = [nn.NormalizeCovariance("diagonal"), nn.Shrinkage(1e-4), *_root()]
-    parts = (nn.Pipeline(*steps, nn.FeatureScale()) for steps in (shape, [nn.LogVariance()]))
-    return nn.Concatenate(parts, [1, 2.25])
-
-
-def _whitened(amount: float, mean: Any) -> list[Module]:
-    """Shrunk towards the mean, and not towards the channels' own axes."""
-    return [nn.Recenter("arithmetic", **mean), nn.Shrinkage(amount), _tangent(mean)]
-
-
-# The steps from matrices to features, given the options of a mean. Stored configs name them.
-CHARTS: dict[str, Callable[[Any], list[Module]]] = {
-    "tangent": lambda mean: [_tangent(mean)],
-    "shrunk tangent": lambda mean: [nn.Shrinkage(1e-2), _tangent(mean)],
-    "tangent of the shape": lambda mean: [
-        nn.NormalizeCovariance(),
-        nn.Shrinkage(1e-3),
-        _tangent(mean),
-    ],
-    "centred root": lambda mean: [nn.Shrinkage(1e-3), nn.Recenter(**mean), *_root()],
-    "root of the shape": lambda _: [nn.NormalizeCovariance(), nn.Shrinkage(1e-4), *_root()],
-    "root of the correlation": lambda _: [_correlations_and_variances()],
-    "whitened tangent": lambda mean: _whitened(1e-3, mean),
-    "shrunk whitened tangent": lambda mean: _whitened(3e-2, mean),
-}
-FOR_COVARIANCES = [name for name in CHARTS if "whitened" not in name]
+_WIDTH = 2048  # the features of a wide block, over all bands
 
 
 @dataclass(frozen=True)
@@ -68,25 +32,100 @@ class Space:
     are_signals: bool
     sfreq: float | None = None
     seed: int = 0
+    is_complex: bool = False
+
+
+class _Parts:
+    """The layers that charts are made of, for matrices of one shape."""
+
+    def __init__(self, shape: tuple[int, ...], space: Space, is_trainable: bool) -> None:
+        self.size, self.bands = shape[-1], shape[0] if len(shape) == 3 else None
+        self.space, self.is_trainable = space, is_trainable
+        self.dtype = space.dtype.to_complex() if space.is_complex else space.dtype
+        self.mean: Any = {"adapts": False, "max_samples": 300, "tol": 1e-3, "dtype": space.dtype}
+
+    def _power(self, power: float) -> Module:
+        return nn.PowerChart(self.size, power, bands=self.bands, device="cpu", dtype=self.dtype)
+
+    def tangent(self) -> list[Module]:
+        if self.is_trainable:
+            return [nn.Recenter(**self.mean), self._power(0)]
+        return [nn.TangentSpace(eps=1e-6, **self.mean)]
+
+    def unshrunk_tangent(self) -> list[Module]:
+        """With no shrinkage, whitening needs the input's own precision."""
+        mean, cast = self.mean | {"dtype": torch.float64}, nn.Cast(self.space.dtype)
+        if self.is_trainable:
+            return [nn.Recenter(**mean), cast, self._power(0)]
+        return [nn.TangentSpace(eps=1e-6, **mean), cast]
+
+    def root(self) -> list[Module]:
+        return [self._power(0.5)] if self.is_trainable else [nn.PowEig(0.5), nn.Vectorize()]
+
+    def correlations_and_variances(self) -> list[Module]:
+        shape = [nn.NormalizeCovariance("diagonal"), nn.Shrinkage(1e-4), *self.root()]
+        parts = (nn.Pipeline(*steps, nn.FeatureScale()) for steps in (shape, [nn.LogVariance()]))
+        return [nn.Concatenate(parts, [1, 2.25])]
+
+    def whitened(self, amount: float) -> list[Module]:
+        """Shrunk towards the mean, and not towards the channels' own axes."""
+        return [nn.Recenter("arithmetic", **self.mean), nn.Shrinkage(amount), *self.tangent()]
+
+    def centred(self) -> list[Module]:
+        return [nn.Shrinkage(1e-3), nn.Recenter(**self.mean)]
+
+    def wide(self) -> Module:
+        width = -(-_WIDTH // (self.bands or 1))
+        seed = self.space.seed
+        return nn.WideBiMap(self.size, width=width, seed=seed, device="cpu", dtype=self.dtype)
+
+
+# The steps from matrices to features. Stored configs name them.
+CHARTS: dict[str, Callable[[_Parts], list[Module]]] = {
+    "tangent": _Parts.tangent,
+    "shrunk tangent": lambda parts: [nn.Shrinkage(1e-2), *parts.tangent()],
+    "tangent of the shape": lambda parts: [
+        nn.NormalizeCovariance(),
+        nn.Shrinkage(1e-3),
+        *parts.tangent(),
+    ],
+    "centred root": lambda parts: [*parts.centred(), *parts.root()],
+    "root of the shape": lambda parts: [
+        nn.NormalizeCovariance(),
+        nn.Shrinkage(1e-4),
+        *parts.root(),
+    ],
+    "root of the correlation": _Parts.correlations_and_variances,
+    "wide block": lambda parts: [*parts.centred(), parts.wide()],
+    "whitened tangent": lambda parts: parts.whitened(1e-3),
+    "shrunk whitened tangent": lambda parts: parts.whitened(3e-2),
+}
+FOR_COVARIANCES = [name for name in CHARTS if "whitened" not in name]
 
 
 class View:
-    """`front` and `chart` are its steps, which are not yet fitted."""
+    """`front` and `chart` are its steps, which are not yet fitted.
 
-    def __init__(self, text: str | None, chart: str, space: Space) -> None:
+    In a trainable view, the logarithm or the root is a `PowerChart`.
+    """
+
+    def __init__(
+        self, text: str | None, chart: str, space: Space, is_trainable: bool = False
+    ) -> None:
         require_choice("a member's chart", chart, tuple(CHARTS))
-        mean = {"adapts": False, "max_samples": 300, "tol": 1e-3, "dtype": space.dtype}
         self.text, self.front, self.shape = text, nn.Pipeline(), space.shape
         if text is not None:
             layout = Layout(*space.shape, space.sfreq, space.outputs, space.seed)  # type: ignore[call-arg]
             self.front, self.shape = front_end(text, layout)
             self.front.to(space.dtype)
+        parts = _Parts(self.shape, space, is_trainable)
+        if text is not None:
             scaling = [nn.ChannelScale(floor=1e-10, adapts=False), nn.Shrinkage(_RIDGE)]
-            steps = scaling + CHARTS[chart](mean) if len(self.shape) > 1 else []
-        elif chart == "tangent":  # with no shrinkage, whitening needs the input's own precision
-            steps = [*CHARTS[chart](mean | {"dtype": torch.float64}), nn.Cast(space.dtype)]
+            steps = scaling + CHARTS[chart](parts) if len(self.shape) > 1 else []
+        elif chart == "tangent":
+            steps = parts.unshrunk_tangent()
         else:
-            steps = [nn.Cast(space.dtype), *CHARTS[chart](mean)]
+            steps = [nn.Cast(space.dtype), *CHARTS[chart](parts)]
         self.chart = nn.Pipeline(*steps, nn.FeatureScale(adapts=text is not None))
 
     @torch.no_grad()

@@ -105,7 +105,8 @@ def _add_run_options(parser: argparse.ArgumentParser, section: str) -> None:
     add("--data", "data.path", "DATA", "replaces the config's", type=_absolute)
     add(
         "--model", "model.name", "NAME",
-        "spdnet (the default), auto, tangent; for signals also tsmnet, tensorcspnet, matt, "
+        "spdnet (the default), chartnet, auto, tangent; for signals also tsmnet, tensorcspnet, "
+        "matt, "
         "eegspdnet, phasespdnet, green; or your own as file.py:function",
     )  # fmt: skip
     add("--task", "task", "NAME", "classification (the default) or regression")

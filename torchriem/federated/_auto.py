@@ -48,7 +48,7 @@ def candidates(example: Examples, space: Space, front_ends: str | None, count: i
     wanted = [(text, chart, kernel) for text, chart in views for kernel in _KERNELS.get(chart, ())]
     for k, (text, chart, kernel) in enumerate(wanted + [(*view, "linear") for view in views]):
         view = View(text, chart, space)
-        steps = nn.Pipeline(*view.front, *view.chart)
+        steps = nn.Pipeline(*view.front, *view.chart.requires_grad_(False))
         if front_ends:
             require_support(steps, "sums")
         elif not all(is_fitted(step) or hasattr(step, "sums") for step in steps):

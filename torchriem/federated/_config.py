@@ -92,7 +92,7 @@ class FederatedConfig(SplitRunConfig):
         if self.privacy is not None and self.lacking("scale"):
             keys = " and ".join(f"public.{key}" for key in ("scale", *self._task_keys()))
             raise ValueError(f"privacy needs {keys}, since fitting them would leak")
-        if self.privacy is not None and self.model.name == "auto" and not self.model.front_end:
+        if self.privacy is not None and self.model.is_blend and not self.model.front_end:
             self.model = self.model.with_values({"input": self.model.input or "covariances"})
         return self
 
@@ -158,7 +158,7 @@ class FederatedConfig(SplitRunConfig):
         architecture.check(self.model)
         if self.model.blend:
             raise ValueError("model.blend is chosen on the pooled data; remove it")
-        if self.model.front_end and self.model.name != "auto":
+        if self.model.front_end and not self.model.is_blend:
             raise ValueError(
                 "model.front_end is fitted on the pooled data; clients can use data.bands"
             )
@@ -183,7 +183,7 @@ class FederatedConfig(SplitRunConfig):
         config = self.with_values({"model": architecture.resolve(self.model, shape)})
         model = architecture.new_model(config, self.public_task(), steps, shape, dtype)
         model._signal_shape = shape if kind == "signals" else None
-        if self.model.name == "auto":
+        if self.model.is_blend:
             model.network = self._auto(model, kind == "signals")
         if not is_fitted(model.network):
             for use in ("sums", "private sums") if self.privacy else ("sums",):
@@ -202,7 +202,9 @@ class FederatedConfig(SplitRunConfig):
             raise ValueError("a front end takes raw signals of one length, with no bands")
         example = Examples(x, y, checked_weight(None, len(x)), outputs)
         real = model._dtype.to_real()
-        space = Space(model._shape, outputs, real, are_signals, self.data.sfreq, self.seed)
+        space = Space(
+            model._shape, outputs, real, are_signals, self.data.sfreq, self.seed, x.is_complex()
+        )
         if self.privacy is not None:
             return private_network(example, space, (text or "covariance") if are_signals else None)
         count = sum((self.public.clients or {}).values())

@@ -20,7 +20,7 @@ from torchriem.training.internal import Model
 
 def _fitting(model: Model) -> Fitting:
     config: Any = model._config
-    if config.model.name == "auto" and config.privacy is None:
+    if config.model.is_blend and config.privacy is None:
         return Stacking(model.network[0], made_up_batch(model), model._task.outputs)  # type: ignore[index]
     return Fitting(model.network, made_up_batch(model), model._task.outputs)
 

@@ -113,7 +113,7 @@ def adapted(module: nn.Module, x: Samples, weight: Any = None) -> nn.Module:
 
 def head_input(module: nn.Module, x: Tensor, head: str | None = None) -> Tensor:
     """The features (N, d) that the last layer with parameters takes, or the layer named `head`."""
-    if head is None and isinstance(module, _Container):
+    if head is None and isinstance(module, _Container | Step) and hasattr(module, "features"):
         return module.features(x)  # type: ignore[operator]
     if head is None:
         layers = [m for m in module.modules() if next(m.parameters(False), None) is not None]

@@ -97,8 +97,13 @@ class RandomFeatureHead(KernelRidgeHead):
         start = RandomFeatures(in_features, width, kernel, seed)
         super().__init__(kernel, penalty, outputs=outputs)
         self.in_features, self.width, self.skip, self.seed = in_features, width, skip, seed
-        self.frequencies = nn.Parameter(start.frequencies)
+        self.frequencies = nn.Parameter(start.frequencies / self._unit)
         self.register_buffer("phases", start.phases)
+
+    @property
+    def _unit(self) -> float:
+        """That of `frequencies`, in which Adam's rate for the last layer suits them too."""
+        return 30 / self.in_features**0.5
 
     def _features(self, x: Tensor) -> Tensor:
         z = super()._features(x)
@@ -106,7 +111,8 @@ class RandomFeatureHead(KernelRidgeHead):
             raise ValueError(
                 f"RandomFeatureHead takes features (N, {self.in_features}), not {tuple(x.shape)}"
             )
-        return torch.cat([_cosines(z, self.frequencies, self.phases), self.skip**0.5 * z], 1)
+        hidden = _cosines(self._unit * z, self.frequencies, self.phases)
+        return torch.cat([hidden, self.skip**0.5 * z], 1)
 
     def _fit(self, x: Tensor, y: Tensor | None, weight: Tensor) -> None:
         if y is None or len(x) <= self.width + self.in_features:

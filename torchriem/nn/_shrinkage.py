@@ -19,6 +19,8 @@ from torchriem.linalg.internal import (
 )
 from torchriem.nn._step import Layer
 
+# The fraction of each channel's usual variance that is added to a singular matrix's diagonal.
+DEFAULT_SHRINKAGE = 1e-3
 # A channel this far below the others has all but vanished, even if it is not exactly zero.
 _FLAT_RATIO = 1e-7
 # A sample this many times quieter than usual would be swamped by the usual variances.

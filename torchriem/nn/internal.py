@@ -3,6 +3,7 @@
 from torchriem.nn._adaptation import likeliest_gains
 from torchriem.nn._batches import (
     Samples,
+    as_samples,
     entries_of,
     in_order,
     lengths_of,
@@ -29,17 +30,20 @@ from torchriem.nn._pipeline import (
 )
 from torchriem.nn._ridge import KERNELS, factor, half_squares, target_table
 from torchriem.nn._scaling import capped_variances
+from torchriem.nn._shrinkage import DEFAULT_SHRINKAGE
 from torchriem.nn._signals import real_signals, without_offset
 from torchriem.nn._step import Step, Sums, checked_weight
 from torchriem.nn._tangent import tangent_vectors
 
 __all__ = [
+    "DEFAULT_SHRINKAGE",
     "KERNELS",
     "BatchStatistics",
     "Samples",
     "Step",
     "Sums",
     "adapted",
+    "as_samples",
     "by_domain",
     "can_adapt",
     "can_bypass",

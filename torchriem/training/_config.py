@@ -59,6 +59,11 @@ class ModelConfig(Schema):
     momentum: Annotated[float, Field(ge=0, le=1)] = 0.1
     blend: Blend | None = None
 
+    @property
+    def is_blend(self) -> bool:
+        """Whether the model builds its own front ends and charts."""
+        return self.name in ("auto", "chartnet")
+
     @model_validator(mode="after")
     def _check_dims(self) -> Self:
         if self.dims and self.dims != sorted(self.dims, reverse=True):

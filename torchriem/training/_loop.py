@@ -22,6 +22,7 @@ from torchriem.nn.internal import (
     adapted,
     domain_weights,
     in_order,
+    lengths_of,
     mapped,
     members_of,
     require_support,
@@ -84,6 +85,11 @@ def _optimizer(network: nn.Module, config: TrainingConfig) -> torch.optim.Optimi
     return RiemannianAdam(groups, config.lr, weight_decay=config.weight_decay or 0)
 
 
+def _casts(network: nn.Module) -> bool:
+    """Whether the network takes its input from the CPU to its device by itself."""
+    return any(isinstance(layer, Cast) for layer in network.modules())
+
+
 def _across_ranks(network: nn.Module) -> nn.Module:
     require_support(network, "ranks")
     SyncSPDBatchNorm.convert_sync_batchnorm(network)
@@ -129,7 +135,7 @@ class Learner(abc.ABC):
     def on_device(self) -> nn.Module:
         """The network, for inputs on the CPU."""
         like = first_tensor(self.network)
-        if like.device.type == "cpu" or any(isinstance(m, Cast) for m in self.network.modules()):
+        if like.device.type == "cpu" or _casts(self.network):
             return self.network
         return Pipeline(Cast(like.dtype.to_real()).to(like.device), self.network)
 
@@ -179,17 +185,21 @@ class Solver(Learner):
 class Loop(Learner):
     """With `distributed`, each rank takes its part of every batch, and all hold the same model."""
 
-    def __init__(self, job: Job, loss: Loss | None) -> None:
+    def __init__(self, job: Job, loss: Loss | None, by_length: bool = False) -> None:
+        """`by_length` batches trials of like length, which loses little when they are cropped."""
         super().__init__(job)
+        self.lengths = lengths_of(job.train.x) if by_length else np.zeros(1)
         network, train, config, distributed = job.network, job.train, job.config, job.distributed
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if distributed else (0, 1)
         self.forward = _across_ranks(network) if distributed else network
         self.optimizer, self.loss = _optimizer(network, config.training), loss
         self.device, self.seed = first_tensor(network).device, config.seed
         self.domains = train.domains if takes_domains(network) else None
+        self.casts = _casts(network)
         self.best_weights: dict[str, Tensor] | None = None
         self.summaries = None  # the part of a published network that has no parameters, run once
-        if type(network) in vars(models).values() and network._has_summary and not distributed:
+        is_published = type(network) in vars(models).values()
+        if is_published and getattr(network, "_has_summary", False) and not distributed:
             size = len(train) * self._summaries_of(cropped(take(train.x, np.arange(1)))).numel()
             if size <= _MOST_KEPT_ENTRIES:
                 self.summaries = mapped(self._summaries_of, train.x)
@@ -233,6 +243,12 @@ class Loop(Learner):
     def _plan(self, epoch: int) -> list[np.ndarray]:
         """With domains, a batch is made of a few runs of samples that share one."""
         plan = batches(len(self.train), self.settings.batch_size, [self.seed, 2, epoch])
+        if np.ptp(self.lengths):
+            order = np.concatenate(plan)
+            plan = np.array_split(order[self.lengths[order].argsort(kind="stable")], len(plan))
+            return [
+                plan[k] for k in np.random.default_rng([self.seed, 7, epoch]).permutation(len(plan))
+            ]
         if self.domains is None:
             return plan
         order, runs = np.concatenate(plan), []
@@ -247,7 +263,8 @@ class Loop(Learner):
             options["domains"] = torch.from_numpy(self.domains[rows]).to(self.device)
         if self.summaries is not None:
             return self.network._classify(take(self.summaries, rows), **options)
-        return self.forward(cropped(take(self.train.x, rows)).to(self.device), **options)
+        x = cropped(take(self.train.x, rows))
+        return self.forward(x if self.casts else x.to(self.device), **options)
 
     def _step(self, batch: np.ndarray) -> Tensor:
         """One update. Returns this rank's part of the batch's loss."""
@@ -279,7 +296,9 @@ class Loop(Learner):
         record = {"epoch": epoch + 1, "loss": loss.item()}
         if not record["loss"] < _DIVERGED_LOSS:
             raise DivergenceError(f"the loss reached {record['loss']:.3g}")
-        if not all(tensor.isfinite().all() for tensor in self.network.state_dict().values()):
+        # A flat channel's scale is rightly infinite.
+        is_finite = all(tensor.isfinite().all() for tensor in self.network.parameters())
+        if not is_finite or any(tensor.isnan().any() for tensor in self.network.buffers()):
             raise DivergenceError("the weights are no longer finite")
         return record | self._validation_scores()
 

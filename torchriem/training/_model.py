@@ -29,8 +29,8 @@ Adapt = bool | Literal["balanced"]
 
 
 def casts_input(config: ModelRunConfig) -> bool:
-    """On matrices, each member of "auto" lowers the precision where it safely can."""
-    return config.model.name != "auto" or config.model.input == "signals"
+    """On matrices, each member of a blend lowers the precision where it safely can."""
+    return not config.model.is_blend or config.model.input == "signals"
 
 
 def domain_codes(known: list[str], groups: np.ndarray) -> np.ndarray:
@@ -223,6 +223,7 @@ class Model(TakesNewData):
     def _state(self) -> dict[str, Any]:
         """The contents of a model file, which `_stored.restored` reads."""
         steps = nn.Pipeline(self._front_end, self._preprocessing)
+        is_described = self._config.model.is_blend and isinstance(self.network, nn.Pipeline)
         return {key: getattr(self, f"_{key}") for key in PLAIN_FIELDS} | {
             "config": self._config.model_dump(mode="json"),
             "classes": self.classes,
@@ -232,7 +233,7 @@ class Model(TakesNewData):
             "choices": self.choices,
             "steps": described(steps),
             "steps_state": steps.state_dict(),
-            "network": described(self.network) if self._config.model.name == "auto" else None,
+            "network": described(self.network) if is_described else None,
             "state_dict": {key: value.cpu() for key, value in self.network.state_dict().items()},
             "network_adapts": vars(self.network).get("adapts") is not False,
             "unadapted": self._unadapted and self._unadapted._state(),

@@ -6,11 +6,9 @@ from typing import Any
 import torch
 
 from torchriem import nn
-from torchriem.nn.internal import Samples, mapped
+from torchriem.nn.internal import DEFAULT_SHRINKAGE, Samples, mapped
 from torchriem.training._config import ModelRunConfig
 
-# The fraction of each channel's usual variance that is added to a singular matrix's diagonal.
-DEFAULT_SHRINKAGE = 1e-3
 # With one scale for all channels, those this far below the mean variance are lost.
 _LOST_RATIO = 1e-4
 
@@ -34,10 +32,10 @@ def preprocessing_steps(config: ModelRunConfig, whiten: bool) -> nn.Pipeline:
         single_precision=not (is_shared or whiten),
     )
     steps = nn.Pipeline(nn.ChannelScale(signals=kind == "signals", shared=is_shared))
-    if kind == "signals":  # filters and charts need the channels unmixed, and so does "auto"
+    if kind == "signals":  # filters and charts need the channels unmixed, and so do the blends
         recenter = nn.Recenter(restore=True, covariance=nn.Pipeline(nn.Covariance(), shrinkage))
     else:
-        recenter = nn.Recenter(restore=config.model.name == "auto")
+        recenter = nn.Recenter(restore=config.model.is_blend)
         steps.append(shrinkage)
     if whiten:
         steps.append(recenter)

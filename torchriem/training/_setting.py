@@ -13,14 +13,21 @@ from torchriem._search import Examples, Layout, Space, fit_front_end, front_end,
 from torchriem.data import Dataset
 from torchriem.data.internal import limits
 from torchriem.models.internal import SignalNetwork
-from torchriem.nn.internal import can_adapt, domain_weights, mapped, some_of, takes_domains
+from torchriem.nn.internal import (
+    DEFAULT_SHRINKAGE,
+    can_adapt,
+    domain_weights,
+    mapped,
+    some_of,
+    takes_domains,
+)
 from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
 from torchriem.training._input_kinds import point_kind, raw_signal_shape, resolve_input
 from torchriem.training._inputs import Inputs, outputs_of
 from torchriem.training._loop import Job, Learner
 from torchriem.training._model import Model, casts_input, domain_codes
-from torchriem.training._preprocessing import DEFAULT_SHRINKAGE, count_singular, fit_preprocessing
+from torchriem.training._preprocessing import count_singular, fit_preprocessing
 from torchriem.training._tasks import task_named
 from torchriem.training._validation import Validation, best_linear_head
 
@@ -56,8 +63,9 @@ class Setting:
             architecture, config, self.data, task.outputs, self.dtype, points
         )
         self.config = config = config.with_values({"model.input": kind})
+        are_signals, is_complex = kind == "signals", self.dtype.is_complex
         self.space = Space(
-            shape, task.outputs, real, kind == "signals", config.data.sfreq, config.seed
+            shape, task.outputs, real, are_signals, config.data.sfreq, config.seed, is_complex
         )
         self._check_preprocessing()
         self.preprocessing, self.notes = fit_preprocessing(self._raw(rows), config)
@@ -100,11 +108,11 @@ class Setting:
             raise ValueError(
                 "a front end takes raw signals (N, channels, time), with no bands and no estimator"
             )
-        if text is None or signals is None or config.model.name == "auto":  # which builds its own
+        if text is None or signals is None or config.model.is_blend:  # which builds its own
             return nn.Pipeline(), dataset
         if ";" in text or "waveform" in text:
             raise ValueError(
-                f"only the model auto takes a waveform, or several front ends: {text!r}"
+                f"only auto and chartnet take a waveform, or several front ends: {text!r}"
             )
         layout = Layout(signals[0], signals[1], config.data.sfreq, self.task.outputs, config.seed)
         steps, shape = front_end(text, layout)

@@ -5,7 +5,7 @@ import difflib
 
 from torchriem import models
 from torchriem.training._architectures._architecture import Architecture
-from torchriem.training._architectures._auto import Auto
+from torchriem.training._architectures._auto import Auto, Charts
 from torchriem.training._architectures._on_covariances import SPDNetwork, Tangent
 from torchriem.training._architectures._own import Factory, Own, imported, name_of
 from torchriem.training._architectures._published import Published, WithDelays
@@ -23,6 +23,7 @@ __all__ = [
 
 ARCHITECTURES: dict[str, Architecture] = {
     "auto": Auto(),
+    "chartnet": Charts(),
     "spdnet": SPDNetwork(),
     "tangent": Tangent(),
     "tsmnet": Published(models.TSMNet),
