@@ -76,12 +76,8 @@ def split_of_run(
 
 
 @contextlib.contextmanager
-def claimed(out: Path, resume: bool, config: Schema | None = None) -> Iterator[Checkpoint | None]:
-    """Keeps other runs out of the folder, and gives its checkpoint, if it has one.
-
-    The `config` is written at once, so that a run can resume from before its first checkpoint.
-    One that fails before then leaves nothing behind.
-    """
+def locked(out: Path) -> Iterator[None]:
+    """Keeps other runs out of the folder. If it is new and stays empty, it is removed again."""
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
     out.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(out / _LOCK, timeout=0, thread_local=False)
@@ -90,16 +86,8 @@ def claimed(out: Path, resume: bool, config: Schema | None = None) -> Iterator[C
             lock.acquire()
     except filelock.Timeout:
         raise FileExistsError(f"another run is working in {out}; choose another --out") from None
-    stored, is_new = out / files.CHECKPOINT, not (out / files.CONFIG).exists()
     try:
-        files.protect_earlier_run(out, resume)
-        if is_new and config is not None and not stored.exists():
-            write_config(out / files.CONFIG, config, only_given=True)
-        yield files.restore(stored) if stored.exists() else None
-    except Exception:
-        if is_new and not stored.exists():
-            (out / files.CONFIG).unlink(missing_ok=True)
-        raise
+        yield
     finally:
         with contextlib.suppress(OSError):  # Windows does not remove what is open
             (out / _LOCK).unlink()
@@ -107,6 +95,26 @@ def claimed(out: Path, resume: bool, config: Schema | None = None) -> Iterator[C
         with contextlib.suppress(OSError):  # only empty ones go
             for folder in made:
                 folder.rmdir()
+
+
+@contextlib.contextmanager
+def claimed(out: Path, resume: bool, config: Schema | None = None) -> Iterator[Checkpoint | None]:
+    """Locks the folder, and gives its checkpoint, if it has one.
+
+    The `config` is written at once, so that a run can resume from before its first checkpoint.
+    One that fails before then leaves nothing behind.
+    """
+    with locked(out):
+        stored, is_new = out / files.CHECKPOINT, not (out / files.CONFIG).exists()
+        try:
+            files.protect_earlier_run(out, resume)
+            if is_new and config is not None and not stored.exists():
+                write_config(out / files.CONFIG, config, only_given=True)
+            yield files.restore(stored) if stored.exists() else None
+        except Exception:
+            if is_new and not stored.exists():
+                (out / files.CONFIG).unlink(missing_ok=True)
+            raise
 
 
 def as_started[RunConfig: Schema](
