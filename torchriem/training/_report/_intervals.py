@@ -16,13 +16,17 @@ _ENOUGH, _ROUNDING = 8, 1e-9
 # In cross-validation, two samples each train the other's model, so their luck is shared. With
 # labels that mean nothing, that doubles the variance of a linear score, and raises that of its
 # sign by this factor.
-_FOLDS_WIDENING = 1 + 2 / math.pi
+FOLDS_WIDENING = 1 + 2 / math.pi
 _RANGES = {"kappa": (-1.0, 1.0), "r2": (-math.inf, 1.0), "mae": (0.0, math.inf)}
 
 
 class Intervals(NamedTuple):
     bounds: dict[str, tuple[float, float]]
     method: str
+
+
+def range_of(score: str) -> tuple[float, float]:
+    return _RANGES.get(score, (0.0, 1.0))
 
 
 def _wilson(p: float, count: float, within: float = 0) -> tuple[float, float]:
@@ -70,6 +74,21 @@ def _stretches(task: Task, truth: np.ndarray, design: Design) -> int:
     return max(2, int(len(truth) * math.sqrt(unlike) / _MEMORIES))
 
 
+def jackknife_blocks(
+    task: Task, truth: np.ndarray, tested: Design, by_group: bool
+) -> tuple[np.ndarray, str]:
+    """The block that each tested sample is left out with, and that method in words."""
+    if by_group and tested.groups is not None and (count := len(np.unique(tested.groups))) > 1:
+        method = f"leave out each of the {count} test groups in turn"
+        return group_folds(tested, _MOST_UNITS, 0), method
+    blocks = np.zeros(len(tested), int)
+    blocks[tested.order] = codes(firsts(tested.units[tested.order]))
+    count = min(_BLOCKS, blocks.max() + 1, _stretches(task, truth, tested))
+    kind = "repetitions" if len(np.unique(tested.repetitions)) < len(tested) else "samples"
+    method = f"leave out blocks of neighbouring {kind} in turn, and say nothing of new subjects"
+    return blocks * count // (blocks.max() + 1), method
+
+
 def intervals(
     task: Task, truth: np.ndarray, outputs: Tensor, design: Design, splits: list[Split]
 ) -> Intervals:
@@ -78,19 +97,11 @@ def intervals(
     are_new = groups is not None and not any(
         np.isin(groups[split.test], groups[split.train]).any() for split in splits
     )
-    if are_new and (count := len(np.unique(tested.groups))) > 1:  # type: ignore[arg-type]
-        blocks = group_folds(tested, _MOST_UNITS, 0)
-        method = f"leave out each of the {count} test groups in turn"
-        # Among many groups of many units, the spread can be trusted even where it is small.
-        needs_no_floor = _ENOUGH <= count <= len(np.unique(tested.units)) / _ENOUGH
-    else:
-        blocks, needs_no_floor = np.zeros(len(tested), int), False
-        blocks[tested.order] = codes(firsts(tested.units[tested.order]))
-        count = min(_BLOCKS, blocks.max() + 1, _stretches(task, truth, tested))
-        blocks = blocks * count // (blocks.max() + 1)
-        kind = "repetitions" if len(np.unique(tested.repetitions)) < len(tested) else "samples"
-        method = f"leave out blocks of neighbouring {kind} in turn, and say nothing of new subjects"
-    widening = _FOLDS_WIDENING if len(splits) > 1 else 1
+    blocks, method = jackknife_blocks(task, truth, tested, are_new)
+    count = len(np.unique(tested.groups)) if are_new else 0  # type: ignore[arg-type]
+    # Among many groups of many units, the spread can be trusted even where it is small.
+    needs_no_floor = _ENOUGH <= count <= len(np.unique(tested.units)) / _ENOUGH
+    widening = FOLDS_WIDENING if len(splits) > 1 else 1
     names, scores = np.unique(blocks), task.scores(truth, outputs)
     parts = [task.scores(truth[blocks != k], outputs[blocks != k]) for k in names if len(names) > 1]
     bounds = {}
@@ -112,6 +123,6 @@ def intervals(
     for key, (low, high) in bounds.items():
         # A fold leaves its own classes rarer in training, so a score under chance shows nothing.
         high = max(high, guesses.get(key, high)) if len(splits) > 1 else high
-        floor, ceiling = _RANGES.get(key, (0.0, 1.0))
+        floor, ceiling = range_of(key)
         bounds[key] = max(low, floor), min(high, ceiling)
     return Intervals(bounds, method)

@@ -26,7 +26,7 @@ from torchriem.training._report._intervals import intervals
 from torchriem.training._report._reliance import reliance_of
 from torchriem.training._report._results import Results
 
-_SCORES = {
+SCORES = {
     "accuracy": ("Accuracy", ".1%"),
     "balanced_accuracy": ("Balanced accuracy", ".1%"),
     "auc": ("AUC", ".3f"),
@@ -51,7 +51,7 @@ def _template() -> Any:
 
 
 def _shown(key: str, value: float | None) -> str:
-    return "" if value is None else format(value, _SCORES.get(key, ("", ".3g"))[1])
+    return "" if value is None else format(value, SCORES.get(key, ("", ".3g"))[1])
 
 
 def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
@@ -84,7 +84,7 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     p_values = shuffles.get("p_values", {})
     rows = [
         (
-            _SCORES.get(k, (k,))[0], _shown(k, scores[k]),
+            SCORES.get(k, (k,))[0], _shown(k, scores[k]),
             " to ".join(_shown(k, end) for end in bounds.get(k, ())),
             _shown(k, chance.get(k)), _shown(k, baseline.get(k)), _shown("p", p_values.get(k)),
         )
@@ -101,7 +101,7 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
     page = {
         "scores": rows, "shuffles": shuffles,
         "interval_method": method, "confusion": scores.get("confusion"),
-        "headline": _SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
+        "headline": SCORES.get(key, (key,))[0], "more_groups": len(members) - len(each),
         "groups": [(*g, a if has_bar else 0, _shown(key, a), _shown(key, b)) for *g, a, b in each],
         "baseline_samples": most if len(results.splits[0].train) > most else 0,
     }  # fmt: skip
@@ -210,7 +210,7 @@ def _reliance(
     return page, {"reliance": {k: {row[0]: row[1] for row in v} for k, v in tables.items()}}
 
 
-def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
+def without_folders(config: ModelRunConfig) -> Callable[[str], str]:
     """A function that removes the user's folders from text, since the report may be shared."""
     code = (config.model.name, getattr(getattr(config, "training", None), "loss", None) or "")
     given = (config.data.path, config.data.labels, *(name.rpartition(":")[0] for name in code))
@@ -226,7 +226,7 @@ def _without_folders(config: ModelRunConfig) -> Callable[[str], str]:
 def write_report(out: Path, results: Results) -> dict[str, Any]:
     """Returns the figures and the cautions that only the report works out."""
     model, task = results.model, results.model._task
-    cautions, hidden = cautions_on(results) + results.cautions, _without_folders(model._config)
+    cautions, hidden = cautions_on(results) + results.cautions, without_folders(model._config)
     metrics: dict[str, Any] = {"cautions": cautions, "notes": cautions + results.notes}
     config = model._config.model_dump(mode="json", exclude_none=True)
     for section, key in _KEYS_WITH_PATHS:
