@@ -22,6 +22,7 @@ from torchriem._runs._guard import Split, cautions
 from torchriem._runs._reports import (
     can_plot,
     plot_confusion,
+    plot_differences,
     plot_history,
     plot_predicted,
     say,
@@ -37,6 +38,7 @@ from torchriem._runs._splits import (
     in_groups,
     make_split,
     validation_folds,
+    with_validation,
 )
 from torchriem._runs._ties import codes, distances_to_training, firsts, sketches
 
@@ -65,6 +67,7 @@ __all__ = [
     "make_split",
     "open_run",
     "plot_confusion",
+    "plot_differences",
     "plot_history",
     "plot_predicted",
     "read_config",
@@ -76,4 +79,5 @@ __all__ = [
     "validation_folds",
     "with_full_path",
     "with_overrides",
+    "with_validation",
 ]

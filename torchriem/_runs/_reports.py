@@ -76,6 +76,23 @@ def plot_confusion(path: Path, confusion: dict[str, Any]) -> None:
     _save(path, axes.figure)
 
 
+def plot_differences(path: Path, rows: dict[str, dict[str, Any]], title: str) -> None:
+    """A line for each row of a comparison: its difference, its interval, and its points below."""
+    axes = _axes((7, 1.5 + 0.6 * len(rows)))
+    axes.axvline(0, color="grey", linewidth=0.8)
+    for k, row in enumerate(rows.values()):
+        heights = k + np.linspace(0.12, 0.32, len(row["points"]))  # so that equal ones show
+        axes.plot(row["points"], heights, "C0.", alpha=0.6)
+        axes.plot(np.array([row["difference_low"], row["difference_high"]], float), [k, k], "k-")
+        axes.plot(row["difference"], k, "ko")
+    axes.set_yticks(range(len(rows)), list(rows), parse_math=False)
+    axes.set_ylim(len(rows) - 0.4, -0.4)
+    axes.set_xlabel(title, parse_math=False)
+    labels = ["each set, group, fold or block", "95% interval", "paired difference"]
+    axes.figure.legend(axes.lines[1:4], labels, loc="outside upper center", ncols=3)
+    _save(path, axes.figure)
+
+
 def plot_predicted(path: Path, truth: np.ndarray, predicted: np.ndarray, names: list[str]) -> None:
     """A panel for each column."""
     from matplotlib.figure import Figure

@@ -108,6 +108,14 @@ def _with_validation(
     return np.setdiff1d(pool, validation), validation
 
 
+def with_validation(design: Design, split: Split, seed: int) -> Split:
+    """The same test samples, and some that validate, for a model that stops early."""
+    if len(split.validation):
+        return split
+    parts = _with_validation(design, split.train, SplitConfig(), seed, needed=True)
+    return guarded(design, Split(*parts, split.test))
+
+
 def make_split(
     design: Design,
     given: np.ndarray | None,

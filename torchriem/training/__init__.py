@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchriem import _compat
 from torchriem.training._architectures import register_model
+from torchriem.training._comparison import Comparison, compare
 from torchriem.training._loop import DivergenceError
 from torchriem.training._model import Model
 from torchriem.training._run import train
@@ -14,11 +15,13 @@ if TYPE_CHECKING:
     from torchriem.training._estimator import SPDClassifier, SPDNetClassifier, SPDRegressor
 
 __all__ = [
+    "Comparison",
     "DivergenceError",
     "Model",
     "SPDClassifier",
     "SPDNetClassifier",
     "SPDRegressor",
+    "compare",
     "load_model",
     "register_model",
     "train",
