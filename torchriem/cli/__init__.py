@@ -66,7 +66,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             getattr(_commands, arguments.command.replace("-", "_"))(arguments)
         except KeyboardInterrupt:
-            print("interrupted; a training run continues with --resume", file=sys.stderr)
+            advice = "a training run continues with --resume"
+            if arguments.command == "compare":
+                advice = "the same command continues the comparison"
+            print(f"interrupted; {advice}", file=sys.stderr)
             return 130
         except Exception as error:
             message = _one_line(error, _commands.RUN_ERRORS)

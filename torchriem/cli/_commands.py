@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchriem import training
 from torchriem._runs import files, read_config, with_full_path, with_overrides
 from torchriem._version import __version__
 from torchriem.data import load
@@ -35,16 +36,20 @@ _PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")
 _EXTRAS = ("matplotlib", "h5py", "mne", "openpyxl", "rasterio", "dp-accounting", "flwr")
 
 
+def _overrides(arguments: Namespace) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in vars(arguments).items()
+        if "." in key or key in ("seed", "task", "permutations")
+    }
+
+
 def _settings(arguments: Namespace) -> tuple[dict[str, Any], object]:
     """The config's values under the flags', and what to call them in an error."""
     if name := vars(arguments).get("model.name"):
         vars(arguments)["model.name"] = with_full_path(name)
     source, stored = arguments.source, arguments.out / files.CONFIG
-    overrides = {
-        key: value
-        for key, value in vars(arguments).items()
-        if "." in key or key in ("seed", "task", "permutations")
-    }
+    overrides = _overrides(arguments)
     if source is not None and source.suffix.lower() in (".yaml", ".yml"):
         return with_overrides(read_config(source), overrides), source
     if source is not None:
@@ -82,6 +87,21 @@ def train(arguments: Namespace) -> None:
         metrics = run(config, arguments.out, resume=arguments.resume, progress=not arguments.quiet)
         if is_first_rank():
             _summarise(config.task, metrics, arguments.out)
+
+
+def compare(arguments: Namespace) -> None:
+    keys = "seeds", "score", "reference", "within_groups", "jobs", "threads"
+    result = training.compare(
+        arguments.sources,
+        [entry.strip() for entry in arguments.models.split(",")],
+        arguments.out,
+        settings=with_overrides({}, _overrides(arguments)),
+        progress=not arguments.quiet,
+        **{key: getattr(arguments, key) for key in keys},
+    )
+    print(f"{result}\n\nwrote the table to {arguments.out / 'comparison.md'}, .csv and .json")
+    if failed := dict.fromkeys(label for _, label in result.failures):
+        raise ValueError(f"{', '.join(failed)} failed; the same command tries those fits again")
 
 
 def _data_options(arguments: Namespace) -> dict[str, Any]:

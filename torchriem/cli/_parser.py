@@ -109,7 +109,6 @@ def _add_run_options(parser: argparse.ArgumentParser, section: str) -> None:
         "matt, "
         "eegspdnet, phasespdnet, green; or your own as file.py:function",
     )  # fmt: skip
-    add("--task", "task", "NAME", "classification (the default) or regression")
     add("--dims", "model.dims", "22,16", "SPDNet's sizes, from the input's on", type=_sizes)
     parser.add_argument(
         "--batch-norm",
@@ -118,6 +117,17 @@ def _add_run_options(parser: argparse.ArgumentParser, section: str) -> None:
         default=None,
         help="give SPDNet Riemannian batch norm",
     )
+    parser.add_argument(
+        "--resume",
+        action="store_true",
+        help="continue the run in DIR, also with more epochs or rounds",
+    )
+    _add_shared_options(parser, section)
+
+
+def _add_shared_options(parser: argparse.ArgumentParser, section: str) -> None:
+    add = functools.partial(_add_key, parser)
+    add("--task", "task", "NAME", "classification (the default) or regression")
     add("--lr", f"{section}.lr", "RATE", "the learning rate")
     add("--weight-decay", f"{section}.weight_decay", "X", "the penalty on the linear weights")
     add(
@@ -129,13 +139,24 @@ def _add_run_options(parser: argparse.ArgumentParser, section: str) -> None:
     )
     add("--test-groups", "split.test_groups", "9,10", "the groups to test on; or a range, 9-12")
     add("--test-fraction", "split.test_fraction", "X", "or else the share to test on (default 0.2)")
-    parser.add_argument(
-        "--resume",
-        action="store_true",
-        help="continue the run in DIR, also with more epochs or rounds",
-    )
     parser.add_argument("--quiet", action="store_true", help="print only results and warnings")
     _add_data_options(parser, for_training=True)
+
+
+def _add_training_options(parser: argparse.ArgumentParser) -> None:
+    add = functools.partial(_add_key, parser)
+    add("--front-end", "model.front_end", "STEPS", "for signals, such as bands:8-30+delays:3x2")
+    add("--epochs", "training.epochs", "N", "passes over the training samples", type=int)
+    add("--batch-size", "training.batch_size", "N", "samples in a step (default 64)", type=int)
+    add("--folds", "split.folds", "K|groups", "also cross-validate; `groups` leaves each one out")
+    add(
+        "--patience",
+        "training.patience",
+        "N",
+        "stop after N epochs that do not validate better",
+        type=int,
+    )
+    _add_adaptation(parser, "preprocessing.adapt", None)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -172,22 +193,31 @@ def build_parser() -> argparse.ArgumentParser:
         "subjects/ --events T1,T2 --tmax 3 --model auto --folds groups --out runs/eeg",
     )  # fmt: skip
     _add_run_options(train, "training")
+    _add_training_options(train)
     add = functools.partial(_add_key, train)
-    add("--front-end", "model.front_end", "STEPS", "for signals, such as bands:8-30+delays:3x2")
-    add("--epochs", "training.epochs", "N", "passes over the training samples", type=int)
-    add("--batch-size", "training.batch_size", "N", "samples in a step (default 64)", type=int)
-    add("--folds", "split.folds", "K|groups", "also cross-validate; `groups` leaves each one out")
     add("--permutations", "permutations", "N", "a p-value from N shuffles of the labels", type=int)
-    add(
-        "--patience",
-        "training.patience",
-        "N",
-        "stop after N epochs that do not validate better",
-        type=int,
-    )
-    _add_adaptation(train, "preprocessing.adapt", None)
     add("--init-method", "init_method", "URL", "the ranks' rendezvous, such as file:///...")
     add("--timeout", "timeout", "S", "how long to wait for a rank", type=float, default=300)
+
+    compare = command(
+        "compare", "Train several models on the same folds and seeds, and test their differences.",
+        "covariances.npz --models tangent,spdnet,deep=deep.yaml --folds 5 --seeds 3 --out runs/all",
+    )  # fmt: skip
+    compare.add_argument("sources", nargs="+", metavar="DATA", help="files, folders or configs")
+    _add_out(compare, "for the table and the finished fits, which are not repeated")
+    add = functools.partial(_add_key, compare)
+    add(
+        "--models", "models", "A,B",
+        "names, file.py:function or CONFIG.yaml; each may start with LABEL=", required=True,
+    )  # fmt: skip
+    add("--seeds", "seeds", "N", "fits of a model on each fold (default 1)", type=int, default=1)
+    add("--reference", "reference", "LABEL", "what the differences are from (default: the first)")
+    add("--score", "score", "NAME", "accuracy, balanced_accuracy, auc or kappa; r2 or mae")
+    compare.add_argument("--within-groups", action="store_true", help="a model for each group")
+    add("--jobs", "jobs", "N", "processes that train at once (default 1)", type=int, default=1)
+    add("--threads", "threads", "N", "for each fit (default: shared among the jobs)", type=int)
+    _add_shared_options(compare, "training")
+    _add_training_options(compare)
 
     predict = command(
         "predict",
