@@ -35,7 +35,8 @@ def _add_set(result: Comparison, name: str, problem: Problem, done: dict[Cell, O
         result.seconds[key] = np.reshape([o["seconds"] for o in own], (-1, folds))
     rows, result.samples[name] = rows_of_set(problem, outputs, result.reference), problem.rows
     for label in problem.entries:
-        key, row = (name, label), {"set": name, "model": label, "metric": problem.score}
+        key = name, label
+        row: dict[str, Any] = {"set": name, "model": label, "metric": problem.score}
         if label in rows:
             result.scores[key] = np.array(rows[label]["by_seed"])
             # The median, since a process's first fit also pays for imports.

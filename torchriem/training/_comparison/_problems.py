@@ -59,7 +59,7 @@ def _in_memory(source: Any, config: Config, test: Any) -> Dataset:
     from torchriem.training._estimator_inputs import checked_groups, dataset_from, plain
 
     if isinstance(source, tuple) and len(source) in (2, 3):
-        x, y, groups = (*source, None)[:3]
+        x, (y, groups) = source[0], (*source, None)[1:3]
         y, groups = None if y is None else np.asarray(plain(y)), checked_groups(groups)
         source = replace(dataset_from(x, config.data)[0], y=y, groups=groups)
     if not isinstance(source, Dataset) or source.y is None:
@@ -131,7 +131,7 @@ class Problem:
             raise ValueError("it has no models")
         config = _agreed(entries := {k: Entry.of(v, k, shared) for k, v in models.items()})
         if not stored:
-            path = str(Path(source).expanduser().resolve()) if is_path else None  # type: ignore[arg-type]
+            path = str(Path(source).expanduser().resolve()) if is_path else None
             config = config.with_values({"data.path": path})
         dataset = load_data(config) if is_path else source
         if not is_path or test is not None:
