@@ -42,11 +42,10 @@ def tangent_space(x: np.ndarray, y: np.ndarray, x_test: np.ndarray, y_test: np.n
     )
 
 
-def spd_learn(
-    arrays: tuple[Any, ...], settings: dict[str, Any], seed: int, batch_norm: bool
-) -> float:
+def trained_peer(
+    x: torch.Tensor, y: torch.Tensor, settings: dict[str, Any], seed: int, batch_norm: bool
+) -> torch.nn.Module:
     torch.manual_seed(seed)
-    x, y, x_test, y_test = map(torch.from_numpy, arrays)
     model = peer_network(settings["peer_dims"], int(y.max()) + 1, batch_norm, torch.float64)
     optimizer = torch.optim.Adam(model.parameters(), 0.01)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, settings["peer_epochs"])
@@ -56,7 +55,15 @@ def spd_learn(
             torch.nn.functional.cross_entropy(model(x[batch]), y[batch]).backward()
             optimizer.step()
         schedule.step()
-    return (model.eval()(x_test).argmax(1) == y_test).double().mean().item()
+    return model.eval()
+
+
+def spd_learn(
+    arrays: tuple[Any, ...], settings: dict[str, Any], seed: int, batch_norm: bool
+) -> float:
+    x, y, x_test, y_test = map(torch.from_numpy, arrays)
+    model = trained_peer(x, y, settings, seed, batch_norm)
+    return (model(x_test).argmax(1) == y_test).double().mean().item()
 
 
 def ours(path: Path, test_groups: list[int], seed: int, **sections: Any) -> dict[str, Any]:

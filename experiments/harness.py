@@ -17,6 +17,8 @@ import torch
 import yaml
 from PIL import Image
 
+from torchriem.training import Comparison, compare
+
 ROOT = Path(__file__).parent.parent
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"]  # Okabe and Ito's
 STYLE = {
@@ -55,6 +57,7 @@ class Experiment:
         parser.add_argument(
             "--docs", action="store_true", help="also put the results in the manual"
         )
+        parser.add_argument("--jobs", type=int, default=1, help="processes for a comparison")
         self.parser, self.arguments = parser, parser.parse_args()
         self.config = SimpleNamespace(**yaml.safe_load(self.arguments.config.read_text()))
         self.arguments.out.mkdir(parents=True, exist_ok=True)
@@ -67,6 +70,29 @@ class Experiment:
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         return dict(np.load(self.data_file(name)))
+
+    def compared(
+        self, sets: dict[str, Any], models: dict[str, Any], part: str = "", **options: Any
+    ) -> Comparison:
+        """The models' scores in %. "ChartNet" has the config's `seeds`, and the others one.
+
+        Finished fits are kept under --out, so remove that folder after changing the library.
+        """
+        out, options = (
+            self.arguments.out / self.name / part,
+            options | {"jobs": self.arguments.jobs},
+        )
+        result = compare(sets, models, out, **options)
+        if "ChartNet" in models and (seeds := getattr(self.config, "seeds", 1)) > 1:
+            alone = {name: given | {"models": {}} for name, given in sets.items()}
+            again = compare(alone, {"ChartNet": models["ChartNet"]}, out, seeds=seeds, **options)
+            result.scores |= again.scores
+            result.failures |= again.failures
+        if result.failures:
+            raise RuntimeError(result.failures)
+        result.scores = {key: 100 * scores for key, scores in result.scores.items()}
+        print(result, flush=True)
+        return result
 
     def table(self, header: Sequence[Any], rows: Iterable[Sequence[Any]], part: str = "") -> None:
         name = f"{self.name}-{part}" if part else self.name
@@ -155,6 +181,13 @@ def peak_mebibytes(task: Callable[[], object]) -> float:
     before = status("VmRSS")
     task()
     return status("VmHWM") - before
+
+
+def cell(scores: np.ndarray | None) -> str:
+    """The mean, and the deviation if there are several seeds."""
+    if scores is None:
+        return ""
+    return mean_and_spread(scores) if len(scores) > 1 else f"{scores[0]:.1f}"
 
 
 def mean_and_spread(values: Iterable[float], scale: float = 1.0, digits: int = 1) -> str:

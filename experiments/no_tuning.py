@@ -1,30 +1,37 @@
 """Accuracy of the defaults on real sets, beside pyRiemann with scikit-learn, and spd_learn."""
 
-import time
-import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import torch
 from pyriemann.tangentspace import TangentSpace
+from sklearn.base import BaseEstimator
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import Pipeline
 from sklearn.svm import SVC
 
-from experiments.accuracy import spd_learn
-from experiments.harness import BASELINE, Experiment, panels
-from torchriem import SPDClassifier, SPDNetClassifier, SPDRegressor
+from experiments.accuracy import trained_peer
+from experiments.harness import BASELINE, Experiment, cell, panels
 
-METHODS = ("Tangent", "Tuned", "spd_learn", "`SPDNetClassifier()`", "`auto`")
+OURS = {"SPDNet": "spdnet", "ChartNet": "chartnet", "`auto`": "auto"}
+
+
+def is_tested(arrays: dict[str, np.ndarray], test_groups: list[int] | None) -> np.ndarray:
+    if test_groups is None:
+        return arrays["test"]
+    return (arrays["groups"] >= test_groups[0]) & (arrays["groups"] <= test_groups[1])
+
+
+def with_test(arrays: dict[str, np.ndarray], test_groups: list[int] | None) -> dict[str, Any]:
+    """A data set as `compare` takes it."""
+    source = arrays["X"], arrays["y"], arrays.get("groups")
+    return {"source": source, "test": is_tested(arrays, test_groups)}
 
 
 def parts(arrays: dict[str, np.ndarray], test_groups: list[int] | None) -> list[tuple[Any, ...]]:
     """(X, y, groups) for training, and for testing."""
-    groups = arrays.get("groups")
-    if test_groups is None:
-        test = arrays["test"]
-    else:
-        test = (arrays["groups"] >= test_groups[0]) & (arrays["groups"] <= test_groups[1])
+    groups, test = arrays.get("groups"), is_tested(arrays, test_groups)
     return [
         (arrays["X"][rows], arrays["y"][rows], None if groups is None else groups[rows])
         for rows in (~test, test)
@@ -47,28 +54,42 @@ def tuned(features: np.ndarray, y: np.ndarray, groups: np.ndarray | None) -> Any
     return GridSearchCV(Pipeline([("head", SVC())]), grid, cv=folds).fit(features, y, groups=groups)
 
 
-def classification(train: Any, test: Any, settings: dict[str, Any]) -> tuple[list[float], float]:
-    (_, y, groups), truth = train, test[1]
-    x, x_test = for_peers(train[0], test[0], settings.get("ridge", 0))
-    space = TangentSpace().fit(x)
-    own, held = space.transform(x), space.transform(x_test)
-    peers = LogisticRegression(max_iter=2000).fit(own, y), tuned(own, y, groups)
-    scores = [peer.score(held, truth) for peer in peers]
-    n, codes = x.shape[-1], [np.searchsorted(np.unique(y), labels) for labels in (y, truth)]
-    recipe = {"peer_dims": [n, min(n, max(14, n // 2))], "peer_epochs": round(400 * 64 / len(x))}
-    scores.append(spd_learn((x, codes[0], x_test, codes[1]), recipe, 0, batch_norm=True))
-    scores.append(SPDNetClassifier(random_state=0).fit(*train).score(*test[:2]))
-    start, auto = time.perf_counter(), SPDClassifier(random_state=0).fit(*train)
-    seconds = time.perf_counter() - start
-    return [*scores, auto.score(*test[:2])], seconds
+class Peer(BaseEstimator):
+    """pyRiemann's tangent space with a "logistic", "tuned" or "ridge" head, or "spd_learn"."""
+
+    def __init__(self, head: str, ridge: float = 0) -> None:
+        self.head, self.ridge = head, ridge
+
+    def fit(self, x: np.ndarray, y: np.ndarray, groups: np.ndarray | None = None) -> Self:
+        self.train_, (self.labels_, codes) = x, np.unique(y, return_inverse=True)
+        x, n = for_peers(x, x[:1], self.ridge)[0], x.shape[-1]
+        if self.head == "spd_learn":
+            recipe = {"peer_dims": [n, min(n, max(14, n // 2))]}
+            recipe |= {"peer_epochs": round(400 * 64 / len(x))}
+            self.model_ = trained_peer(
+                torch.from_numpy(x), torch.from_numpy(codes), recipe, 0, True
+            )
+            return self
+        self.space_ = TangentSpace().fit(x)
+        features = self.space_.transform(x)
+        if self.head == "tuned":
+            self.model_ = tuned(features, y, groups)
+        elif self.head == "ridge":
+            self.model_ = RidgeCV(np.logspace(-2, 4, 13)).fit(features, y)
+        else:
+            self.model_ = LogisticRegression(max_iter=2000).fit(features, y)
+        return self
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        x = for_peers(self.train_, x, self.ridge)[1]
+        if self.head == "spd_learn":
+            return self.labels_[self.model_(torch.from_numpy(x)).argmax(1)]
+        return self.model_.predict(self.space_.transform(x))
 
 
-def regression(train: Any, test: Any) -> list[float]:
-    x, x_test = for_peers(train[0], test[0], 0)
-    space = TangentSpace().fit(x)
-    ridge = RidgeCV(np.logspace(-2, 4, 13)).fit(space.transform(x), train[1])
-    ours = (SPDRegressor(name, random_state=0).fit(*train) for name in ("spdnet", "auto"))
-    return [ridge.score(space.transform(x_test), test[1]), *(m.score(*test[:2]) for m in ours)]
+def peers(ridge: float) -> dict[str, Peer]:
+    heads = {"Tuned": "tuned", "Tangent": "logistic", "spd_learn": "spd_learn"}
+    return {label: Peer(head, ridge) for label, head in heads.items()}
 
 
 def draw(experiment: Experiment, names: list[str], table: np.ndarray) -> None:
@@ -76,17 +97,18 @@ def draw(experiment: Experiment, names: list[str], table: np.ndarray) -> None:
     labels = {
         "Tangent: pyRiemann, logistic regression": "v",
         "spd_learn": "^",
-        "torchriem SPDNetClassifier()": "s",
+        "torchriem SPDNet": "s",
+        "torchriem ChartNet": "D",
         "torchriem auto": "o",
     }
-    rows, gaps = np.arange(len(names)), np.delete(table - table[:, [1]], 1, axis=1)
+    rows, gaps = np.arange(len(names)), np.delete(table - table[:, [0]], 0, axis=1)
     for k, (label, marker) in enumerate(labels.items()):
-        panel.plot(gaps[:, k], rows + 0.18 * (k - 1.5), marker, markersize=7, label=label)
+        panel.plot(gaps[:, k], rows + 0.16 * (k - 2), marker, markersize=7, label=label)
     panel.axvline(0, label="Tuned: pyRiemann, best of a grid search", zorder=1, **BASELINE)
     for row in rows[1::2]:
         panel.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     panel.set_yticks(
-        rows, [f"{name} ({row[1]:.1f}%)" for name, row in zip(names, table, strict=True)]
+        rows, [f"{name} ({row[0]:.1f}%)" for name, row in zip(names, table, strict=True)]
     )
     panel.set(
         xlabel="Accuracy minus the tuned peer's (percentage points)",
@@ -98,31 +120,32 @@ def draw(experiment: Experiment, names: list[str], table: np.ndarray) -> None:
 
 
 def main() -> None:
-    experiment = Experiment(__file__, __doc__)
-    warnings.simplefilter("ignore")  # the peers' iteration limits, and notes on singular sets
-    names, results, times = [], [], []
+    experiment, sets = Experiment(__file__, __doc__), {}
     for name, settings in experiment.config.classification.items():
-        data = parts(experiment.arrays(name), settings.get("test_groups"))
-        scores, seconds = classification(*data, settings)
-        names.append(name.split("_")[0])
-        results.append(scores)
-        times.append(f"{seconds:.0f} s")
-        print(name, np.round(scores, 3), times[-1], flush=True)
-    table = 100 * np.vstack([results, np.mean(results, 0)])
-    rows = zip([*names, "**Mean**"], table, [*times, ""], strict=True)
+        given = with_test(experiment.arrays(name), settings.get("test_groups"))
+        sets[name.split("_")[0]] = given | {"models": peers(settings.get("ridge", 0))}
+    result = experiment.compared(sets, models := peers(0) | OURS)
+    scores = [[result.scores[name, label] for label in models] for name in sets]
+    scores.append([np.mean(column, 0) for column in zip(*scores, strict=True)])
+    times = [
+        [f"{result.seconds[name, label].item():.0f} s" for label in ("ChartNet", "`auto`")]
+        for name in sets
+    ]
+    rows = zip([*sets, "**Mean**"], scores, [*times, ["", ""]], strict=True)
     experiment.table(
-        ["Set", *METHODS, "`auto`'s fit"],
-        [[name, *(f"{score:.1f}" for score in scores), time] for name, scores, time in rows],
+        ["Set", *models, "ChartNet's fit", "`auto`'s fit"],
+        [[name, *map(cell, row), *time] for name, row, time in rows],
     )
+    draw(experiment, [*sets, "Mean"], np.array([[each.mean() for each in row] for row in scores]))
+
+    sets = {name: with_test(experiment.arrays(name), None) for name in experiment.config.regression}
+    models = {"Ridge on the tangent space": Peer("ridge")} | OURS
+    result = experiment.compared(sets, models, "regression", settings={"task": "regression"})
     experiment.table(
-        ["R²", "Ridge on the tangent space", "`spdnet`", "`auto`"],
-        [
-            [name, *(f"{r2:.2f}" for r2 in regression(*parts(experiment.arrays(name), None)))]
-            for name in experiment.config.regression
-        ],
+        ["R²", *models],
+        [[name, *(f"{result.scores[name, k].mean() / 100:.2f}" for k in models)] for name in sets],
         "regression",
     )
-    draw(experiment, [*names, "Mean"], table)
 
 
 if __name__ == "__main__":

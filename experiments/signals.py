@@ -1,9 +1,6 @@
 """Accuracy from raw trials and their rate, beside peers that are told the paradigm."""
 
-import time
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.signal
@@ -11,22 +8,15 @@ import spd_learn
 import torch
 from pyriemann.estimation import Covariances, XdawnCovariances
 from pyriemann.tangentspace import TangentSpace
+from sklearn.base import BaseEstimator
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
-from experiments.harness import Experiment
-from experiments.no_tuning import parts
-from torchriem import SPDClassifier
+from experiments.harness import Experiment, cell
+from experiments.no_tuning import with_test
 
-
-def problems(arrays: dict[str, np.ndarray], settings: dict[str, Any]) -> Iterator[list[Any]]:
-    if not settings.get("by_subject"):
-        yield parts(arrays, settings.get("test_groups"))
-        return
-    for subject in np.unique(arrays["groups"]):
-        yield parts({k: arrays[k][arrays["groups"] == subject] for k in ("X", "y", "test")}, None)
+PEERS = ("Recipe", "TSMNet", "Forest")
 
 
 def recipe(x: np.ndarray, y: np.ndarray, new: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
@@ -58,45 +48,56 @@ def tsmnet(x: np.ndarray, y: np.ndarray, new: np.ndarray, steps: int) -> np.ndar
     return network.eval()(torch.tensor(new).float()).softmax(1).numpy(force=True)
 
 
-def scores(train: Any, test: Any, settings: dict[str, Any], steps: int) -> list[float]:
-    """The three peers', ours, and our seconds."""
-    unit, y, classes = train[0].std(-1).mean(), train[1], np.unique(train[1])
-    x, new = (part[0].astype(float) / unit for part in (train, test))
-    forest = RandomForestClassifier(random_state=0, n_jobs=-1).fit(x.reshape(len(x), -1), y)
-    results = [
-        recipe(x, y, new, settings),
-        tsmnet(x, y, new, steps) if settings.get("tsmnet", True) else None,
-        forest.predict_proba(new.reshape(len(new), -1)),
-    ]
-    start = time.perf_counter()
-    auto = SPDClassifier(sfreq=settings["sfreq"], random_state=0).fit(*train)
-    seconds = time.perf_counter() - start
+class Peer(BaseEstimator):
+    """One of `PEERS`, on trials without their unit. It trains when it is asked to predict."""
 
-    def score(p: np.ndarray | None) -> float:
-        if p is None:
-            return np.nan
-        is_right = classes[p.argmax(1)] == test[1]
-        return 100 * (roc_auc_score(test[1], p[:, 1]) if settings.get("auc") else is_right.mean())
+    def __init__(self, name: str, settings: dict[str, Any]) -> None:
+        self.name, self.settings = name, settings
 
-    return [*map(score, [*results, auto.predict_proba(test[0])]), seconds]
+    def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
+        self.train_, self.classes_, self.shares_ = (x, y), np.unique(y), None
+        return self
+
+    def predict_proba(self, new: np.ndarray) -> np.ndarray:
+        """`compare` asks twice about the same trials, so the answer is kept."""
+        if self.shares_ is None:
+            (x, y), unit = self.train_, self.train_[0].std(-1).mean()
+            x, new = x.astype(float) / unit, new.astype(float) / unit
+            if self.name == "Forest":
+                forest = RandomForestClassifier(random_state=0).fit(x.reshape(len(x), -1), y)
+                self.shares_ = forest.predict_proba(new.reshape(len(new), -1))
+            elif self.name == "TSMNet":
+                self.shares_ = tsmnet(x, y, new, self.settings["steps"])
+            else:
+                self.shares_ = recipe(x, y, new, self.settings)
+        return self.shares_
+
+    def predict(self, new: np.ndarray) -> np.ndarray:
+        return self.classes_[self.predict_proba(new).argmax(1)]
 
 
 def main() -> None:
-    experiment, rows, bests = Experiment(__file__, __doc__), [], []
-    warnings.simplefilter("ignore")  # the peers' iteration limits
+    experiment, sets = Experiment(__file__, __doc__), {}
     for name, settings in experiment.config.sets.items():
-        arrays, steps = experiment.arrays(name), experiment.config.peer_steps
-        settings["sfreq"] = float(arrays["sfreq"]) if "sfreq" in arrays else None
-        each = [scores(*problem, settings, steps) for problem in problems(arrays, settings)]
-        *peers, ours, seconds = np.mean(each, 0)
-        bests.append((np.nanmax(peers), ours))
-        cells = [f"{score:.1f}".replace("nan", "") for score in (*peers, *bests[-1])]
-        rows.append(
-            [name.split("_")[0] + " (AUC)" * ("auc" in settings), *cells, f"{seconds:.0f} s"]
-        )
-        print(*rows[-1], flush=True)
-    rows.append(["**Mean**", "", "", "", *(f"{mean:.1f}" for mean in np.mean(bests, 0)), ""])
-    experiment.table(["Set", "Recipe", "TSMNet", "Forest", "Best peer", "`auto`", "Its fit"], rows)
+        arrays = experiment.arrays(name)
+        rate = {"sfreq": float(arrays["sfreq"]) if "sfreq" in arrays else None}
+        settings |= rate | {"steps": experiment.config.peer_steps}
+        peers = {k: Peer(k, settings) if settings.get(k.lower(), True) else None for k in PEERS}
+        given = with_test(arrays, settings.get("test_groups")) | {"data": rate, "models": peers}
+        given["score"] = "auc" if "auc" in settings else "accuracy"
+        given["within_groups"] = settings.get("by_subject", False)
+        sets[name.split("_")[0] + " (AUC)" * ("auc" in settings)] = given
+    ours = {"ChartNet": "chartnet", "`auto`": "auto"}
+    result, rows, bests = experiment.compared(sets, dict.fromkeys(PEERS) | ours), [], []
+    for name in sets:
+        theirs = [result.scores.get((name, label)) for label in PEERS]
+        best = max((scores for scores in theirs if scores is not None), key=np.mean)
+        bests.append([best, *(result.scores[name, label] for label in ours)])
+        times = (f"{result.seconds[name, label].mean():.0f} s" for label in ours)
+        rows.append([name, *map(cell, theirs + bests[-1]), *times])
+    means = (cell(np.mean(column, 0)) for column in zip(*bests, strict=True))
+    rows.append(["**Mean**", "", "", "", *means, "", ""])
+    experiment.table(["Set", *PEERS, "Best peer", *ours, "ChartNet's fit", "`auto`'s fit"], rows)
 
 
 if __name__ == "__main__":

@@ -9,3 +9,4 @@ classification:  # without test_groups, the file's own `test` marks the split
   matogrosso_cov6: {}
   indianpines_cov10: {}
 regression: [emg_force_cov8]
+seeds: 3

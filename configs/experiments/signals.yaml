@@ -9,3 +9,4 @@ sets:
             [23, 25], [19, 21], [16.14, 18.14], [14, 16], [12.32, 14.32]]
   matogrosso_signals: {tsmnet: false}  # its trials are shorter than TSMNet's filters
 peer_steps: 300
+seeds: 3

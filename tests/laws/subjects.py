@@ -19,7 +19,7 @@ ARGUMENTS = {
 }  # fmt: skip
 SIGNAL_LAYERS = (
     "CausalFilterBank", "DelayEmbedding", "FilterBank", "LearnedFilters", "Prototypes", "TimeBasis",
-    "TimeWindows", "Wavelets", "Xdawn", "LocalCovariance",
+    "TimeWindows", "Wavelets", "Xdawn", "LocalCovariance", "RelativeJoints",
 )  # fmt: skip
 # tests/nn/test_steps.py has these: they take features or other modules, or only change units.
 OTHER_STEPS = (

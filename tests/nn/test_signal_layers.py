@@ -23,6 +23,7 @@ BUILDERS = {
     "LearnedFilters": lambda: nn.LearnedFilters(3, 2, 5),
     "LocalCovariance": nn.LocalCovariance,
     "Prototypes": lambda: nn.Prototypes(3, 40, 2).fit(trials(), LABELS),
+    "RelativeJoints": lambda: nn.RelativeJoints([2], 0, dims=1),
     "TimeBasis": lambda: nn.TimeBasis(3),
     "TimeWindows": lambda: nn.TimeWindows(3, 0.5),
     "Wavelets": lambda: nn.Wavelets(2, 64),

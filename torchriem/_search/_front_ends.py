@@ -129,6 +129,16 @@ def _local(text: str, now: Layout) -> Module:
     return layer
 
 
+def _joints(text: str, now: Layout, apart: bool = False) -> Module:
+    if not (match := re.fullmatch(r"(\d+(?:,\d+)*)/(\d+)", text.replace(" ", ""))):
+        raise ValueError("write the joints and then the one that they are seen from, as 5,9,17/1")
+    layer = nn.RelativeJoints([*map(int, match[1].split(","))], int(match[2]), apart=apart)
+    layer(torch.zeros(now.channels, 2, device="cpu"))  # which checks the number of channels
+    now.channels = 6 if apart else 3 * len(layer.joints) + 3
+    now.stack *= len(layer.joints) if apart else 1
+    return layer
+
+
 STEPS: dict[str, Callable[[str, Layout], Module | None]] = {
     "covariance": lambda *_: None,
     "bands": _bands,
@@ -143,6 +153,8 @@ STEPS: dict[str, Callable[[str, Layout], Module | None]] = {
     "whiten": lambda *_: nn.TrialWhitening(),
     "waveform": _waveform,
     "local": _local,
+    "joints": _joints,
+    "limbs": lambda text, now: _joints(text, now, apart=True),
 }
 
 
@@ -183,6 +195,7 @@ def front_end(text: str, layout: Layout) -> tuple[nn.Pipeline, tuple[int, ...]]:
         count = len(layer.bands) if isinstance(layer, nn.FilterBank) else 0
         count = layer.count if isinstance(layer, nn.TimeWindows) else count
         count = sum(layer.windows) if isinstance(layer, nn.LocalCovariance) else count
+        count = len(layer.joints) if getattr(layer, "apart", False) else count  # type: ignore[arg-type]
         axes += count > 1
         if count == 1:  # a single band or window needs no axis
             steps.append(torch.nn.Flatten(-3, -2))
@@ -192,6 +205,11 @@ def front_end(text: str, layout: Layout) -> tuple[nn.Pipeline, tuple[int, ...]]:
     if axes > 1:
         steps.append(torch.nn.Flatten(1, -3))
     return steps, (layout.stack, *matrix) if axes else matrix
+
+
+def needs_one_unit(text: str | None) -> bool:
+    """Whether a step subtracts channels, which must then not be scaled one by one."""
+    return bool(re.search(r"\b(joints|limbs)\b", text or ""))
 
 
 def uses_labels(steps: Module) -> bool:

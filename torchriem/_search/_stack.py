@@ -1,17 +1,18 @@
 """The search: which views and heads to stack, and with what weights."""
 
 import collections
-from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import scipy  # its subpackages load on first use
 import torch
 import torch.distributed as dist
 from joblib import Parallel, delayed
+from pydantic import Field
 from torch import Tensor
 from tqdm import tqdm
 
+from torchriem._schema import Schema
 from torchriem._search._candidates import banks_in_hertz, front_ends_to_try
 from torchriem._search._examples import Examples
 from torchriem._search._held_out import Candidate, CrossValidation, Task
@@ -93,16 +94,29 @@ def _best_factor(
     return float(likeliest_gains(held_out[:1], truth, weight, prior))
 
 
+class NetworkOptions(Schema):
+    """What a trainable network may be made of."""
+
+    cosines: Annotated[int, Field(ge=1, le=20_000)] = 2048
+    charts: Annotated[list[Literal[*FOR_COVARIANCES]], Field(min_length=1)] = FOR_COVARIANCES  # type: ignore[valid-type]
+    # Few cosines estimate a Laplacian kernel badly.
+    kernels: list[Literal[*KERNELS]] = ["gaussian", "narrow gaussian"]  # type: ignore[valid-type]  # noqa: RUF012
+
+
 def views_to_try(
-    examples: Examples, space: Space, front_ends: str | None, kernels: Sequence[str] = (*KERNELS,)
+    examples: Examples, space: Space, front_ends: str | None, options: NetworkOptions | None = None
 ) -> list[Task]:
     """`front_ends`, with semicolons between them, replace those that suit the trials' shape."""
+    charts, kernels = (
+        (options.charts, options.kernels) if options else (FOR_COVARIANCES, [*KERNELS])
+    )
 
     def on_matrices(text: str | None, chart: str, defaults: Any = ()) -> Task:
+        defaults = [head for head in defaults if head[0] in ("linear", *kernels)]
         return Task(text, chart, () if chart == "wide block" else kernels, defaults)
 
     if not space.are_signals:
-        return [on_matrices(None, chart, _DEFAULTS.get(chart, ())) for chart in FOR_COVARIANCES]
+        return [on_matrices(None, chart, _DEFAULTS.get(chart, ())) for chart in charts]
     classes = examples.outputs if examples.has_classes else 0
     is_ragged = len(np.unique(lengths_of(examples.x))) > 1
     texts = front_ends_to_try(space.shape, space.sfreq, classes, is_ragged)
@@ -112,9 +126,10 @@ def views_to_try(
         has_bands = len(View(text, "tangent", space).shape) == 3
         chart = "shrunk whitened tangent" if has_bands else "whitened tangent"
         if text.endswith("covariance"):
-            tasks += [on_matrices(text, name) for name in (chart, *FOR_COVARIANCES[1:])]
+            names = (chart if name == "tangent" else name for name in charts)
+            tasks += [on_matrices(text, name) for name in names]
         else:
-            tasks.append(Task(text, chart, ["gaussian"], _DEFAULT_FOR_A_BANK * (text in banks)))
+            tasks.append(Task(text, chart, kernels[:1], _DEFAULT_FOR_A_BANK * (text in banks)))
     return tasks
 
 
@@ -136,16 +151,15 @@ def search(
     space: Space,
     front_ends: str | None = None,
     *,
-    cosines: int | None = None,
+    network: NetworkOptions | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
     ranks: bool = False,
 ) -> dict[str, Any]:
-    """The settings of a `Blend`; with a number of `cosines`, those of a trainable one."""
-    validation, count = CrossValidation(examples, space, cosines), len(examples)
-    # Few cosines estimate a Laplacian kernel badly.
-    kernels = [kernel for kernel in KERNELS if not (cosines and kernel == "laplacian")]
-    tasks = views_to_try(examples, space, front_ends, kernels)
+    """The settings of a `Blend`: of a trainable `network`, or else one with exact kernels."""
+    cosines, count = network.cosines if network else None, len(examples)
+    validation = CrossValidation(examples, space, cosines)
+    tasks = views_to_try(examples, space, front_ends, network)
     found, factor = [], 3.0 if examples.has_classes else 1
     if validation.examples.can_validate():
         found = _candidates(validation, tasks, n_jobs, progress, ranks)

@@ -106,8 +106,7 @@ def _add_run_options(parser: argparse.ArgumentParser, section: str) -> None:
     add(
         "--model", "model.name", "NAME",
         "spdnet (the default), chartnet, auto, tangent; for signals also tsmnet, tensorcspnet, "
-        "matt, "
-        "eegspdnet, phasespdnet, green; or your own as file.py:function",
+        "matt, eegspdnet, phasespdnet, green; or your own as file.py:function",
     )  # fmt: skip
     add("--dims", "model.dims", "22,16", "SPDNet's sizes, from the input's on", type=_sizes)
     parser.add_argument(

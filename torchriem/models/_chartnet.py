@@ -12,7 +12,7 @@ from torch import Tensor
 from torchriem import nn
 from torchriem._runs import Design, codes
 from torchriem._runtime import without_autocast
-from torchriem._search import Blend, Examples, Space, search, solved
+from torchriem._search import Blend, Examples, NetworkOptions, Space, needs_one_unit, search, solved
 from torchriem.data import Dataset
 from torchriem.data.internal import LoadOptions, dataset_of, samples_array
 from torchriem.linalg.internal import as_tensor, at_least_float32
@@ -97,11 +97,8 @@ class ChartNet(Step):
         x = [at_least_float32(trial).cpu() for trial in x] if isinstance(x, list) else x.cpu()
         dataset = dataset_of(samples_array(x), LoadOptions(), "ChartNet.fit")
         if dataset.signals is not None and not dataset.X.is_complex():
-            return (
-                dataset,
-                x,
-                nn.Pipeline(nn.ChannelScale(signals=True), nn.Cast(self.dtype)).fit(x),
-            )
+            scale = nn.ChannelScale(signals=True, shared=needs_one_unit(self.front_ends))
+            return dataset, x, nn.Pipeline(scale, nn.Cast(self.dtype)).fit(x)
         if self.front_ends:
             raise ValueError("front_ends take real signals (N, channels, time)")
         first = [] if dataset.signals is None else [nn.Covariance()]
@@ -151,7 +148,8 @@ class ChartNet(Step):
         are_signals = isinstance(first[-1], nn.Cast)
         space = Space(examples.shape, examples.outputs, self.dtype, are_signals, self.sfreq)
         space = dataclasses.replace(space, seed=self.seed, is_complex=dataset.X.is_complex())
-        blend = Blend(**search(examples, space, self.front_ends, cosines=self.cosines))
+        options = NetworkOptions(cosines=self.cosines)
+        blend = Blend(**search(examples, space, self.front_ends, network=options))
         self._hold(nn.Pipeline(*first, *solved(blend, examples, space), *last))
         return self
 

@@ -6,7 +6,7 @@ from torchriem.nn._bimap import BiMap
 from torchriem.nn._covariance import AsCovariance, Covariance
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 from torchriem.nn._eigenvalue_layers import ExpEig, LogEig, PowEig, ReEig, SigmoidEig
-from torchriem.nn._embeddings import DelayEmbedding, TimeBasis, TimeWindows
+from torchriem.nn._embeddings import DelayEmbedding, RelativeJoints, TimeBasis, TimeWindows
 from torchriem.nn._evoked import Prototypes, Xdawn
 from torchriem.nn._filter_bank import BandCovariance, CausalFilterBank, FilterBank
 from torchriem.nn._front_end import (
@@ -69,6 +69,7 @@ __all__ = [
     "RandomFeatures",
     "ReEig",
     "Recenter",
+    "RelativeJoints",
     "Rescale",
     "RiemannianLogits",
     "SPDBatchNorm",

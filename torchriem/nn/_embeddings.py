@@ -1,12 +1,14 @@
-"""Layers that let a covariance see what it would forget: delays, the mean, and the time."""
+"""Layers that let a covariance see what it would forget: delays, the mean, time and pose."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from torchriem.nn._module import require_positive
 from torchriem.nn._signals import checked_signals
+from torchriem.nn._step import Layer
 
 
 def cosines(count: int, like: Tensor) -> Tensor:
@@ -105,3 +107,45 @@ class TimeWindows(nn.Module):
         length = math.ceil(x.shape[-1] / lengths - 1e-9)
         starts = ((x.shape[-1] - length) * k // max(1, self.count - 1) for k in range(self.count))
         return torch.stack([x.narrow(-1, start, length) for start in starts], -3)
+
+
+class RelativeJoints(Layer):
+    """Some joints of a skeleton as seen from the joint `origin`, and that joint's own path.
+
+    The channels of (..., 3 * all joints, time) are x, y and z of each joint in turn, in one unit.
+    The result is (..., 3 * len(joints) + 3, time), and ends with the path less its mean. With
+    `apart`, each joint has its own copy of the path: (..., len(joints), 6, time). `dims` is 2 for
+    key points in an image.
+
+    Example:
+        >>> import torch
+        >>> from torchriem import nn
+        >>> hands = torch.randn(8, 66, 40)  # 22 joints
+        >>> nn.RelativeJoints([5, 9, 17], origin=1)(hands).shape
+        torch.Size([8, 12, 40])
+    """
+
+    def __init__(
+        self, joints: Sequence[int], origin: int, *, apart: bool = False, dims: int = 3
+    ) -> None:
+        super().__init__()
+        require_positive(dims=dims)
+        if not len(joints) or min(*joints, origin) < 0 or origin in joints:
+            raise ValueError("joints are counted from 0, and must not be empty or hold the origin")
+        self.joints, self.origin = [int(joint) for joint in joints], int(origin)
+        self.apart, self.dims = apart, dims
+
+    def forward(self, x: Tensor) -> Tensor:
+        x, last = checked_signals(x, "RelativeJoints"), max(*self.joints, self.origin)
+        if x.shape[-2] % self.dims or x.shape[-2] <= self.dims * last:
+            raise ValueError(
+                f"RelativeJoints needs {self.dims} channels for each of at least {last + 1} "
+                f"joints, and gets {x.shape[-2]}"
+            )
+        points = x.unflatten(-2, (x.shape[-2] // self.dims, self.dims))
+        origin = points.narrow(-3, self.origin, 1)
+        relative = torch.stack([points.select(-3, joint) for joint in self.joints], -3) - origin
+        path = origin - origin.mean(-1, keepdim=True)
+        if self.apart:
+            return torch.cat([relative, path.expand_as(relative)], -2)
+        return torch.cat([relative, path], -3).flatten(-3, -2)

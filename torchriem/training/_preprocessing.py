@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchriem import nn
+from torchriem._search import needs_one_unit
 from torchriem.nn.internal import DEFAULT_SHRINKAGE, Samples, mapped
 from torchriem.training._config import ModelRunConfig
 
@@ -24,6 +25,7 @@ def preprocessing_steps(config: ModelRunConfig, whiten: bool) -> nn.Pipeline:
     if kind == "points":
         return nn.Pipeline()
     is_shared = settings.units == "shared"
+    is_shared |= kind == "signals" and needs_one_unit(config.model.front_end)
     shrinkage = nn.Shrinkage(
         0.0 if settings.shrinkage == "auto" else settings.shrinkage,
         target="identity" if is_shared else "diagonal",

@@ -9,7 +9,15 @@ from torch import Tensor
 
 from torchriem import nn
 from torchriem._runs import Design
-from torchriem._search import Examples, Layout, Space, fit_front_end, front_end, uses_labels
+from torchriem._search import (
+    Examples,
+    Layout,
+    Space,
+    fit_front_end,
+    front_end,
+    needs_one_unit,
+    uses_labels,
+)
 from torchriem.data import Dataset
 from torchriem.data.internal import limits
 from torchriem.models.internal import SignalNetwork
@@ -117,7 +125,7 @@ class Setting:
         layout = Layout(signals[0], signals[1], config.data.sfreq, self.task.outputs, config.seed)
         steps, shape = front_end(text, layout)
         limits.check_bytes(f"what {text} makes", 8 * len(dataset) * math.prod(shape))
-        scale = nn.ChannelScale(signals=True, adapts=False)
+        scale = nn.ChannelScale(signals=True, shared=needs_one_unit(text), adapts=False)
         steps, x = nn.Pipeline(nn.Cast(torch.float64), scale, *steps.double()), dataset.signals
         if self.stored:
             steps = self.stored._front_end

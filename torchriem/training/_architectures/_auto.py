@@ -1,21 +1,18 @@
 """Heads on several charts or front ends, chosen and stacked by cross-validation."""
 
-from typing import Annotated, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
-from pydantic import Field
 from torch.nn import Module
 
 from torchriem import models, nn
-from torchriem._schema import Schema
-from torchriem._search import Blend, Examples, search, solved
+from torchriem._search import Blend, Examples, NetworkOptions, search, solved
 from torchriem.training._architectures._architecture import Architecture, Shape
 from torchriem.training._architectures._descent import descent, epochs_that_pay, to_device
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
 from torchriem.training._loop import GRADIENT_KEYS, Job, Learner, Solver
 from torchriem.training._validation import Validation
 
-_COSINES = 2048
 # From this many samples, the trained network beats kernels on landmarks.
 _NETWORK_FROM = 20_000
 
@@ -32,9 +29,9 @@ class Auto(Architecture):
         is_set = config.data.estimator != "sample" or (blend and not blend.members[0].front_end)
         return kinds[-1 if is_set or is_complex else 0]
 
-    def cosines(self, config: Config, examples: Examples) -> int | None:
-        """The width of a trainable network's heads; None for exact kernels."""
-        return _COSINES if len(examples) > _NETWORK_FROM else None
+    def network(self, config: Config, examples: Examples) -> NetworkOptions | None:
+        """The options of a trainable network; None for exact kernels."""
+        return NetworkOptions() if len(examples) > _NETWORK_FROM else None
 
     def epochs(self, config: Config, blend: Blend, validation: Validation) -> int:
         return epochs_that_pay(self._for_descent(config), blend, validation, self.loss)
@@ -48,7 +45,7 @@ class Auto(Architecture):
         examples, space = validation.examples, validation.space
         if (blend := config.model.blend) is None:
             found = search(
-                examples, space, config.model.front_end, cosines=self.cosines(config, examples),
+                examples, space, config.model.front_end, network=self.network(config, examples),
                 n_jobs=config.training.n_jobs, progress=validation.progress,
                 ranks=validation.distributed,
             )  # fmt: skip
@@ -103,8 +100,7 @@ class Auto(Architecture):
         )
 
 
-class _Options(Schema):
-    cosines: Annotated[int, Field(ge=1, le=20_000)] = _COSINES
+class _Options(NetworkOptions):
     solve_only: bool = False
 
 
@@ -123,8 +119,8 @@ class Charts(Auto):
         if config.blend and not config.blend.cosines:
             raise ValueError("model.blend was chosen for the model auto; remove it to choose again")
 
-    def cosines(self, config: Config, examples: Examples) -> int:
-        return self._options(config.model).cosines
+    def network(self, config: Config, examples: Examples) -> NetworkOptions:
+        return self._options(config.model)
 
     def epochs(self, config: Config, blend: Blend, validation: Validation) -> int:
         if self._options(config.model).solve_only:
