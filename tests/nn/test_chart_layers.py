@@ -155,3 +155,14 @@ def test_a_random_feature_head_is_solved_from_sums():
     a, b = summed.sums(x[:45], y[:45], ones), summed.sums(x[45:], y[45:], ones)
     summed.finish({key: a[key] + b[key] for key in a})
     assert_near(summed(x), whole.fit(x, y)(x), 1e-9)
+
+
+def test_relative_joints_do_not_depend_on_where_the_skeleton_stands():
+    points = torch.randn(2, 4, 3, 9, dtype=F64)
+    moved = (points + torch.randn(2, 1, 3, 1)).flatten(1, 2)
+    path = points[:, 1] - points[:, 1].mean(-1, keepdim=True)
+    expected = torch.cat([points[:, 3] - points[:, 1], points[:, 0] - points[:, 1], path], 1)
+    assert_near(nn.RelativeJoints([3, 0], 1)(moved), expected, 1e-12)
+    assert_near(nn.RelativeJoints([3, 0], 1, apart=True)(moved)[:, 1], expected[:, 3:], 1e-12)
+    with pytest.raises(ValueError, match="at least 4 joints, and gets 11"):
+        nn.RelativeJoints([3], 1)(moved[:, 1:])

@@ -13,7 +13,7 @@ from tests.layouts import covariances
 from torchriem import SPDClassifier, SPDNetClassifier, SPDRegressor
 from torchriem._runs import Design
 from torchriem._search import Examples, Space, _stack
-from torchriem._search._held_out import CrossValidation
+from torchriem._search._held_out import CrossValidation, Task
 from torchriem._search._views import CHARTS, View
 from torchriem.data import Dataset
 from torchriem.nn.internal import KERNELS
@@ -39,7 +39,7 @@ def test_held_out_scores_equal_refitting(size):
     validation = CrossValidation(examples, space)
     z = View(None, "tangent", space).fit_transform(examples)
     grams = {"linear": z @ z.T, "gaussian": (-torch.cdist(z, z).square() / 2).exp()}
-    for candidate in validation.candidates(None, "tangent", ["gaussian"]):
+    for candidate in validation.candidates(Task(None, "tangent", ["gaussian"])):
         gram = 1 + grams[candidate.member["kernel"]].numpy()
         for scores, folds in zip(candidate.scores, validation.folds, strict=True):
             held, rest = folds[0].numpy(), np.setdiff1d(range(60), folds[0])

@@ -94,10 +94,11 @@ def test_what_auto_found_can_be_built_by_hand():
 
     def rebuilt(layer):
         """From nothing but what `print` shows."""
-        children = [rebuilt(child) for child in layer.children()]
+        children = map(rebuilt, layer.children())
         if isinstance(layer, nn.Ensemble):
             return type(layer)(children, layer.weights)
-        return nn.Pipeline(*children) if children else eval(repr(layer), scope)
+        is_pipeline = isinstance(layer, nn.Pipeline)
+        return nn.Pipeline(*children) if is_pipeline else eval(repr(layer), scope)
 
     by_hand = rebuilt(fitted.module_[1:]).fit(x, y)
     assert_near(by_hand(x).softmax(1), fitted.predict_proba(x), 2e-3)

@@ -112,7 +112,11 @@ def test_a_run_on_signals_repeats_resumes_and_checks_the_rate(command, tmp_path,
         ("learned:4x99", None, "99 taps needs trials of at least 99"),
         ("windows:2+xdawn", None, "cannot follow several"),
         ("dealys", None, "no such step"),
-        ("waveform:8", None, "only the model auto"),
+        ("waveform:8", None, "only auto and chartnet"),
+        ("local:1,3+delays", None, "local must be the last step"),
+        ("local:2/mean", None, "centre must be"),
+        ("joints:1,2", None, "as 5,9,17/1"),
+        ("limbs:5/0", None, "3 channels for each of at least 6 joints"),
     ],
 )
 def test_a_bad_front_end_is_named(front_end, sfreq, message):

@@ -15,16 +15,22 @@ from torchriem.nn._step import Layer
 from torchriem.nn._tangent import FLOOR
 from torchriem.nn._vectorize import Vectorize
 
-# With these, the relative error is under 1e-9 for as long as |power log(eigenvalue)| < 28.
-_TERMS, _DOUBLINGS = 6, 8
+# Within this radius, the series' relative error is 1e-6 after four terms, and 1e-12 after eight.
+_RADIUS = 0.11
+# Where no value can be read. It serves for as long as |power log(eigenvalue)| < 28.
+_DOUBLINGS = 8
 
 
 def _box_cox(log: Tensor, power: Tensor) -> Tensor:
     """(exp(power log) - I) / power by scaling and squaring, which never divides by the power."""
-    result = small = log / 2**_DOUBLINGS
-    for k in range(_TERMS, 1, -1):
+    doublings = _DOUBLINGS
+    if has_values(log) and log.numel() and not is_transformed():
+        norm = (power * log).detach().abs().sum(-1).max().nan_to_num(0, 0).item()
+        doublings = math.ceil(math.log2(max(1, norm / _RADIUS)))
+    result = small = log / 2**doublings
+    for k in range(8 if power.dtype == torch.float64 else 4, 1, -1):
         result = small + (power / k) * (small @ result)
-    for _ in range(_DOUBLINGS):
+    for _ in range(doublings):
         result = 2 * result + power * (result @ result)
     return result
 
@@ -70,7 +76,6 @@ class PowerChart(ManifoldModule, Layer):
         if not math.isfinite(power):
             raise ValueError(f"power must be finite, not {power}")
         self.size, self.power, self.bands, self.eps = size, power, bands, eps
-        self.log = LogEig(eps, relative=True)
         self.whitener = nn.Parameter(torch.empty(*stack, size, size, device=device, dtype=dtype))
         self.exponent = nn.Parameter(self.whitener.real.new_empty(()))
         self.reset_parameters()
@@ -97,6 +102,6 @@ class PowerChart(ManifoldModule, Layer):
                 f"this PowerChart takes {self.bands} matrices a sample, not {tuple(x.shape)}"
             )
         dtype = working_dtype(x, self.whitener)
-        log = self.log(congruence(x.to(dtype), self.whitener.to(dtype)))
+        log = LogEig(self.eps, relative=True)(congruence(x.to(dtype), self.whitener.to(dtype)))
         power = self.exponent.to(dtype.to_real())
         return Vectorize()(log if self._is_plain_log() else _box_cox(log, power))

@@ -70,6 +70,9 @@ class WideBiMap(Layer):
     def dtype(self) -> torch.dtype:
         return next(self.parameters()).dtype
 
+    def __repr__(self) -> str:
+        return f"WideBiMap({self.extra_repr()})"
+
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "WideBiMap", self.in_features)
