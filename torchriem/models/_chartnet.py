@@ -89,6 +89,10 @@ class ChartNet(Step):
         layout = state_dict.get(f"{prefix}layout")
         if layout is not None and layout.numel() and layout.tolist() != self.layout.tolist():
             self._hold(rebuilt(json.loads(bytes(layout.tolist()))))
+            for name, tensor in self.steps.state_dict(
+                prefix=f"{prefix}steps.", keep_vars=True
+            ).items():
+                tensor.data = tensor.data.to(state_dict.get(name, tensor).dtype)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _read(self, x: Samples) -> tuple[Dataset, Samples, nn.Pipeline]:
