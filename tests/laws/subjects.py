@@ -31,6 +31,7 @@ OTHER_STEPS = (
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
     "map_pose", "point_cloud", "covariance", "Covariance", *SIGNAL_LAYERS, *OTHER_STEPS,
+    "CovariancePool",
 }  # fmt: skip
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},

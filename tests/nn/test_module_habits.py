@@ -21,6 +21,7 @@ from torchriem.optim import RiemannianAdam
 BUILDERS = {
     "BiMap": lambda **where: nn.BiMap(4, 3, **where),
     "Covariance": lambda **_: nn.Covariance("oas"),
+    "CovariancePool": lambda **where: nn.CovariancePool(2, 2, **where),
     "DomainSPDBatchNorm": lambda **where: nn.DomainSPDBatchNorm(4, dispersion=True, **where),
     "ExpEig": lambda **_: nn.ExpEig(),
     "KarcherPool": lambda **_: nn.KarcherPool(1),

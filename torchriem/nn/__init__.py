@@ -4,6 +4,7 @@ from torchriem.nn._adaptation import DomainAdaptation
 from torchriem.nn._batch_norm import SPDBatchNorm, SyncSPDBatchNorm
 from torchriem.nn._bimap import BiMap
 from torchriem.nn._covariance import AsCovariance, Covariance
+from torchriem.nn._covariance_pool import CovariancePool
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 from torchriem.nn._eigenvalue_layers import ExpEig, LogEig, PowEig, ReEig, SigmoidEig
 from torchriem.nn._embeddings import DelayEmbedding, RelativeJoints, TimeBasis, TimeWindows
@@ -43,6 +44,7 @@ __all__ = [
     "Components",
     "Concatenate",
     "Covariance",
+    "CovariancePool",
     "Decimate",
     "DelayEmbedding",
     "DomainAdaptation",
