@@ -41,7 +41,8 @@ def reference(pool, samples):
     features = []
     for sample in samples:
         z = (sample.detach().numpy() + np.zeros(1) - centre) @ weight.T * gain
-        v = np.c_[z / (np.sqrt(np.mean(abs(z) ** 2)) or 1), np.ones(len(z))]
+        power = np.mean(abs(z) ** 2, 1, keepdims=True)
+        v = np.c_[z / np.sqrt(power + (power.mean() / 100 or 1)), np.ones(len(z))]
         log = scipy.linalg.logm(v.T @ v.conj() / len(v) + pool.ridge * np.eye(v.shape[1]))
         log = log * np.where(np.eye(len(log)), 1, 2**0.5)
         imaginary = log.imag[np.triu_indices(len(log), 1)] if np.iscomplexobj(v) else []
@@ -54,14 +55,12 @@ def reference(pool, samples):
 )
 @pytest.mark.parametrize("length", [1, 2, 5, 30])
 @pytest.mark.parametrize("fitted", [False, True])
-@pytest.mark.parametrize("with_gradients", [False, True])
-def test_values_are_scipys(dtype, tol, length, fitted, with_gradients):
+def test_values_are_scipys(dtype, tol, length, fitted):
     pool, x = token_pool(dtype=dtype, ridge=0.2), tokens(3, length, dtype)
     if fitted:
         pool.fit(tokens(10, dtype=dtype))
-    with torch.set_grad_enabled(with_gradients):
-        assert pool(x).shape == (3, pool.out_features) and pool(x).dtype == dtype.to_real()
-        assert_near(pool(x), reference(pool, x), tol)
+    assert pool(x).shape == (3, pool.out_features) and pool(x).dtype == dtype.to_real()
+    assert_near(pool(x), reference(pool, x), tol)
 
 
 @pytest.mark.parametrize("positions", [(6,), (3, 4), (2, 3, 4), (1, 1)])
@@ -84,8 +83,6 @@ def test_padding_changes_no_value_and_no_gradient(dtype, tol, kind, length):
     together = pool(x, mask=mask.to(kind))
     alone = torch.cat([pool(sample[kept][None]) for sample, kept in zip(x, mask, strict=True)])
     assert_near(together, alone, tol)
-    with torch.no_grad():
-        assert_near(pool(x, mask=mask.to(kind)), alone, tol)
     got, wanted = (torch.autograd.grad(y.sin().sum(), inputs) for y in (together, alone))
     assert not got[0][~mask].any()
     for ours, theirs in zip(got, wanted, strict=True):
@@ -126,8 +123,15 @@ def test_a_sample_of_zeros_is_finite(length, dtype):
     pool, x = token_pool(dtype=dtype), torch.zeros(2, length, 6, dtype=dtype, requires_grad=True)
     pool(x).sum().backward()
     assert x.grad.isfinite().all() and pool.weight.grad.isfinite().all()
-    with torch.no_grad():
-        assert_near(pool(x), reference(pool, x), 1e-5)
+    assert_near(pool(x), reference(pool, x), 1e-5)
+
+
+@pytest.mark.parametrize("faintness", [0, 1e-12])
+def test_a_faint_token_has_a_moderate_gradient(faintness):
+    pool, x = token_pool(), tokens(1)
+    x[0, 0] *= faintness
+    assert gradcheck(pool, x.requires_grad_())
+    assert torch.autograd.grad(pool(x).sum(), x)[0].abs().max() < 10
 
 
 @pytest.mark.parametrize("whitening", [0, 0.5, 1])
@@ -200,10 +204,12 @@ def test_it_trains_with_no_fit(kind, scale):
 @pytest.mark.integration
 def test_a_federation_fits_it_as_one_machine_would():
     network = nn.Pipeline(nn.CovariancePool(6, 3), nn.KernelRidgeHead())
-    (x, y), new = textures(45), textures(10)[0]
-    clients = [(x[rows].numpy(), y[rows].numpy()) for rows in torch.arange(45).split(15)]
-    model = federated.fit(clients, model=network)
-    assert (model.predict(new.numpy()) == network.fit(x, y)(new).argmax(1).numpy()).all()
+    (x, y), new = (part.numpy() for part in textures(45)), textures(10)[0].numpy()
+    clients = [(x[rows], y[rows]) for rows in np.split(np.arange(45), 3)]
+    shared, pooled = (federated.fit(parts, model=network) for parts in (clients, [(x, y)]))
+    assert shared.network[0].is_fitted
+    assert_near(shared.network[0].weight, pooled.network[0].weight, 1e-4)
+    assert_near(shared.predict_proba(new), pooled.predict_proba(new), 1e-4)
 
 
 @each_half

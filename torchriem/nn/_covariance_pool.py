@@ -25,6 +25,8 @@ from torchriem.nn._vectorize import Vectorize
 
 # An axis counts as having at least this share of the first one's variance, so dead ones stay quiet.
 _LEAST_VARIANCE = 1e-4
+# Tokens below this share of their sample's power stay small, which bounds their gradients.
+_QUIET = 0.01
 
 
 def _is_autocast(x: Tensor) -> bool:
@@ -57,17 +59,12 @@ def _require_tokens(is_empty: Tensor) -> None:
 
 
 def _with_unit_power(z: Tensor, counts: Tensor) -> Tensor:
-    """Each sample over the root mean square of its `counts` tokens. Zeros stay zeros."""
+    """Each token over its root mean square. A sample has `counts` tokens, and zeros for padding."""
     peak = z.detach().abs().amax((-2, -1), keepdim=True)
     z = z / torch.where(peak > 0, peak, 1)  # or the squares could leave the dtype's range
-    power = (z * z.conj()).real.sum((-2, -1), keepdim=True) / (counts * z.shape[-1])
+    power = (z * z.conj()).real.mean(-1, keepdim=True)
+    power = power + _QUIET * power.sum(-2, keepdim=True) / counts
     return z * torch.where(peak > 0, power, 1).rsqrt()
-
-
-def _log_of_moment(rows: Tensor, ridge: float) -> Tensor:
-    """log(sum_t r_t r_t^H + ridge I) for rows (N, T, n)."""
-    moment = rows.mT @ rows.conj()
-    return logm(moment + ridge * eye_like(moment))
 
 
 class CovariancePool(Step):
@@ -76,9 +73,9 @@ class CovariancePool(Step):
     With `tokens=True` the input is (N, ..., in_features). A `mask` has the input's shape without
     the channels, and is True or 1 where a position counts. The others may hold anything.
 
-    Each position x_t becomes z_t = gain * weight (x_t - centre), of length `size`, and a sample's
-    z_t are scaled together to a mean square of 1, so the features' units do not matter. With
-    v_t = (z_t, 1), which keeps the mean, the output is `Vectorize` of
+    Each position x_t becomes z_t = gain * weight (x_t - centre), of length `size` and mean square
+    p_t. Then v_t = (z_t / sqrt(p_t + mean_t p_t / 100), 1): the features' units do not matter, no
+    loud token rules, and the constant keeps the mean. The output is `Vectorize` of
 
         log(mean_t v_t v_t^H + ridge I),
 
@@ -239,7 +236,8 @@ class CovariancePool(Step):
         counts = ones.sum(1, keepdim=True)
         z = _with_unit_power(x @ self.weight.to(x).mT * self.gain.to(ones), counts)
         rows = torch.cat([z, ones], -1) * counts.rsqrt()
-        return self.vectorize(_log_of_moment(rows, self.ridge))
+        moment = rows.mT @ rows.conj()
+        return self.vectorize(logm(moment + self.ridge * eye_like(moment)))
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
         features = self._pooled(*self._as_tokens(x, mask))
