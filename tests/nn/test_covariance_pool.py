@@ -292,3 +292,12 @@ def test_bad_input_is_explained(method, x, mask, message):
 def test_bad_arguments_are_refused(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
         token_pool(**option)
+
+
+def test_an_unfitted_pool_trains_inside_a_plain_network():
+    from tests.layouts import signals
+    from torchriem import SPDClassifier
+
+    y = np.arange(40) % 2
+    network = torch.nn.Sequential(nn.CovariancePool(4, 3), torch.nn.Linear(10, 2))
+    assert SPDClassifier(network, epochs=30, lr=0.05).fit(signals(y), y).score(signals(y), y) > 0.9

@@ -57,7 +57,7 @@ class Own(Architecture):
     def learner(self, job: Job) -> Learner:
         """Steps that are not yet fitted are fitted first. Gradients then train the other layers."""
         network, train = job.network, job.train
-        if not is_fitted(network):
+        if not is_fitted(network) and hasattr(network, "fit"):
             domains = train.domains if job.config.preprocessing.adapt else None
             options = {"weight": train.weight} | ({} if domains is None else {"domains": domains})
             solve = functools.partial(network.fit, train.x, train.y, **options)
