@@ -25,6 +25,9 @@ def main() -> None:
     for count in counts:
         rows = np.concatenate([order[:count], tested])
         sets[f"{count:,}"] = {"source": (x[rows], y[rows]), "test": np.arange(len(rows)) >= count}
+        if count > experiment.config.exact:
+            fewer = blend | {"landmarks": experiment.config.landmarks}
+            sets[f"{count:,}"]["models"] = {"Kernels": {"model": {"name": "auto", "blend": fewer}}}
     result = experiment.compared(sets, models)
     errors = {k: [100 - result.scores[name, k].mean() for name in sets] for k in models}
     experiment.table(

@@ -149,7 +149,11 @@ def test_a_faulty_client_is_left_out(fault, monkeypatch):
 @pytest.mark.parametrize(
     ("model", "settings", "message"),
     [
-        (nn.Pipeline(nn.TangentSpace(), nn.KernelRidgeHead("gaussian")), {}, "1 .*RandomFeatureHead"),
+        (
+            nn.Pipeline(nn.TangentSpace(), nn.KernelRidgeHead("gaussian")),
+            {},
+            "1 .*RandomFeatureHead",
+        ),
         (nn.Pipeline(nn.TangentSpace(), torch.nn.Linear(6, 3)), {}, r"\(Linear\) has weights"),
         ({"front_end": "xdawn"}, {}, r"\(Xdawn\) cannot be fitted from sums"),
         ("tsmnet", {}, "preprocessing.adapt"),

@@ -199,3 +199,11 @@ def test_bad_input_to_the_module_is_named():
     x[7, 0, 0] = np.nan
     with pytest.raises(ValueError, match="7"):
         network.fit(x, Y)
+
+
+def test_settings_without_an_effect_are_noted():
+    x = covariances(Y)
+    with pytest.warns(UserWarning, match="solve_only does not read lr"):
+        SPDClassifier("chartnet", options=SMALL | {"solve_only": True}, lr=0.1).fit(x, Y)
+    with pytest.warns(UserWarning, match="does not read model.options"):
+        federated.fit([(x, Y)], {"name": "chartnet", "options": SMALL})

@@ -192,7 +192,8 @@ def _notes_on_data(model: Model, dataset: Dataset, train: np.ndarray) -> list[st
 def notes_on_settings(config: FederatedConfig, architecture: Architecture) -> list[str]:
     notes, settings = [], config.federation.model_dump(exclude_defaults=True)
     if config.federation.algorithm == "sums":
-        unread = (key for key in settings if key not in ("algorithm", "dtype", "quorum", "timeout"))
+        unread = [key for key in settings if key not in ("algorithm", "dtype", "quorum", "timeout")]
+        unread += ["model.options"] if config.model.is_blend and config.model.options else []
         notes += [f"a fit from sums does not read {key}, so it has no effect" for key in unread]
     elif architecture.needs_whitening and not config.preprocessing.adapt:
         notes.append(

@@ -7,10 +7,10 @@ from torch.nn import Module
 
 from torchriem import models, nn
 from torchriem._search import Blend, Examples, NetworkOptions, search, solved
-from torchriem.training._architectures._architecture import Architecture, Shape
+from torchriem.training._architectures._architecture import Architecture, Shape, changed_keys
 from torchriem.training._architectures._descent import descent, epochs_that_pay, to_device
 from torchriem.training._config import Config, ModelConfig, ModelRunConfig, TrainingConfig
-from torchriem.training._loop import GRADIENT_KEYS, Job, Learner, Solver
+from torchriem.training._loop import GRADIENT_KEYS, Job, Learner, Loss, Solver
 from torchriem.training._validation import Validation
 
 # From this many samples, the trained network beats kernels on landmarks.
@@ -34,7 +34,11 @@ class Auto(Architecture):
         return NetworkOptions() if len(examples) > _NETWORK_FROM else None
 
     def epochs(self, config: Config, blend: Blend, validation: Validation) -> int:
-        return epochs_that_pay(self._for_descent(config), blend, validation, self.loss)
+        return epochs_that_pay(self._for_descent(config), blend, validation, self._loss)
+
+    @property
+    def _loss(self) -> Loss | None:
+        return None if "loss" in self.unread else self.loss
 
     def _for_descent(self, config: Config) -> Config:
         """Without the settings that this model says it does not read."""
@@ -83,7 +87,7 @@ class Auto(Architecture):
         if not (epochs := config.training.epochs or blend.epochs):
             return Solver(job, solve)
         solve()
-        loop = descent(job._replace(config=config), epochs, self.loss)
+        loop = descent(job._replace(config=config), epochs, self._loss)
         loop.config = job.config
         return loop
 
@@ -118,6 +122,12 @@ class Charts(Auto):
         self._options(config)
         if config.blend and not config.blend.cosines:
             raise ValueError("model.blend was chosen for the model auto; remove it to choose again")
+
+    def unread_settings(self, config: Config) -> list[str]:
+        given = [key for key in changed_keys(config.training) if key in GRADIENT_KEYS]
+        unread = given if self._options(config.model).solve_only else []
+        notes = [f"solve_only does not read {key}, so it has no effect" for key in unread]
+        return super().unread_settings(config) + notes
 
     def network(self, config: Config, examples: Examples) -> NetworkOptions:
         return self._options(config.model)

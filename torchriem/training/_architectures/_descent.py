@@ -14,7 +14,7 @@ from torchriem.nn.internal import some_of
 from torchriem.training._architectures._architecture import changed_keys
 from torchriem.training._architectures._own import in_precision
 from torchriem.training._config import Config
-from torchriem.training._loop import Job, Loop, Loss, usable_device
+from torchriem.training._loop import DivergenceError, Job, Loop, Loss, usable_device
 from torchriem.training._preprocessing import step_of
 from torchriem.training._validation import Validation
 
@@ -76,7 +76,12 @@ def epochs_that_pay(config: Config, blend: Blend, validation: Validation, loss: 
     most = max(1, _MOST_SEEN // len(examples))
     for epochs in _EPOCHS:
         loop = descent(job._replace(network=copy.deepcopy(start), validation=None), epochs, loss)
-        loop.run(lambda: None, f"trying {epochs} epochs" if validation.progress else None)
+        try:
+            loop.run(lambda: None, f"trying {epochs} epochs" if validation.progress else None)
+        except DivergenceError:
+            if config.training.lr:  # the user's own rate, which the error asks to lower
+                raise
+            break
         loop.validation = job.validation
         losses, errors = _losses_and_errors(loop)
         if not (losses.sum() < scores[0].sum() and _is_lower(errors, scores[1])):
