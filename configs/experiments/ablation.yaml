@@ -1,6 +1,7 @@
-folds: 3
+split: {folds: 3}
 most_samples: 1200
-known: [emg3dc_cov10]  # its test is of known subjects, so its folds do not go by subject
+first_trials: {emg3dc_cov10: 4, ssvep_exo_cov24: 4}  # of each subject and class, to train on
+known: [emg3dc_cov10]  # its test is of known subjects, so those trials take the place of folds
 variants:
   ChartNet: {}
   Solved, never trained: {model: {options: {solve_only: true}}}
