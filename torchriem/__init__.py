@@ -22,12 +22,12 @@ if TYPE_CHECKING or not _only_asks_the_command_for_help():
 
     import_geoopt()
 
-    from torchriem import linalg, manifolds, models, nn, optim, stats
+    from torchriem import linalg, manifolds, nn, optim, stats
     from torchriem._errors import ConvergenceWarning
     from torchriem.stats import karcher_mean
 
 if TYPE_CHECKING:
-    from torchriem import data, federated, privacy
+    from torchriem import data, federated, models, privacy
     from torchriem.training import SPDClassifier, SPDNetClassifier, SPDRegressor
 
 __all__ = [
@@ -51,7 +51,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """What needs scikit-learn or pydantic loads on first use."""
-    if name in ("data", "federated", "privacy", "training"):
+    if name in ("data", "federated", "models", "privacy", "training"):
         return importlib.import_module(f"torchriem.{name}")
     if name in __all__:
         return getattr(importlib.import_module("torchriem.training"), name)

@@ -69,7 +69,8 @@ def _describe(root: type[Schema], problem: Any) -> tuple[str, str]:
     if problem["type"] == "extra_forbidden":
         known = _all_keys(root)
         misplaced = [other for other in known if other.rpartition(".")[2] == path[-1]]
-        near = misplaced or difflib.get_close_matches(key, known, 1)
+        near = sorted(misplaced, key=lambda other: other.count("."))
+        near = near or difflib.get_close_matches(key, known, 1)
         return key, f"unknown key {key!r}" + (f" (did you mean {near[0]!r}?)" if near else "")
     message = problem["msg"].removeprefix("Value error, ")
     if problem["type"] == "model_type":

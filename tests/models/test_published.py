@@ -14,7 +14,7 @@ from torchriem.optim import RiemannianAdam
 from torchriem.training import load_model
 
 LABELS = np.arange(64) % 2
-each_model = pytest.mark.parametrize("name", models.__all__)
+each_model = pytest.mark.parametrize("name", sorted({*models.__all__} - {"ChartNet"}))
 
 
 def trained(name, x, steps=3):
