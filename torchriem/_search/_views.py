@@ -76,7 +76,7 @@ class _Parts:
 
     def wide(self) -> Module:
         width = -(-_WIDTH // (self.bands or 1))
-        seed = self.space.seed
+        seed = self.space.seed if self.is_trainable else 0  # so that "auto" fits alike each time
         return nn.WideBiMap(self.size, width=width, seed=seed, device="cpu", dtype=self.dtype)
 
 
