@@ -44,12 +44,14 @@ class Blend(Schema):
     epochs: NonNegativeInt = 0  # of gradient descent, after the heads are solved
 
 
-def cosine_head(member: Member, features: int, width: int, space: Space) -> nn.RandomFeatureHead:
+def cosine_head(
+    chart: str, kernel: str, features: int, width: int, space: Space, penalty: float = 1
+) -> nn.RandomFeatureHead:
     """Each chart and kernel has other cosines, so that their errors average out."""
-    seed = zlib.crc32(f"{space.seed} {member.chart} {member.kernel}".encode())
+    seed = zlib.crc32(f"{space.seed} {chart} {kernel}".encode())
     options = {"width": width, "outputs": space.outputs, "seed": seed}
     with torch.device("cpu"):
-        return nn.RandomFeatureHead(features, member.kernel, member.penalty, **options)
+        return nn.RandomFeatureHead(features, kernel, penalty, **options)
 
 
 def _averaged(modules: list[Module], weights: list[float], average: str) -> Module:
@@ -77,7 +79,9 @@ def _fitted_view(
         options |= {} if member.kernel == "linear" else {"landmarks": landmarks}
         head = nn.KernelRidgeHead(member.kernel, penalty, **options)  # type: ignore[arg-type]
         if blend.cosines and member.kernel != "linear":
-            head = cosine_head(member, z[0].numel(), blend.cosines, space).to(space.dtype)
+            sizes = z[0].numel(), blend.cosines
+            head = cosine_head(member.chart, member.kernel, *sizes, space, member.penalty)
+            head.to(space.dtype)
         head.fit(z, examples.y, weight=examples.weight)
         heads.append(head if average == "outputs" else nn.Pipeline(head, nn.Rescale(member.gain)))
     weights = [member.share for member in members]

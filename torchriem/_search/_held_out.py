@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem._search._blend import Member, cosine_head
+from torchriem._search._blend import cosine_head
 from torchriem._search._examples import FOLDS, Examples
 from torchriem._search._front_ends import uses_labels
 from torchriem._search._views import Space, View
@@ -109,15 +109,16 @@ class CrossValidation:
         return self.targets - errors.float()
 
     def _grams(self, z: Tensor, task: Task) -> Iterator[Tensor]:
-        """The Gram matrix for each of the task's kernels."""
+        """The Gram matrix for each of the task's kernels, plus the constant for the bias."""
         if self.cosines is None:
             squares = half_squares(z, z)
-            yield from (KERNELS[kernel](squares) for kernel in task.kernels)
+            yield from (1 + KERNELS[kernel](squares) for kernel in task.kernels)
             return
         for kernel in task.kernels:
-            member = Member(chart=task.chart, kernel=kernel, penalty=1, share=1)
-            hidden = cosine_head(member, z.shape[1], self.cosines, self.space)._features(z)
-            yield hidden @ hidden.T
+            hidden = cosine_head(
+                task.chart, kernel, z.shape[1], self.cosines, self.space
+            )._features(z)
+            yield 1 + hidden @ hidden.T
 
     def _heads(self, features: Tensor, task: Task, schemes: Folds) -> dict[Any, Tensor]:
         """Held-out scores by kernel, penalty and band. A constant stands for the bias."""
@@ -136,7 +137,7 @@ class CrossValidation:
         if task.kernels and (z.shape[1] <= _WIDEST_FOR_A_KERNEL or not self.space.are_signals):
             for kernel, gram in zip(task.kernels, self._grams(z, task), strict=True):
                 for penalty in PENALTIES[kernel]:
-                    results[kernel, penalty, None] = self._by_samples(1 + gram, penalty, schemes)
+                    results[kernel, penalty, None] = self._by_samples(gram, penalty, schemes)
         return results
 
     @torch.no_grad()
