@@ -49,6 +49,8 @@ class Own(Architecture):
         network = copy.deepcopy(factory) if is_module else factory(shape, outputs, **options)
         if not isinstance(network, nn.Module):
             raise ValueError(f"{self.name} must return an nn.Module, not {type(network).__name__}")
+        if not is_module and _share_tensors(network, factory(shape, outputs, **options)):
+            network = copy.deepcopy(network)  # or each fold would go on from the last one's weights
         domains = inspect.signature(network.forward).parameters.get("domains")
         if domains is not None and domains.default is domains.empty:
             network.register_forward_pre_hook(_with_default_domain, with_kwargs=True)
@@ -66,6 +68,11 @@ class Own(Architecture):
                 return Solver(job, solve)
             solve()
         return super().learner(job)
+
+
+def _share_tensors(first: nn.Module, second: nn.Module) -> bool:
+    own, others = ({*m.parameters(), *m.buffers()} for m in (first, second))
+    return bool(own & others)
 
 
 def _with_default_domain(network: nn.Module, args: Any, kwargs: Any) -> tuple[Any, Any]:
