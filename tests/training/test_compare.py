@@ -9,7 +9,7 @@ import pytest
 import scipy.stats
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.dummy import DummyClassifier
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.model_selection import (
@@ -266,3 +266,63 @@ def test_a_process_that_dies_costs_only_its_model():
     with pytest.warns(UserWarning, match="dies failed"):
         result = quietly(trials(), {"dies": Dying(), "peer": peer()}, jobs=2)
     assert list(result.failures) == [("data", "dies")] and list(result.scores) == [("data", "peer")]
+
+
+def test_folds_do_not_share_the_weights_that_a_function_closes_over():
+    shared = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(36, 2))
+    before, settings = shared[1].weight.clone(), BY_GROUP | {"training": {"epochs": 2}}
+    models = {"closure": lambda shape, k: shared, "module": shared}
+    result = quietly(trials(subjects=2), models, settings=settings)
+    assert shared[1].weight.equal(before)
+    assert (result.predictions["data", "closure"] == result.predictions["data", "module"]).all()
+
+
+class OneChannel(torch.nn.Module):
+    def __init__(self, channel):
+        super().__init__()
+        torch.manual_seed(0)
+        self.channel, self.head = channel, torch.nn.Linear(12, 2)
+
+    def forward(self, x):
+        return self.head(x[:, self.channel])
+
+
+CHANNELS = [0]
+
+
+def test_a_changed_attribute_or_global_makes_another_model(tmp_path, monkeypatch):
+    powers = FunctionTransformer(lambda x: x[:, CHANNELS].var(-1))
+    models = {"net": OneChannel(0), "peer": make_pipeline(powers, LogisticRegression())}
+    arguments = {"out": tmp_path, "settings": {"training.epochs": 1}}
+    quietly(trials(), models, **arguments)
+    quietly(trials(), models | {"net": OneChannel(0)}, **arguments)
+    with pytest.raises(ValueError, match="of another net"):
+        quietly(trials(), models | {"net": OneChannel(1)}, **arguments)
+    monkeypatch.setitem(globals(), "CHANNELS", [1])
+    with pytest.raises(ValueError, match="of another peer"):
+        quietly(trials(), models, **arguments)
+
+
+def test_equal_gaps_on_small_sets_prove_little():
+    sets = dict.fromkeys("ab", trials(subjects=1, each=40)[:2])
+    mean = quietly(sets, {"guess": DummyClassifier(), "peer": peer()}).table[-1]
+    assert mean["difference"] > 0 and mean["p"] > 0.05 and mean["difference_low"] < 0
+
+
+def test_within_groups_gives_no_credit_for_a_subjects_own_level():
+    x, _, groups = trials(subjects=3)
+    y, settings = 100.0 * groups + x[:, 0, 0], {"task": "regression", "split": {"folds": 3}}
+    result = quietly((x, y, groups), [DummyRegressor()], settings=settings, within_groups=True)
+    assert -0.5 < result.table[0]["score"] <= 0
+
+
+def test_settings_that_would_go_unread_are_not_passed_over(data, tmp_path):
+    for settings, cause in [({"model": "tangent"}, "would replace"), ("folds", "must be a dict")]:
+        with pytest.raises(ValueError, match=cause):
+            quietly(data, ["spdnet"], settings=settings)
+    train({"data": str(data), "model": "tangent"}, tmp_path / "run", progress=False)
+    config = tmp_path / "run" / "config.yaml"
+    result = quietly(data, {"guess": DummyClassifier(), "run": config}, settings=BY_GROUP)
+    assert "run holds what a run chose" in str(result)
+    with pytest.warns(UserWarning, match="training have no effect"):
+        quietly(config, [DummyClassifier()])

@@ -13,7 +13,7 @@ import torch
 from torchriem._errors import require_choice
 from torchriem._runs import can_plot, locked, say, say_what_was_read
 from torchriem.training._comparison._cells import Cell, Outcome, run_cells
-from torchriem.training._comparison._entries import by_label, given_values
+from torchriem.training._comparison._entries import by_label, given_values, is_config_file
 from torchriem.training._comparison._problems import Problem
 from torchriem.training._comparison._statistics import correct_by_holm, row_over_sets, rows_of_set
 from torchriem.training._comparison._table import COLUMNS, Comparison, write_comparison
@@ -42,6 +42,8 @@ def _add_set(result: Comparison, name: str, problem: Problem, done: dict[Cell, O
             # The median, since a process's first fit also pays for imports.
             row |= rows[label] | {"seconds": float(np.median(result.seconds[key]))}
         result.table.append(row | {"error": result.failures.get(key)})
+    if result.reference not in rows:
+        notes.append(f"there are no differences, since {result.reference} has no score")
     method = "".join({f"; the intervals {row['method']}" for row in rows.values()})
     tested = f"tested {problem.splits[0].description}{method}"
     cautions = [f"caution: {line}" for line in problem.cautions()]
@@ -121,6 +123,10 @@ def compare(
     models = by_label(list(models) if isinstance(models, tuple) else models, "model")
     reference = next(iter(models)) if reference is None else reference
     require_choice("reference", reference, tuple(models))
+    if models[reference] is None and not isinstance(data, dict):
+        raise ValueError(f"the reference {reference} is left out; name another")
+    if not (settings is None or isinstance(settings, dict) or is_config_file(settings)):
+        raise ValueError(f"settings must be a dict of config sections, not {settings!r:.40}")
     shared, problems = given_values(settings, "options"), {}
     for name, given in by_label(data, "data set").items():
         given = given if isinstance(given, dict) else {"source": given}

@@ -1,6 +1,5 @@
 """The models of a comparison, from the forms in which users give them."""
 
-import contextlib
 import functools
 import inspect
 import os
@@ -14,13 +13,16 @@ import joblib
 import numpy as np
 from torch import Tensor, nn
 
-from torchriem._runs import read_config, with_full_path, with_overrides
+from torchriem._runs import files, read_config, with_full_path, with_overrides
 from torchriem.training._architectures import Factory, with_architecture
+from torchriem.training._architectures._own import imported
 from torchriem.training._comparison._peers import open_seeds
 from torchriem.training._config import Config
 
+_TORCHS_OWN = frozenset(vars(nn.Module()))
 
-def _is_config_file(source: Any) -> bool:
+
+def is_config_file(source: Any) -> bool:
     return isinstance(source, str | os.PathLike) and str(source).lower().endswith((".yaml", ".yml"))
 
 
@@ -49,9 +51,9 @@ def by_label(given: Any, what: str) -> dict[str, Any]:
 
 def given_values(source: Any, name: object) -> dict[str, Any]:
     """The checked keys that a config sets, as a file or a dict. Anything else sets none."""
-    if _is_config_file(source):
+    if is_config_file(source):
         source, name = read_config(Path(source).expanduser()), source
-    values = source if isinstance(source, dict) else {}
+    values = with_overrides({}, source) if isinstance(source, dict) else {}
     return Config.parse(values, name).model_dump(exclude_unset=True)
 
 
@@ -60,6 +62,13 @@ def overridden(values: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]
         keys = {f"{name}.{k}": v for k, v in part.items()} if type(part) is dict else {name: part}
         values = with_overrides(values, keys)
     return values
+
+
+def _code_of(value: Any) -> str:
+    try:
+        return str(joblib.hash(inspect.getsource(value)))
+    except OSError, TypeError:  # typed at a prompt, or compiled
+        return value.__qualname__
 
 
 def _described(value: Any, seen: set[int]) -> Any:
@@ -77,17 +86,24 @@ def _described(value: Any, seen: set[int]) -> Any:
     if getattr(value, "__dict__", None) or inspect.isfunction(value):
         seen.add(id(value))  # it may refer back to itself
     if isinstance(value, nn.Module):
-        return inner([repr(value), value.state_dict()])
+        plain = {k: v for k, v in vars(value).items() if k not in _TORCHS_OWN}
+        tensors = value._parameters | value._buffers
+        return inner([_code_of(type(value)), plain, tensors, value._modules])
     if isinstance(value, functools.partial):
         return inner([value.func, value.args, value.keywords])
     if inspect.isfunction(value):
-        code = value.__qualname__
-        with contextlib.suppress(OSError):  # typed at a prompt
-            code = str(joblib.hash(inspect.getsource(value)))
-        return inner([code, value.__defaults__, inspect.getclosurevars(value).nonlocals])
+        names = inspect.getclosurevars(value)
+        # Another module's functions are left out, or this would walk through whole libraries.
+        used = {
+            name: _code_of(item) if isinstance(item, type) else item
+            for name, item in names.globals.items()
+            if not callable(item) or getattr(item, "__module__", None) == value.__module__
+            or isinstance(item, nn.Module)
+        }  # fmt: skip
+        return inner([_code_of(value), value.__defaults__, names.nonlocals, used])
     parts = value.get_params(deep=False) if hasattr(value, "get_params") else None
     if parts := parts or getattr(value, "__dict__", None):
-        return inner({"class": type(value), **parts})
+        return inner({"class": type(value), "code": _code_of(type(value)), **parts})
     return re.sub(r" at 0x\w+", "", str(value))
 
 
@@ -98,6 +114,7 @@ class Entry:
     config: Config
     factory: Factory | None = None
     peer: Any = None
+    is_from_a_run: bool = False
 
     @classmethod
     def of(cls, source: Any, label: str, shared: dict[str, Any]) -> Entry:
@@ -106,9 +123,9 @@ class Entry:
         factory = None
         if isinstance(source, type) and is_peer:
             raise ValueError(f"the model {label} is a class; pass {source.__name__}()")
-        if isinstance(source, str) and not _is_config_file(source):
+        if isinstance(source, str) and not is_config_file(source):
             source = {"model": with_full_path(source)}
-        elif not (is_peer or isinstance(source, dict) or _is_config_file(source)):
+        elif not (is_peer or isinstance(source, dict) or is_config_file(source)):
             factory = source
         config = Config.parse(overridden(given_values(source, label), shared), label)
         if config.split.folds and "test_fraction" not in config.split.model_fields_set:
@@ -119,7 +136,8 @@ class Entry:
         architecture.check(named.model)
         if ":" not in config.model.name:  # other processes do not know of `register_model`
             factory = getattr(architecture, "factory", None)
-        return cls(named, factory)
+        is_from_a_run = is_config_file(source) and Path(source).with_name(files.MODEL).exists()
+        return cls(named, factory, is_from_a_run=is_from_a_run)
 
     @property
     def takes_seeds(self) -> bool:
@@ -132,8 +150,11 @@ class Entry:
         sections = {"preprocessing", "model", "training"}
         values = self.config.model_dump(include=sections, exclude={"training": {"n_jobs"}})
         for section, key in (("model", "name"), ("training", "loss")):
-            file, _, function = (values[section][key] or "").rpartition(":")
-            if file.endswith(".py"):
+            name = values[section][key] or ""
+            if ":" in name and not (key == "name" and self.factory):
+                file, _, function = name.rpartition(":")
+                module = inspect.getmodule(imported(name, key))
                 values[section][key] = f"{Path(file).name}:{function}"
-                values[section]["code"] = joblib.hash(Path(file).read_bytes())
+                path = file if file.endswith(".py") else getattr(module, "__file__", None)
+                values[section]["code"] = path and joblib.hash(Path(path).read_bytes())
         return _described(values | {"function": self.factory}, set())

@@ -1,6 +1,7 @@
 """A data set with the folds that all its models share."""
 
 import os
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,7 @@ def _in_memory(source: Any, config: Config, test: Any) -> Dataset:
     if isinstance(source, tuple) and len(source) in (2, 3):
         x, (y, groups) = source[0], (*source, None)[1:3]
         y, groups = None if y is None else np.asarray(plain(y)), checked_groups(groups)
+        y = y[:, 0] if y is not None and y.shape[1:] == (1,) else y
         source = replace(dataset_from(x, config.data)[0], y=y, groups=groups)
     if not isinstance(source, Dataset) or source.y is None:
         raise ValueError("it must be a path, a Dataset with labels, (X, y) or (X, y, groups)")
@@ -125,7 +127,17 @@ class Problem:
         is_path = isinstance(source, str | os.PathLike)
         if stored := given_values(source, "") if is_path else {}:
             shared = overridden({key: stored[key] for key in _SHARED & stored.keys()}, shared)
+            if unread := sorted(stored.keys() - _SHARED):
+                warnings.warn(
+                    f"{source} stands for a data set, so its {', '.join(unread)} have no effect; "
+                    "to use them, list it among the models too",
+                    stacklevel=3,
+                )
         shared = overridden(shared, given_values(given, "its settings"))
+        if "name" in shared.get("model", {}):
+            raise ValueError("the settings name a model, which would replace all those compared")
+        if (split := shared.get("split", {})).get("folds") and "test_fraction" not in split:
+            shared = overridden(shared, {"split": {"test_fraction": 0.0}})
         models = {label: model for label, model in (models | own).items() if model is not None}
         if not models:
             raise ValueError("it has no models")
@@ -164,7 +176,14 @@ class Problem:
         return replace(self, entries={label: self.entries[label]})
 
     def cautions(self) -> list[str]:
-        return cautions(self.design, self.splits) + self.task.cautions(self.dataset, self.rows)
+        tuned = [
+            f"{label} holds what a run chose on its own training samples; if any of those is "
+            "tested here, its score is too high"
+            for label, entry in self.entries.items()
+            if entry.is_from_a_run
+        ]
+        lines = cautions(self.design, self.splits) + self.task.cautions(self.dataset, self.rows)
+        return lines + tuned
 
     def identity(self) -> dict[str, Any]:
         """What must stay the same for stored outputs to belong here."""

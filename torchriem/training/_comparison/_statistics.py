@@ -47,24 +47,34 @@ def rows_of_set(problem: Problem, outputs: dict[str, list[Tensor]], base: str) -
     parts = next((p for p in (tested.groups, folds) if p is not None and codes(p).any()), blocks)
     widening = FOLDS_WIDENING if len(splits) > 1 and not problem.is_within_groups else 1
 
-    def scored(label: str, choices: list[np.ndarray]) -> np.ndarray:
-        table = [[task.scores(truth[c], o[c])[key] for c in choices] for o in outputs[label]]
-        return np.array(table, float)
+    # Pooled over subjects' own models, these scores would credit what differs between subjects.
+    is_by_group = problem.is_within_groups and key not in ("accuracy", "mae")
 
-    def tested_by_jackknife(table: np.ndarray, least: float = 0) -> list[Any]:
+    def score_at(outputs: Tensor, chosen: np.ndarray) -> float | None:
+        if not is_by_group:
+            return task.scores(truth[chosen], outputs[chosen])[key]
+        rows = np.arange(len(truth))[chosen]
+        groups = (rows[own] for own in members_of(tested.groups[rows]))  # type: ignore[index]
+        each = [task.scores(truth[own], outputs[own])[key] for own in groups]
+        return float(np.mean(defined)) if (defined := [s for s in each if s is not None]) else None
+
+    def scored(label: str, choices: list[np.ndarray]) -> np.ndarray:
+        return np.array([[score_at(o, c) for c in choices] for o in outputs[label]], float)
+
+    def variances(table: np.ndarray, least: float = 0) -> list[tuple[float, int]]:
         """Seeds are averaged first, so they add their own variance and never count as units."""
         left_out = table[:, 1:].mean(0)
         variance = widening * (len(rests) - 1) * left_out.var() if rests else 0
-        units = max(float(variance), least**2), len(rests) - 1
-        return _t_test(float(table[:, 0].mean()), units, _of_mean(table[:, 0]))
+        return [(max(float(variance), least**2), len(rests) - 1), _of_mean(table[:, 0])]
 
     tables = {label: scored(label, [whole, *rests]) for label in outputs}
     points = {label: scored(label, members_of(parts)).mean(0) for label in outputs}
     rows, (floor, ceiling) = {}, range_of(key)
     for label, table in tables.items():
-        score, *ends, _ = tested_by_jackknife(table)
+        score, *ends, _ = _t_test(float(table[:, 0].mean()), *variances(table))
         own = [intervals(task, truth, o, problem.design, splits).bounds for o in outputs[label]]
-        if all(key in bounds for bounds in own):  # what `train` reports is the narrowest allowed
+        # What `train` reports is the narrowest allowed.
+        if all(key in bounds for bounds in own) and not is_by_group:
             ends += np.mean([bounds[key] for bounds in own], 0).tolist()
         ends = np.clip([end for end in ends if end is not None], floor, ceiling).tolist()
         rows[label] = row = {
@@ -77,9 +87,9 @@ def rows_of_set(problem: Problem, outputs: dict[str, list[Tensor]], base: str) -
         }
         if label != base and base in tables:
             least = 0 if task.is_numeric else _LEAST_ERROR / len(np.unique(tested.units))
-            row |= zip(
-                _OF_DIFFERENCE, tested_by_jackknife(table - tables[base], least), strict=True
-            )
+            sources = variances(gap := table - tables[base], least)
+            row |= zip(_OF_DIFFERENCE, _t_test(float(gap[:, 0].mean()), *sources), strict=True)
+            row["difference_variance"] = sum(part for part, _ in sources)
             for end in _OF_DIFFERENCE[1:3] if row["p_uncorrected"] is not None else ():
                 row[end] = float(np.clip(row[end], floor - ceiling, ceiling - floor))
             gaps = points[label] - points[base]
@@ -93,7 +103,10 @@ def row_over_sets(own: list[Row], count: int) -> Row:
     if len(own) == count:
         row |= {key: float(np.mean([each[key] for each in own])) for key in ("score", "seconds")}
     if gaps := [each["difference"] for each in own if "difference" in each]:
-        test = _t_test(float(np.mean(gaps)), _of_mean(np.array(gaps)))
+        variance, freedom = _of_mean(np.array(gaps))
+        # Gaps that agree by luck are no surer than each set's own samples allow.
+        least = np.nansum([each.get("difference_variance", 0) for each in own]) / len(gaps) ** 2
+        test = _t_test(float(np.mean(gaps)), (max(variance, float(least)), freedom))
         row |= dict(zip(_OF_DIFFERENCE, test, strict=True), points=gaps)
     return row
 
