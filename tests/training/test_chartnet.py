@@ -207,3 +207,13 @@ def test_settings_without_an_effect_are_noted():
         SPDClassifier("chartnet", options=SMALL | {"solve_only": True}, lr=0.1).fit(x, Y)
     with pytest.warns(UserWarning, match="does not read model.options"):
         federated.fit([(x, Y)], {"name": "chartnet", "options": SMALL})
+
+
+def test_it_predicts_what_it_was_fitted_on_and_a_refitted_copy_leaves_it_whole():
+    y = torch.arange(24) % 2
+    x = [torch.randn(2, 20 + k % 3) * (1 + 3 * label) for k, label in enumerate(y)]
+    network = models.ChartNet(front_ends="local:1", cosines=16).fit(x, y)
+    assert network(x).argmax(1).equal(y) and network(x[0][None].numpy()).shape == (1, 2)
+    layout = network.layout.clone()
+    network.adapt(x).fit([trial[:1] for trial in x], y)
+    assert network.layout.equal(layout)

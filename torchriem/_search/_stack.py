@@ -168,12 +168,12 @@ def search(
     each = _DEFAULTS_SAMPLES / count / max(1, len(defaults))
     kept = (_stacked(validation, found) if found else []) + [(c, each) for c in defaults]
     members = [(c.member, weight) for c, weight in kept]
-    if kept:
+    if kept and found:
         fixed = sum((each * c.scores for c in defaults), torch.zeros_like(found[0].scores))
         total = max(1, sum(weight for _, weight in kept))  # so that the factor stays in range
         members = [(member, weight / total) for member, weight in members]
         factor = _best_factor(validation, found, fixed, total)
-    elif found:  # nothing beats chance
+    elif found or defaults:  # nothing beats chance
         members, factor = [(tasks[0].member("linear", 3), 1)], 1
     else:  # nothing can be held out
         heads = [task.member(*head) for task in tasks for head in task.defaults]

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -161,14 +162,20 @@ class ChartNet(Step):
         """A copy for one new domain, which shares the weights."""
         self._require_fitted()
         result = copy.copy(self)
+        result._buffers = dict(self._buffers)
         result._modules = {"steps": adapted(self.steps, as_samples(x), weight)}
         return result
 
-    def features(self, x: Tensor) -> Tensor:
+    def features(self, x: Samples) -> Tensor:
         """What the heads take, side by side: (N, d)."""
         self._require_fitted()
-        return self.steps.features(x)
+        return _on_any(self.steps.features, x)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Samples) -> Tensor:
         self._require_fitted()
-        return self.steps(x)
+        return _on_any(self.steps, x)
+
+
+def _on_any(function: Callable[[Tensor], Tensor], x: Samples) -> Tensor:
+    """It also takes an array, or a list of trials of unequal length."""
+    return function(x) if isinstance(x, Tensor) else mapped(function, as_samples(x))

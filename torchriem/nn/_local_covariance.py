@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +52,7 @@ class LocalCovariance(Layer):
         groups: Sequence[Sequence[int]] | None = None,
     ) -> None:
         super().__init__()
-        self.windows = (windows,) if isinstance(windows, int) else tuple(windows)
+        self.windows = tuple(np.atleast_1d(windows).tolist())
         for count in self.windows or (0,):
             require_positive(windows=count)
         require_choice("centre", centre, (None, "trial", "window"))
