@@ -26,7 +26,7 @@ OTHER_STEPS = (
     "AsCovariance", "BandCovariance", "Cast", "ChannelScale", "Components", "Concatenate",
     "Decimate", "DomainAdaptation", "Ensemble", "FeatureScale", "KernelRidgeHead", "LogVariance",
     "Pipeline", "RandomFeatures", "Rescale", "SpatioTemporalFilters", "TrialWhitening", "Waveform",
-    "RandomFeatureHead",
+    "RandomFeatureHead", "Familiarity", "FewShot", "Population", "StatefulFilter",
 )  # fmt: skip
 TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",

@@ -32,6 +32,8 @@ STEPS = {
     "FeatureScale": (nn.FeatureScale, trials),
     "KernelRidgeHead": (nn.KernelRidgeHead, lambda: trials()[..., 0]),
     "KernelRidgeHead, kernel": (lambda: nn.KernelRidgeHead("laplacian"), lambda: trials()[..., 0]),
+    "Population": (lambda: nn.Population(2), lambda: trials()[..., 0]),
+    "FewShot": (lambda: nn.FewShot(nn.Rescale(2.0)), lambda: trials()[:, :2, 0]),
     "Components": (lambda: nn.Components(2), trials),
     "Waveform": (lambda: nn.Waveform(4), trials),
     "SpatioTemporalFilters": (lambda: nn.SpatioTemporalFilters(3, 2, 3), trials),

@@ -9,6 +9,8 @@ from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 from torchriem.nn._eigenvalue_layers import ExpEig, LogEig, PowEig, ReEig, SigmoidEig
 from torchriem.nn._embeddings import DelayEmbedding, RelativeJoints, TimeBasis, TimeWindows
 from torchriem.nn._evoked import Prototypes, Xdawn
+from torchriem.nn._familiarity import Familiarity
+from torchriem.nn._few_shot import FewShot, Population
 from torchriem.nn._filter_bank import BandCovariance, CausalFilterBank, FilterBank
 from torchriem.nn._front_end import (
     Components,
@@ -30,6 +32,7 @@ from torchriem.nn._ridge import KernelRidgeHead
 from torchriem.nn._scaling import Cast, ChannelScale, FeatureScale, Rescale
 from torchriem.nn._shrinkage import LogVariance, NormalizeCovariance, Shrinkage
 from torchriem.nn._spdnet import SPDNet
+from torchriem.nn._stateful_filter import StatefulFilter
 from torchriem.nn._tangent import Recenter, TangentSpace
 from torchriem.nn._vectorize import Vectorize
 from torchriem.nn._wide import WideBiMap
@@ -51,7 +54,9 @@ __all__ = [
     "DomainSPDBatchNorm",
     "Ensemble",
     "ExpEig",
+    "Familiarity",
     "FeatureScale",
+    "FewShot",
     "FilterBank",
     "KarcherPool",
     "KernelRidgeHead",
@@ -64,6 +69,7 @@ __all__ = [
     "MomentumSPDBatchNorm",
     "NormalizeCovariance",
     "Pipeline",
+    "Population",
     "PowEig",
     "PowerChart",
     "Prototypes",
@@ -79,6 +85,7 @@ __all__ = [
     "Shrinkage",
     "SigmoidEig",
     "SpatioTemporalFilters",
+    "StatefulFilter",
     "SyncSPDBatchNorm",
     "TangentSpace",
     "TimeBasis",

@@ -24,6 +24,15 @@ def members_of(groups: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
 
+def codes_of(groups: Any, count: int) -> np.ndarray:
+    """Each of `count` samples' group as a number from 0. None stands for a single group."""
+    names = np.zeros(count) if groups is None else groups
+    names = np.asarray(names.cpu() if isinstance(names, Tensor) else names)
+    if names.shape != (count,):
+        raise ValueError(f"groups must hold one value for each of the {count} samples")
+    return np.unique(names, return_inverse=True)[1]
+
+
 def as_samples(x: Any) -> Samples:
     if hasattr(x, "lengths"):  # a lazy source
         return x
