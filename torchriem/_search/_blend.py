@@ -37,6 +37,7 @@ class Blend(Schema):
     members: Annotated[list[Member], Field(min_length=1, max_length=1024)]
     landmarks: Annotated[int, Field(ge=1, le=20_000)]
     sharpness: PositiveFloat | None = None  # a factor on the logits; None in regression
+    offsets: list[float] | None = None  # added to the logits, if the classes are uneven
     # By default, that of probabilities for classes of covariances, and else that of outputs.
     average: Literal["outputs", "probabilities"] | None = None
     # With these, the blend is a trainable network: its kernels are that many cosines each.
@@ -105,4 +106,7 @@ def solved(blend: Blend, examples: Examples, space: Space) -> nn.Pipeline:
     mean = np.average(target_table(examples.y, space.outputs).numpy(), 0, examples.weight.numpy())
     scale = sum(weights) * (blend.sharpness or 1)
     base = np.log(mean.clip(1e-6)) if examples.has_classes else mean
+    if blend.offsets and len(blend.offsets) != len(base):
+        raise ValueError("model.blend was chosen for other classes; remove it to choose again")
+    base = base + (blend.offsets or 0)
     return nn.Pipeline(ensemble, nn.Rescale(scale, base - scale * mean))

@@ -71,6 +71,7 @@ class CrossValidation:
         votes = self.weight * torch.stack([examples.is_known(scheme) for scheme in schemes])
         votes *= votes.new_tensor(_SCHEME_WEIGHTS[: len(schemes)]).unsqueeze(1)
         self.votes = votes / votes.sum().clamp_min(1e-30)  # of each held-out score
+        self.is_known, self.log_prior = self.votes[0] > 0, self.mean.clamp_min(1e-6).log()
 
     def flat(self, scores: Tensor) -> Tensor:
         """Vectors whose square norm is the scores' weighted mean square."""

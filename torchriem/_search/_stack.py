@@ -1,7 +1,7 @@
 """The search: which views and heads to stack, and with what weights."""
 
 import collections
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import scipy  # its subpackages load on first use
@@ -14,10 +14,11 @@ from tqdm import tqdm
 
 from torchriem._schema import Schema
 from torchriem._search._candidates import banks_in_hertz, front_ends_to_try
+from torchriem._search._confidence import best_factor
 from torchriem._search._examples import Examples
 from torchriem._search._held_out import Candidate, CrossValidation, Task
 from torchriem._search._views import FOR_COVARIANCES, Space, View
-from torchriem.nn.internal import KERNELS, lengths_of, likeliest_gains
+from torchriem.nn.internal import KERNELS, lengths_of
 
 # Each view costs a prediction about a millisecond.
 _MOST_VIEWS = 8
@@ -74,10 +75,8 @@ def _stacked(validation: CrossValidation, found: list[Candidate]) -> list[tuple[
         found = [candidate for candidate, _ in kept if candidate.view != least]
 
 
-def _best_factor(
-    validation: CrossValidation, found: list[Candidate], fixed: Tensor, total: float
-) -> float:
-    """The factor that turns the stack's and the `fixed` scores, over `total`, into the outputs.
+def _held_out_scores(validation: CrossValidation, found: list[Candidate], fixed: Tensor) -> Tensor:
+    """The stack's scores, plus the `fixed` ones.
 
     Among many candidates some do well by luck, so each fold is stacked by the others' weights.
     """
@@ -85,13 +84,12 @@ def _best_factor(
     for rows in validation.folds[0]:
         weights = _weights(validation, scores.index_fill(2, rows, 0)).float()
         held_out[:, rows] += torch.tensordot(weights, scores[:, :, rows], 1)
-    held_out /= total
-    if not validation.examples.has_classes:
-        flat = validation.flat(held_out)
-        return max(0.01, float(flat @ validation.flat(validation.targets) / (flat @ flat + 1e-30)))
-    truth, prior = validation.targets + validation.mean, validation.mean.clamp_min(1e-6).log()
-    weight = validation.weight * (validation.votes[0] > 0)
-    return float(likeliest_gains(held_out[:1], truth, weight, prior))
+    return held_out
+
+
+class Found(NamedTuple):
+    settings: dict[str, Any]  # of a `Blend`
+    held_out: tuple[Tensor, Tensor] | None  # its logits in cross-validation, and the true classes
 
 
 class NetworkOptions(Schema):
@@ -155,12 +153,13 @@ def search(
     n_jobs: int | None = None,
     progress: bool = False,
     ranks: bool = False,
-) -> dict[str, Any]:
-    """The settings of a `Blend`: of a trainable `network`, or else one with exact kernels."""
+) -> Found:
+    """A blend: a trainable `network`, or else one with exact kernels."""
     cosines, count = network.cosines if network else None, len(examples)
     validation = CrossValidation(examples, space, cosines)
     tasks = views_to_try(examples, space, front_ends, network)
     found, factor = [], 3.0 if examples.has_classes else 1
+    scores = offsets = held_out = None
     if validation.examples.can_validate():
         found = _candidates(validation, tasks, n_jobs, progress, ranks)
     defaults = [c for c in found if c.is_default and count <= _MANY_SAMPLES]
@@ -172,9 +171,11 @@ def search(
         fixed = sum((each * c.scores for c in defaults), torch.zeros_like(found[0].scores))
         total = max(1, sum(weight for _, weight in kept))  # so that the factor stays in range
         members = [(member, weight / total) for member, weight in members]
-        factor = _best_factor(validation, found, fixed, total)
+        scores = _held_out_scores(validation, found, fixed) / total
+        factor, offsets = best_factor(validation, scores)
     elif found or defaults:  # nothing beats chance
         members, factor = [(tasks[0].member("linear", 3), 1)], 1
+        scores = torch.zeros_like(validation.targets)[None]
     else:  # nothing can be held out
         heads = [task.member(*head) for task in tasks for head in task.defaults]
         heads = heads or [tasks[0].member("linear", 0.3)]
@@ -182,13 +183,19 @@ def search(
     shares: dict[Any, float] = collections.defaultdict(float)
     for member, weight in members:
         shares[*member.items()] += weight * (1 if examples.has_classes else factor)
-    return {
+    if scores is not None and examples.has_classes:
+        logits, is_known = factor * scores[0] + validation.log_prior, validation.is_known
+        logits = logits if offsets is None else logits + offsets
+        held_out = logits[is_known], validation.examples.y[is_known]
+    settings = {
         "members": [dict(member, share=_rounded(share)) for member, share in shares.items()],
         "landmarks": count if count <= _MOST_EXACT else _MOST_EXACT // 2,
         "sharpness": _rounded(factor) if examples.has_classes else None,
+        "offsets": None if offsets is None else [*map(_rounded, offsets)],
         "average": "outputs",
         "cosines": cosines,
     }
+    return Found(settings, held_out)
 
 
 def best_front_end(texts: list[str], examples: Examples, space: Space) -> str:

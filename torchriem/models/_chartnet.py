@@ -154,7 +154,7 @@ class ChartNet(Step):
         space = Space(examples.shape, examples.outputs, self.dtype, are_signals, self.sfreq)
         space = dataclasses.replace(space, seed=self.seed, is_complex=dataset.X.is_complex())
         options = NetworkOptions(cosines=self.cosines)
-        blend = Blend(**search(examples, space, self.front_ends, network=options))
+        blend = Blend(**search(examples, space, self.front_ends, network=options).settings)
         self._hold(nn.Pipeline(*first, *solved(blend, examples, space), *last))
         return self
 

@@ -35,6 +35,8 @@ class Validation:
     train_and_run: Callable[[Config, np.ndarray, np.ndarray], Tensor]
     # If the front end uses labels: the examples behind one that has not seen these rows.
     refitted_without: Callable[[np.ndarray], Examples] | None
+    # Set by whatever chooses: the chosen model's logits for held-out samples, and their classes.
+    held_out: tuple[Tensor, Tensor] | None = None
 
     def least_loss(self, outputs: Tensor, rows: np.ndarray) -> float:
         """The loss after temperature scaling, so that under-confidence is not penalised."""
@@ -87,6 +89,9 @@ def best_linear_head(validation: Validation) -> LinearHead:
     tables = map(totals, schemes, outputs, strict=True)
     log_losses = torch.stack([table.clamp_min(1e-30).log().mean(1) for table in tables])
     best = int(log_losses.sum(0).argmin())
+    if some.has_classes:
+        is_known = some.is_known(some.folds)
+        validation.held_out = outputs[0][best][is_known], some.y[is_known]
     return LinearHead(float(f"{penalties[best]:.2g}"), rows, some.folds, outputs[0][best])
 
 

@@ -48,7 +48,7 @@ class Auto(Architecture):
     def choose(self, config: Config, validation: Validation) -> dict[str, Any]:
         examples, space = validation.examples, validation.space
         if (blend := config.model.blend) is None:
-            found = search(
+            found, validation.held_out = search(
                 examples, space, config.model.front_end, network=self.network(config, examples),
                 n_jobs=config.training.n_jobs, progress=validation.progress,
                 ranks=validation.distributed,
