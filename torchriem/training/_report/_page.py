@@ -21,10 +21,12 @@ from torchriem.training._model import Model
 from torchriem.training._predictions import write_table
 from torchriem.training._report._baseline import baseline_outputs, most_samples
 from torchriem.training._report._cautions import cautions_on
+from torchriem.training._report._confidence import accuracy_when_answering, calibration_error
 from torchriem.training._report._figures import plot, principal_plane, scalp
 from torchriem.training._report._intervals import intervals
 from torchriem.training._report._reliance import reliance_of
 from torchriem.training._report._results import Results
+from torchriem.training._tasks._task import Task
 
 SCORES = {
     "accuracy": ("Accuracy", ".1%"),
@@ -70,6 +72,17 @@ def _write_predictions(path: Path, results: Results, outputs: Tensor) -> None:
     write_table(path, table)
 
 
+def _confidence(task: Task, truth: np.ndarray, outputs: Tensor) -> tuple[dict[str, Any], float]:
+    """The plot of accuracy against the share answered, and the calibration error."""
+    confidence = outputs.double().softmax(1).amax(1).numpy()
+    is_right = task.predictions(outputs) == truth
+    shares, accuracy, claimed = accuracy_when_answering(confidence, is_right)
+    series = {"accuracy": accuracy, "mean confidence": claimed}
+    series = {name: 100 * np.column_stack([shares, values]) for name, values in series.items()}
+    figure = plot("share answered, %", "among those, %", series, lines=True)
+    return figure, calibration_error(confidence, is_right)
+
+
 def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
     """The scores for the page, and those for metrics.json."""
     task, dataset, groups = results.model._task, results.dataset, results.groups
@@ -113,8 +126,11 @@ def _scores(results: Results, outputs: Tensor) -> tuple[dict[str, Any], dict[str
             plot("true", "predicted", {name: pairs[:, k]}, diagonal=True)
             for k, name in enumerate(names[:6])
         ]
+    else:
+        page["answered"], page["calibration_error"] = _confidence(task, truth, outputs)
     tables = {"baseline": baseline, "chance": chance}
     metrics = {name: {k: table.get(k) for k in keys} for name, table in tables.items()}
+    metrics |= {key: page[key] for key in page.keys() & {"calibration_error"}}
     return page, metrics | {"intervals": {k: list(ends) for k, ends in bounds.items()}}
 
 
