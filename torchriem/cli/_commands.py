@@ -23,6 +23,7 @@ from torchriem.training import DivergenceError
 from torchriem.training.internal import (
     Config,
     TrainingConfig,
+    calibrate_file,
     is_first_rank,
     joined,
     predict_file,
@@ -121,8 +122,18 @@ def inspect(arguments: Namespace) -> None:
 
 def predict(arguments: Namespace) -> None:
     paths, options = (arguments.model, arguments.source, arguments.out), _data_options(arguments)
-    count = predict_file(*paths, arguments.adapt, options, arguments.verbatim, arguments.factory)
+    count = predict_file(
+        *paths, arguments.adapt, options, arguments.verbatim, arguments.factory,
+        step=arguments.step, abstain=arguments.abstain, coverage=arguments.coverage,
+    )  # fmt: skip
     print(f"wrote {count} predictions to {arguments.out}")
+
+
+def calibrate(arguments: Namespace) -> None:
+    paths, options = (arguments.model, arguments.source, arguments.out), _data_options(arguments)
+    trials = calibrate_file(*paths, not arguments.unlabelled, options, arguments.factory)
+    kind = "unlabelled" if trials.y is None else "labelled"
+    print(f"wrote {arguments.out}, calibrated on {len(trials)} {kind} samples")
 
 
 def federate(arguments: Namespace) -> None:

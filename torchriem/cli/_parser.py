@@ -21,6 +21,10 @@ def _sizes(text: str) -> list[str]:
     return text.replace("-", ",").split(",")
 
 
+def _duration(text: str) -> float:
+    return int(text) if text.isdecimal() else float(text.removesuffix("s"))
+
+
 def _add_data_options(parser: argparse.ArgumentParser, for_training: bool) -> None:
     group = parser.add_argument_group("reading data")
 
@@ -158,6 +162,19 @@ def _add_training_options(parser: argparse.ArgumentParser) -> None:
     _add_adaptation(parser, "preprocessing.adapt", None)
 
 
+def _add_model(parser: argparse.ArgumentParser, out: str, metavar: str) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL.pt", help="from a run's folder")
+    _add_out(parser, out, metavar)
+    _add_key(parser, "--model", "factory", "FILE.py:FUNCTION", "what builds your own network")
+
+
+def _add_new_data(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", type=Path, metavar="DATA", help="it is cut and read as in training"
+    )
+    _add_data_options(parser, for_training=False)
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "torchriem", description="Learning from covariances, signals and recordings."
@@ -219,21 +236,34 @@ def build_parser() -> argparse.ArgumentParser:
     _add_training_options(compare)
 
     predict = command(
-        "predict",
-        "Write a model's predictions to a CSV.",
+        "predict", "Write a model's predictions to a CSV.",
         "runs/eeg/model.pt S009R04.edf --out predictions.csv",
-    )
-    predict.add_argument("model", type=Path, metavar="MODEL.pt", help="from a run's folder")
-    predict.add_argument(
-        "source", type=Path, metavar="DATA", help="it is cut and read as in training"
-    )
-    _add_out(predict, "the table to write", "FILE.csv")
+        "runs/eeg/model.pt S009R04.edf --step 0.5s --abstain 0.7 --out predictions.csv",
+    )  # fmt: skip
+    _add_model(predict, "the table to write", "FILE.csv")
+    _add_new_data(predict)
     _add_adaptation(predict, "adapt", False)
+    add = functools.partial(_add_key, predict)
+    add(
+        "--step", "step", "N|0.5s",
+        "slide over a whole recording, by this many time points or seconds", type=_duration,
+    )  # fmt: skip
+    add(
+        "--abstain", "abstain", "P",
+        "give no label if a sample is unfamiliar, or less sure than P (which may be 0)", type=float,
+    )  # fmt: skip
+    add("--coverage", "coverage", "P", "mark sets that hold the true class so often", type=float)
     predict.add_argument(
         "--verbatim", action="store_true", help="do not guard labels against spreadsheets"
     )
-    _add_key(predict, "--model", "factory", "FILE.py:FUNCTION", "what builds your own network")
-    _add_data_options(predict, for_training=False)
+
+    calibrate = command(
+        "calibrate", "Fit a model to a new person, from a few of their trials.",
+        "runs/eeg/model.pt S009R04.edf --out S009.pt",
+    )  # fmt: skip
+    _add_model(calibrate, "the calibrated model", "NEW.pt")
+    _add_new_data(calibrate)
+    calibrate.add_argument("--unlabelled", action="store_true", help="only re-centre")
 
     federate = command(
         "federate",

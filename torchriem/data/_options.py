@@ -101,6 +101,12 @@ class LoadOptions(CutOptions, SignalOptions):
     dynamic_earth_net: EarthOptions | None = None
 
 
+class SlidingOptions(LoadOptions):
+    """For a trained model: windows of `segment` points, `step` apart, whatever the events."""
+
+    step: PositiveInt = 1
+
+
 def hint(option: str) -> str:
     """How to give an option, wherever the user is."""
     return f"the option {option} (--{option.replace('_', '-')}, or data.{option} in a config)"

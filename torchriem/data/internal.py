@@ -6,9 +6,15 @@ from torchriem.data._earth._images import LAND_COVER
 from torchriem.data._labels._values import as_weights
 from torchriem.data._limits import MAX_CONFIG_BYTES, MAX_MATRIX_SIZE, chunks
 from torchriem.data._load import read
-from torchriem.data._options import CutOptions, EarthOptions, LoadOptions, SignalOptions
+from torchriem.data._options import (
+    CutOptions,
+    EarthOptions,
+    LoadOptions,
+    SignalOptions,
+    SlidingOptions,
+)
 from torchriem.data._readers._text import read_text
-from torchriem.data._recordings._cutting import EventsNeededError
+from torchriem.data._recordings._cutting import EventsNeededError, NoEventsError
 from torchriem.data._recordings._epochs import epochs_dataset, is_epochs
 from torchriem.data._samples import _trials as trials
 from torchriem.data._samples._channels import channel_key, seems_time_first, stimulus_channels
@@ -26,8 +32,10 @@ __all__ = [
     "EventsNeededError",
     "Guess",
     "LoadOptions",
+    "NoEventsError",
     "OpenAxisError",
     "SignalOptions",
+    "SlidingOptions",
     "as_weights",
     "channel_key",
     "chunks",

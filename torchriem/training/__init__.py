@@ -10,6 +10,7 @@ from torchriem.training._loop import DivergenceError
 from torchriem.training._model import Model
 from torchriem.training._run import train
 from torchriem.training._stored import load_model
+from torchriem.training._stream import Stream
 
 if TYPE_CHECKING:
     from torchriem.training._estimator import SPDClassifier, SPDNetClassifier, SPDRegressor
@@ -21,6 +22,7 @@ __all__ = [
     "SPDClassifier",
     "SPDNetClassifier",
     "SPDRegressor",
+    "Stream",
     "compare",
     "load_model",
     "register_model",

@@ -5,17 +5,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from torchriem import nn
 from torchriem._runs import Split
 from torchriem.data import Dataset
 from torchriem.data.internal import trials
+from torchriem.nn.internal import take
 from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
+from torchriem.training._experience import rows_to_remember, true_probabilities
+from torchriem.training._inputs import outputs_of
 from torchriem.training._likeness import flat_channels, unresolved_bands
 from torchriem.training._loop import Learner
 from torchriem.training._model import Model
 from torchriem.training._setting import Setting
+
+# From this many validation samples, their outputs replace those of cross-validation.
+_ENOUGH_TO_VALIDATE = 100
 
 
 @dataclass
@@ -28,6 +36,8 @@ class Fit:
     title: str
     notes: list[str]
     dataset: Dataset
+    train: np.ndarray
+    validation: np.ndarray
 
     @classmethod
     def start(
@@ -45,7 +55,7 @@ class Fit:
         """To resume a run, pass its `choices` and its `stored` model."""
         architecture.check(config.model)
         split, is_resumed = _without_weightless(split, dataset), choices is not None
-        choices, given = dict(choices or {}), config
+        choices, given, held_out = dict(choices or {}), config, None
 
         def set_up() -> Setting:
             early = {k: v for k, v in choices.items() if k.startswith("preprocessing.")}
@@ -57,11 +67,14 @@ class Fit:
             setting = set_up() if choices else setting
             validation = setting.validation(progress, distributed)
             choices |= architecture.choose(setting.config, validation)
+            held_out = validation.held_out
         scored = split.validation[setting.task.can_predict(setting.truth(split.validation))]
         config = setting.config.with_values(choices)
         model, loop = setting.untrained(config, scored, distributed=distributed)
         model.choices, model._channels, config = choices, dataset.channels, loop.config
         model._takes_any_length = dataset.signals is not None and trials.is_ragged(dataset.signals)
+        if held_out is not None and len(held_out[1]):
+            model._experience.held_out = true_probabilities(*held_out)
         notes = flat_channels(dataset, split.train) + setting.notes
         given = given.with_values({"model.input": config.model.input})
         notes += architecture.unread_settings(given)
@@ -73,7 +86,42 @@ class Fit:
             unadapted = cls.start(dataset, split, plain, architecture, choices={})
             unadapted.loop.run(lambda: None, "not re-centred" if progress else None)
             model._unadapted = unadapted.model
-        return cls(model, config, loop, architecture.title(config.model), notes, dataset)
+        title = architecture.title(config.model)
+        return cls(model, config, loop, title, notes, dataset, split.train, scored)
+
+    @torch.no_grad()
+    def remember(self) -> None:
+        """Give the trained model what it needs to calibrate, to abstain and to give sets."""
+        model, dataset = self.model, self.dataset
+        experience, y = model._experience, self._targets(self.train)
+        classes, shape = y if model.classes else None, model._signal_shape or model._shape
+        some = rows_to_remember(len(y), shape, classes, take(dataset.groups, self.train))
+        rows, is_raw = self.train[some], model._signal_shape is not None
+        options = {"groups": take(dataset.groups, rows)}
+        x = model._inputs(dataset, rows)
+        experience.familiarity = nn.Familiarity(signals=is_raw).fit(x, **options)
+        if not is_raw and dataset.signals is not None and dataset.signals[0].ndim == 2:
+            experience.trial_shape = trials.trial_shape(dataset.signals)
+        if len(self.validation) >= (1 if experience.held_out is None else _ENOUGH_TO_VALIDATE):
+            self.hold_out(self.validation, self.outputs(self.validation))
+        for each in filter(None, (model, model._unadapted)):
+            if each._takes_matrices:
+                features = outputs_of(nn.Pipeline(*each._steps()), x)
+            else:
+                features = each._features_at(dataset, rows)
+            population = nn.Population(tangent=each._takes_matrices)
+            population.fit(features, y[some], **options)
+            each._experience = dataclasses.replace(experience, population=population)
+
+    def _targets(self, rows: np.ndarray) -> Tensor:
+        return self.model._task.targets(self.model._task.truth(self.dataset, rows))
+
+    def hold_out(self, rows: np.ndarray, outputs: Tensor) -> None:
+        """Keep how the model did on these rows, which it was not trained on."""
+        classes = self._targets(rows)
+        if self.model.classes and (is_known := classes >= 0).any():
+            probabilities = true_probabilities(outputs[is_known], classes[is_known])
+            self.model._experience.held_out = probabilities
 
     def outputs(self, rows: np.ndarray) -> Tensor:
         adapt = self.config.preprocessing.adapt

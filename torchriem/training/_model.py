@@ -1,6 +1,5 @@
 """A trained model: its preprocessing, its network and its task."""
 
-import copy
 import dataclasses
 import os
 from dataclasses import dataclass, field
@@ -19,9 +18,13 @@ from torchriem._runs import files
 from torchriem._runtime import without_autocast
 from torchriem.data import Dataset
 from torchriem.nn.internal import described, head_input, in_order, mapped, members_of
+from torchriem.training._abstention import Abstain, answers, familiar, label_sets
+from torchriem.training._calibration import calibrated, with_labels
 from torchriem.training._config import ModelRunConfig
+from torchriem.training._experience import Experience, LabelledTrials
 from torchriem.training._inputs import Inputs, first_tensor, outputs_of
 from torchriem.training._new_data import TakesNewData
+from torchriem.training._stream import Stream
 from torchriem.training._tasks._classification import Classification
 from torchriem.training._tasks._task import Task
 
@@ -37,6 +40,12 @@ def domain_codes(known: list[str], groups: np.ndarray) -> np.ndarray:
     """Each group's index among the training groups, or -1."""
     codes = {name: code for code, name in enumerate(known)}
     return np.array([codes.get(str(group), -1) for group in groups], int)
+
+
+def own_tensors(few_shot: nn.FewShot) -> dict[str, Tensor]:
+    """Without those of the network and the population, which a file holds already."""
+    tensors, shared = few_shot.state_dict(), ("module.", "population.")
+    return {key: value.cpu() for key, value in tensors.items() if not key.startswith(shared)}
 
 
 @dataclass
@@ -73,9 +82,13 @@ class Model(TakesNewData):
     _channels: list[str] | None = None
     _domains: list[str] | None = None  # the training groups, if the network takes domains
     _head: str | None = None  # the layer whose input `transform` gives, if not the usual one
+    _experience: Experience = field(default_factory=Experience)
+    # Once it is calibrated with labels: the network with what they taught, and those trials.
+    _few_shot: nn.FewShot | None = None
+    _labelled: LabelledTrials | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(_compat.upgraded_attributes(state))
+        vars(self).update({"_experience": Experience()} | _compat.upgraded_attributes(state))
         self._task = self._task or Classification(self.classes)
 
     def _steps(self) -> list[Module]:
@@ -87,7 +100,12 @@ class Model(TakesNewData):
         return steps
 
     def _pipeline(self) -> nn.Pipeline:
-        return nn.Pipeline(*self._steps(), self.network).eval()
+        return nn.Pipeline(*self._steps(), self._few_shot or self.network).eval()
+
+    @property
+    def _takes_matrices(self) -> bool:
+        """Whether the network does, behind any front end."""
+        return self._config.model.input in (None, "covariances")
 
     def _adaptation(self, adapt: object = True) -> nn.DomainAdaptation:
         require_choice("adapt", adapt, (False, True, "balanced"))
@@ -103,7 +121,7 @@ class Model(TakesNewData):
             weighted_shares=None if weighted == proportions else weighted,
             balanced="balanced" in (adapt, self._config.preprocessing.adapt),
             unadapted=None if self._unadapted is None else self._unadapted._pipeline(),
-            head=self._head and f"{len(pipeline) - 1}.{self._head}",
+            head=None if self._few_shot else self._head and f"{len(pipeline) - 1}.{self._head}",
         ).eval()
 
     def _body(self) -> Module:
@@ -135,13 +153,17 @@ class Model(TakesNewData):
 
     def _adapted_to(self, dataset: Dataset, rows: np.ndarray, adapt: object = True) -> Model:
         """The model adapted once and for all to these samples."""
-        centred: Any = self._adaptation(adapt).centred(self._inputs(dataset, rows))
-        *steps, network = centred
+        return self._with_pipeline(self._adaptation(adapt).centred(self._inputs(dataset, rows)))
+
+    def _with_pipeline(self, centred: Any) -> Model:
+        """With the layers of an adapted `_pipeline`."""
+        *steps, last = centred
         preprocessing = nn.Pipeline(*steps[len(self._front_end) :][: len(self._preprocessing)])
-        config = self._config.with_values({"preprocessing.adapt": False})
         return dataclasses.replace(
-            self, network=network, _preprocessing=preprocessing, _config=config, _domains=None
-        )
+            self, network=last.module if self._few_shot else last, _preprocessing=preprocessing,
+            _config=self._config.with_values({"preprocessing.adapt": False}), _domains=None,
+            _few_shot=self._few_shot and last,
+        )  # fmt: skip
 
     @torch.no_grad()
     @without_autocast
@@ -190,14 +212,24 @@ class Model(TakesNewData):
         return self._body().train(is_training)(x.cpu())
 
     def predict(
-        self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: Adapt = False
+        self,
+        x: ArrayLike | Tensor,
+        groups: ArrayLike | None = None,
+        *,
+        adapt: Adapt = False,
+        abstain: Abstain = None,
     ) -> np.ndarray:
         """Labels, or in regression the targets, for covariances or for signals (N, channels, time).
 
         With `adapt`, the model adapts to each of the `groups`, or to all of x as one. "balanced",
         here or in training, states that each has the classes in their training shares.
+
+        With `abstain=True`, a sample that is not familiar gets None, or NaN in regression. With a
+        float, such as 0.8, so does one whose likeliest class is less likely than that. Any other
+        value, such as -1 or "unknown", acts as True, and is given in place of None.
         """
-        return self._task.predictions(self._outputs(self._dataset_of(x), groups, adapt))
+        dataset = self._dataset_of(x)
+        return answers(self, dataset, self._outputs(dataset, groups, adapt), abstain)
 
     def predict_proba(
         self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: Adapt = False
@@ -207,18 +239,58 @@ class Model(TakesNewData):
             raise ValueError(f"a model for {self._config.task} has no probabilities; use predict")
         return self._outputs(self._dataset_of(x), groups, adapt).double().softmax(1).numpy()
 
-    def calibrate(self, x: ArrayLike | Tensor) -> Model:
-        """A copy that is adapted to these unlabelled trials of one new recording.
+    def predict_set(
+        self,
+        x: ArrayLike | Tensor,
+        coverage: float = 0.9,
+        *,
+        groups: ArrayLike | None = None,
+        adapt: Adapt = False,
+    ) -> np.ndarray:
+        """Booleans (N, classes): for each sample, the classes that it may be of.
 
-        It predicts that recording's later trials one at a time, with no `adapt`, and can be saved.
+        The true class is among them for a share `coverage` of samples, on average over people who
+        are like those of the training data.
         """
-        return self._calibrated(self._dataset_of(x))
+        return label_sets(self, self._outputs(self._dataset_of(x), groups, adapt), coverage)
 
-    def _calibrated(self, dataset: Dataset) -> Model:
-        if len(dataset) < 2:
-            raise ValueError("calibrate needs at least two trials, and better some of each class")
-        dataset = self._checked(dataset, None, True)[0]
-        return copy.deepcopy(self._adapted_to(dataset, np.arange(len(dataset))))
+    def is_familiar(self, x: ArrayLike | Tensor, rejected: float = 0.05) -> np.ndarray:
+        """Booleans (N,): whether each sample is like those that the model was trained on.
+
+        About the share `rejected` of ordinary samples from new people get False.
+        """
+        return familiar(self, self._dataset_of(x), rejected)
+
+    def calibrate(self, x: ArrayLike | Tensor, y: ArrayLike | None = None) -> Model:
+        """A copy for one new person or recording, from a few of its trials.
+
+        Without y, the copy is centred on the trials. With their labels or targets it also learns
+        from them, even if classes are missing, and keeps them: calibrate it again with further
+        trials, and it uses all. It predicts later trials one at a time, and can be saved.
+        """
+        return calibrated(self, with_labels(self._dataset_of(x), y, self._task))
+
+    def stream(
+        self,
+        step: float | None = None,
+        *,
+        window: float | None = None,
+        adapt: bool | None = None,
+        memory: int = 60,
+        prefilter: nn.CausalFilterBank | None = None,
+    ) -> Stream:
+        """A `Stream`, whose `push` takes a continuous recording in chunks of any length.
+
+        Args:
+            step: from one window to the next, in time points, or in seconds if it is a float.
+                By default the windows do not overlap.
+            window: likewise their length; by default that of the training trials.
+            adapt: follow a drift, by centring on the last `memory` windows that overlap by half
+                at most, without the artefacts. By default, if the model was trained with adapt.
+            prefilter: a filter for the continuous recording, if the training trials were cut
+                from one that it had filtered. Its bands are stacked as channels.
+        """
+        return Stream(self, step, window=window, adapt=adapt, memory=memory, prefilter=prefilter)
 
     def _state(self) -> dict[str, Any]:
         """The contents of a model file, which `_stored.restored` reads."""
@@ -237,6 +309,9 @@ class Model(TakesNewData):
             "state_dict": {key: value.cpu() for key, value in self.network.state_dict().items()},
             "network_adapts": vars(self.network).get("adapts") is not False,
             "unadapted": self._unadapted and self._unadapted._state(),
+            "experience": self._experience.state(),
+            "labelled": self._labelled and dict(vars(self._labelled)),
+            "few_shot": self._few_shot and own_tensors(self._few_shot),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -20,6 +20,7 @@ from torchriem.data.internal import (
 from torchriem.nn import ChannelScale, Pipeline, Recenter
 from torchriem.nn.internal import can_adapt
 from torchriem.training._config import ModelRunConfig
+from torchriem.training._experience import LabelledTrials
 from torchriem.training._likeness import warn_of_flat_channels, warn_of_other_units
 from torchriem.training._preprocessing import step_of
 
@@ -35,6 +36,7 @@ class TakesNewData:
     _takes_any_length: bool
     _channels: list[str] | None
     _domains: list[str] | None
+    _labelled: LabelledTrials | None
 
     def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
         """Samples in the network's own shape are its covariances, however it was trained."""
@@ -50,6 +52,11 @@ class TakesNewData:
         elif samples.ndim != 3 and not is_ragged:
             raise self._mismatch(samples.shape)
         return dataset_of(samples, options.with_values({"channels_last": False}), "the input")
+
+    def _dataset_of_signals(self, x: np.ndarray) -> Dataset:
+        """Even if they have as many time points as channels."""
+        values = {"kind": "signals", "channels_last": False}
+        return dataset_of(x, self._config.data.with_values(values), "the window")
 
     def _dataset_of_epochs(self, epochs: object) -> Dataset:
         """Their channels are matched by name, and they are taken as they are cut."""
@@ -88,7 +95,7 @@ class TakesNewData:
         return dataclasses.replace(dataset, signals=trials.at_least(dataset.signals, shape[1]))
 
     def _checked(
-        self, dataset: Dataset, groups: ArrayLike | None, adapt: object
+        self, dataset: Dataset, groups: ArrayLike | None, adapt: object, warns_of_units: bool = True
     ) -> tuple[Dataset, np.ndarray | None]:
         """New data and its groups. With `adapt` there are always groups."""
         x, rate = dataset.X, self._config.data.sfreq
@@ -108,17 +115,29 @@ class TakesNewData:
         scale = step_of(self._front_end or self._preprocessing, ChannelScale)
         if scale is not None:
             warn_of_flat_channels(dataset, scale)
-        if not adapt:
+        if warns_of_units and not adapt:
             self._warn_if_unlike_training(x, scale)
         return dataclasses.replace(dataset, X=x), self._checked_groups(len(x), groups, adapt)
+
+    def _can_adapt(self) -> bool:
+        return bool(step_of(self._preprocessing, Recenter) or can_adapt(self.network))
+
+    def _require_adaptable(self) -> None:
+        if not self._can_adapt():
+            raise ValueError("adapting needs a model that was trained with whitening or with adapt")
+        if self._labelled is not None and not self._labelled.is_centred:
+            raise ValueError(
+                "this model's labelled trials did not give the person's mean, so it cannot move to "
+                "another; calibrate without labels first, or with trials of every class"
+            )
 
     def _checked_groups(
         self, count: int, groups: ArrayLike | None, adapt: object
     ) -> np.ndarray | None:
         if not adapt and (groups is None or not self._domains):
             return None
-        if adapt and not (step_of(self._preprocessing, Recenter) or can_adapt(self.network)):
-            raise ValueError("adapting needs a model that was trained with whitening or with adapt")
+        if adapt:
+            self._require_adaptable()
         labels = np.zeros(count) if groups is None else np.asarray(groups)
         if labels.shape != (count,):
             raise ValueError(f"groups must hold one value for each of the {count} samples")

@@ -1,4 +1,4 @@
-"""Predictions for a data file, as a CSV that spreadsheets open faithfully."""
+"""A stored model on a data file: its calibration, or its predictions as a CSV."""
 
 import contextlib
 import csv
@@ -10,11 +10,23 @@ from typing import Any
 
 from torchriem._atomic import write_atomically
 from torchriem.data import Dataset
-from torchriem.data.internal import CutOptions, LoadOptions, OpenAxisError, SignalOptions, read
+from torchriem.data.internal import (
+    CutOptions,
+    EventsNeededError,
+    LoadOptions,
+    NoEventsError,
+    OpenAxisError,
+    SignalOptions,
+    SlidingOptions,
+    read,
+)
 from torchriem.nn import Shrinkage
+from torchriem.training._abstention import answers, familiar, label_sets
+from torchriem.training._calibration import calibrated
 from torchriem.training._model import Adapt, Model
 from torchriem.training._preprocessing import count_singular, step_of
 from torchriem.training._stored import load_model
+from torchriem.training._stream import time_points, window_shape
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -36,7 +48,9 @@ def _read_like_training(
     model: Model, data: Path, stored: dict[str, Any], options: dict[str, Any], roles: list[str]
 ) -> Dataset:
     """A file may have its axes as the training data had, or the other way round."""
-    settings = LoadOptions.parse(stored | options, "options")
+    settings = (SlidingOptions if "step" in options else LoadOptions).parse(
+        stored | options, "options"
+    )
     wanted = (model._signal_shape or model._shape)[0] // len(settings.bands or [0])
     try:
         dataset = read(data, settings, roles)
@@ -58,16 +72,10 @@ def _read_like_training(
     return dataset
 
 
-def predict_file(
-    model_path: Path,
-    data: Path,
-    out: Path,
-    adapt: Adapt,
-    options: dict[str, Any],
-    verbatim: bool,
-    factory: str | None = None,
-) -> int:
-    """Write the task's columns for every sample, and return their number."""
+def _model_and_options(
+    model_path: Path, data: Path, out: Path, options: dict[str, Any], factory: str | None
+) -> tuple[Model, dict[str, Any]]:
+    """The model, and those of its data options that hold for another file."""
     if out.exists() and any(path.exists() and out.samefile(path) for path in (model_path, data)):
         raise ValueError(f"--out {out} would overwrite an input")
     model = load_model(model_path, model=factory)
@@ -79,7 +87,20 @@ def predict_file(
         stored |= dict.fromkeys(("tmin", "tmax") if "segment" in options else ("segment",))
     if stored["dynamic_earth_net"]:
         stored["dynamic_earth_net"] |= {"areas": None, "months": None}
-    dataset = _read_like_training(model, data, stored, options, ["groups"] if adapt else [])
+    return model, stored
+
+
+def _sliding(model: Model, step: float | None, options: dict[str, Any]) -> dict[str, Any]:
+    """The options that cut a whole recording into the model's windows."""
+    if clash := sorted(options.keys() & {"events", "tmin", "tmax"}):
+        raise ValueError(f"--step slides over the whole recording, so it excludes --{clash[0]}")
+    given = CutOptions.parse({"segment": options.get("segment")}, "options").segment
+    window = window_shape(model, given)[1]
+    step = window if step is None else time_points("--step", step, model._config.data.sfreq)
+    return options | dict.fromkeys(("events", "tmin", "tmax")) | {"segment": window, "step": step}
+
+
+def _described(model: Model, dataset: Dataset, options: dict[str, Any]) -> Dataset:
     # To standard output, since anything on standard error here is a warning.
     lines = (line for line in dataset.describe().splitlines() if not line.startswith("no "))
     print(*lines, *(f"note: {note}" for note in dataset.notes), sep="\n")
@@ -87,6 +108,65 @@ def predict_file(
     is_open = x.ndim == 4 and dataset.groups is None and dataset.names is None
     if is_open and not options.get("sample_axis") and x.shape[1] != bands == len(x):
         dataset.X = x.transpose(0, 1)  # with no labels, only the model says which are the bands
+    return dataset
+
+
+def calibrate_file(
+    model_path: Path,
+    data: Path,
+    out: Path,
+    uses_labels: bool,
+    options: dict[str, Any],
+    factory: str | None = None,
+) -> Dataset:
+    """Write the model as calibrated on the file's samples, and return those."""
+    model, stored = _model_and_options(model_path, data, out, options, factory)
+    stored["numeric_y"] = model._task.is_numeric
+    if uses_labels and model._config.data.y and "y" not in options:
+        options = options | {"y": model._config.data.y}  # or another column could be taken for it
+    dataset = _read_like_training(model, data, stored, options, [])
+    if uses_labels and dataset.y is None:
+        # Only a reading as for training looks for labels, and it refuses to cut what is cut.
+        uncut = dict.fromkeys(CutOptions.model_fields) if dataset._spans is None else {}
+        labelled = _read_like_training(model, data, stored | uncut, options, ["y"])
+        dataset.y, dataset.classes = labelled.y, labelled.classes
+    dataset.y = dataset.y if uses_labels else None
+    try:
+        calibrated(model, _described(model, dataset, options)).save(out)
+    except ValueError as error:
+        raise ValueError(f"{data}: {error}") from error
+    return dataset
+
+
+def predict_file(
+    model_path: Path,
+    data: Path,
+    out: Path,
+    adapt: Adapt,
+    options: dict[str, Any],
+    verbatim: bool,
+    factory: str | None = None,
+    *,
+    step: float | None = None,
+    abstain: float | None = None,
+    coverage: float | None = None,
+) -> int:
+    """Write the task's columns for every sample, and return their number."""
+    model, stored = _model_and_options(model_path, data, out, options, factory)
+    roles, dataset = ["groups"] if adapt else [], None
+    if step is None:
+        try:
+            dataset = _read_like_training(model, data, stored, options, roles)
+        except EventsNeededError, NoEventsError:
+            knows_length = model._signal_shape or model._experience.trial_shape
+            if options.keys() & {"events", "tmin", "tmax"} or not knows_length:
+                raise
+            print("note: with no events to cut at, the windows follow each other; see --step")
+    if dataset is None:
+        dataset = _read_like_training(model, data, stored, _sliding(model, step, options), roles)
+        if not (dataset.names or [""])[0].rpartition("at ")[1]:
+            raise ValueError(f"{data} is already cut into samples; --step is for a recording")
+    dataset = _described(model, dataset, options)
     if adapt and dataset.groups is None:
         warnings.warn(f"{data} has no groups, so it is re-centred as one recording", stacklevel=2)
     try:
@@ -103,6 +183,13 @@ def predict_file(
         )
 
     columns = model._task.columns(outputs)
+    if abstain is not None:
+        columns["familiar"] = familiar(model, dataset).tolist()
+        given = answers(model, dataset, outputs, abstain or True).tolist()
+        columns |= {"label": ["" if a is None else a for a in given]} if model.classes else {}
+    if coverage is not None:
+        sets = label_sets(model, outputs, coverage).T.tolist()
+        columns |= {f"in set({label})": s for label, s in zip(model.classes, sets, strict=True)}
     write_table(out, columns | ({"sample": dataset.names} if dataset.names else {}), verbatim)
     return len(outputs)
 

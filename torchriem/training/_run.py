@@ -225,6 +225,9 @@ def _run(
         "seconds": round(time.perf_counter() - started, 2),
     }
     if is_first_rank():
+        fit.remember()
+        if fit.model._experience.held_out is None and results.outputs is not None:
+            fit.hold_out(results.rows, results.outputs)
         fit.model.save(out / files.MODEL)
         write_json(out / files.METRICS, metrics)
         metrics |= write_report(out, results)

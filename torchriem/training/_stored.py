@@ -11,8 +11,10 @@ from torchriem import _compat
 from torchriem._runs import files
 from torchriem.nn.internal import rebuilt
 from torchriem.training._architectures import Architecture, Factory, architecture_of
+from torchriem.training._calibration import few_shot_for
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._model import PLAIN_FIELDS, Model
+from torchriem.training._experience import Experience, LabelledTrials
+from torchriem.training._model import PLAIN_FIELDS, Model, own_tensors
 from torchriem.training._tasks import task_named
 
 
@@ -62,6 +64,12 @@ def restored(state: dict[str, Any], path: object, architecture: Architecture) ->
         if not state["network_adapts"]:
             vars(model.network)["adapts"] = False
         vars(model).update({f"_{key}": state[key] for key in PLAIN_FIELDS})
+        model._experience = Experience.of_state(state.get("experience", {}))
+        if labelled := state.get("labelled"):
+            model._labelled, model._few_shot = LabelledTrials(**labelled), few_shot_for(model)
+            tensors = model._few_shot.state_dict()
+            own = {key: state["few_shot"][key] for key in own_tensors(model._few_shot)}
+            model._few_shot.load_state_dict(tensors | own)
         model._unadapted = state["unadapted"] and restored(state["unadapted"], path, architecture)
     except (KeyError, TypeError, RuntimeError, AttributeError) as error:
         raise ValueError(

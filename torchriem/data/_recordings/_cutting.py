@@ -10,7 +10,7 @@ import numpy as np
 from torchriem.data._dataset import Dataset
 from torchriem.data._labels._values import from_text
 from torchriem.data._limits import DataError, check_bytes, check_matrix_size
-from torchriem.data._options import LoadOptions, hint
+from torchriem.data._options import LoadOptions, SlidingOptions, hint
 from torchriem.data._samples._channels import asked_places
 from torchriem.data._samples._layout import dataset_of
 from torchriem.data._summary import Guess, counted, guesses_among, listed
@@ -29,6 +29,10 @@ class NoTrialsError(DataError):
     def __init__(self, message: str, notes: Iterable[str] = ()) -> None:
         super().__init__(message)
         self.guesses = guesses_among(notes)
+
+
+class NoEventsError(NoTrialsError):
+    """The recording has no events of any name."""
 
 
 @dataclass
@@ -127,11 +131,15 @@ def _around(recording: Recording, events: Events, options: LoadOptions, notes: l
 
 def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: list[str]) -> Events:
     events, durations = recording.events, recording.events.stops - recording.events.starts
+    if isinstance(options, SlidingOptions) and options.segment:
+        starts = np.arange(0, max(1, recording.length - options.segment + 1), options.step)
+        return Events(starts, starts + options.segment, np.full(len(starts), ""))
     if options.events:
         labels = wanted_labels(events.names, options.events, notes)
         if (labels == "").all():
             wanted = " or ".join(options.events)
-            raise NoTrialsError(f"{recording.describe()}, and none is {wanted}", notes)
+            kind = NoTrialsError if len(events.names) else NoEventsError
+            raise kind(f"{recording.describe()}, and none is {wanted}", notes)
         if unused := set(events.names[labels == ""].tolist()):
             notes.append(f"left out the events {listed(sorted(unused), 12)}")
         events = Events(events.starts, events.stops, labels)[labels != ""]
