@@ -25,7 +25,8 @@ _SURPRISE = 3.0  # a ratio of variances
 # The weights of the three votes. The population's probabilities have a floor, since it can be
 # confidently wrong about a new person.
 _MODEL_WEIGHT, _MEANS_WEIGHT, _KERNEL_WEIGHT, _LEAST_PROBABILITY = 0.8, 4.3, 4.3, 0.02
-_NOISE, _NOISE_OF_TARGETS = 0.02, 0.3
+# The constant that the kernel adds, and its noise.
+_FOR_CLASSES, _FOR_TARGETS = (1.0, 0.02), (0.25, 0.1)
 _VOTE_FOR_AN_UNSEEN_CLASS = 0.8
 
 
@@ -233,14 +234,11 @@ class FewShot(Step):
         scale = spread.to(z).sqrt() if spread > 1e-12 else z.new_ones(())
         self._store(mean=mean, scale=scale, centres=(z - mean) / scale)
         self._store(seen=table.amax(0) if is_class else z.new_empty(0), class_means=z.new_empty(0))
-        lower = factor(
-            1 + _gaussian(self.centres, self.centres),
-            _NOISE if is_class else _NOISE_OF_TARGETS,
-            weight,
-        )
+        constant, noise = _FOR_CLASSES if is_class else _FOR_TARGETS
+        lower = factor(constant + _gaussian(self.centres, self.centres), noise, weight)
         wanted = table if is_class else table - outputs.to(z)
         dual = torch.cholesky_solve(wanted.to(lower), lower).to(z)
-        bias = dual.sum(0)  # the constant in the kernel
+        bias = constant * dual.sum(0)
         if is_class:
             is_seen, gain = self.seen > 0, _KERNEL_WEIGHT
             if population is not None and population.class_means.numel():
