@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -16,6 +17,61 @@ from torchriem._torch_private import is_in_forward_mode, is_in_transform
 def is_recording() -> bool:
     """Whether a graph is being captured, so that no branch may depend on values."""
     return torch.compiler.is_compiling() or private.is_tracing() or private.is_making_graph()
+
+
+class _Thread(threading.local):
+    reports: list[Tensor] | None = None
+    outline: Callable[..., Sequence[Tensor]] | None = None
+
+
+_THREAD = _Thread()
+
+
+@contextlib.contextmanager
+def matrix_products(
+    outline: Callable[..., Sequence[Tensor]] | None = None,
+) -> Iterator[list[Tensor]]:
+    """In this thread, the matrix functions become fixed sequences of products.
+
+    Each call adds a mask to the list, which says for which of its matrices the result is exact.
+    An ONNX exporter passes `outline`, which is then called in the place of each `outlined` call.
+    """
+    before, reports = (_THREAD.reports, _THREAD.outline), list[Tensor]()
+    _THREAD.reports, _THREAD.outline = reports, outline
+    try:
+        yield reports
+    finally:
+        _THREAD.reports, _THREAD.outline = before
+
+
+def report_exact(mask: Tensor) -> None:
+    if _THREAD.reports is not None:
+        _THREAD.reports.append(mask)
+
+
+def outlined(function: Callable[..., Sequence[Tensor]], *x: Tensor, **options: Any) -> Any:
+    """Call a function that gives matrices like the first x (N, m, n), and a mask (N,)."""
+    outline = _THREAD.outline
+    return function(*x, **options) if outline is None else outline(function, *x, **options)
+
+
+def is_exporting_onnx() -> bool:
+    """Whether the graph that is being captured may hold only what ONNX can do."""
+    if _THREAD.outline is not None:
+        return True
+    return torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export()
+
+
+def uses_products() -> bool:
+    return _THREAD.reports is not None or is_exporting_onnx()
+
+
+def refuse_onnx(what: str) -> None:
+    if is_exporting_onnx():
+        raise NotImplementedError(
+            f"{what} needs eigenvectors, which ONNX cannot compute; logm, expm, sqrtm, invsqrtm, "
+            "powm and the layers that are made of them can be exported"
+        )
 
 
 def refuse_recording(what: str) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchriem._runtime import anywhere, has_values, is_transformed, peek
+from torchriem._runtime import anywhere, has_values, is_transformed, peek, uses_products
+from torchriem.linalg._by_products import floored_by_products
 from torchriem.linalg._checks import ASYMMETRY, singular_margin, singular_mask
 from torchriem.linalg._functions import apply_function, logm
 from torchriem.linalg._matrices import eye_like, sym, trace
@@ -55,6 +56,8 @@ def _floors(x: Tensor, eps: float, relative: bool) -> Tensor:
 
 def clamp_eigenvalues(x: Tensor, eps: float, relative: bool) -> Tensor:
     floor = _floors(x, eps, relative)
+    if uses_products():
+        return floored_by_products(x, floor, _limits(x, eps, relative)[1], takes_log=False)
     return floor * apply_function(x / floor, Clamp())
 
 
@@ -72,6 +75,8 @@ def floored(
     if not takes_log:
         return clamp_eigenvalues(x, eps, relative)
     floor = _floors(x, eps, relative)
+    if uses_products():
+        return floored_by_products(x, floor, _limits(x, eps, relative)[1], takes_log=True)
     return apply_function(x / floor, LogClamp()) + floor.log() * eye_like(x)
 
 

@@ -13,10 +13,13 @@ from torchriem._runtime import (
     is_transformed,
     never_compiled,
     on_values,
+    refuse_onnx,
+    uses_products,
     without_autocast,
 )
 from torchriem.linalg import _operators, _spectral
 from torchriem.linalg._autograd import Derivative, Eigh, MatrixFunction
+from torchriem.linalg._by_products import function_by_products
 from torchriem.linalg._checks import square_matrices
 from torchriem.linalg._eigenpairs import loewner
 from torchriem.linalg._fixed_point import newton_point
@@ -70,6 +73,7 @@ def eigh(x: Tensor) -> Eigenpairs:
     if is_transformed():
         return Eigenpairs(*_transformed_eigh(x))
     if is_recording():
+        refuse_onnx("eigh")
         return Eigenpairs(*_operators.eigh(x))
     if x.requires_grad:
         return Eigenpairs(*Eigh.apply(x))
@@ -80,6 +84,8 @@ def eigh(x: Tensor) -> Eigenpairs:
 def apply_function(x: Tensor, function: ScalarFunction) -> Tensor:
     """U f(L) U^H for the symmetric part U L U^H of x."""
     x = square_matrices(x, function.name)
+    if uses_products():
+        return function_by_products(x, function)
     if is_transformed():
         return _transformed_function(x, function)
     if is_recording():
@@ -91,6 +97,7 @@ def apply_function(x: Tensor, function: ScalarFunction) -> Tensor:
 
 def apply_derivative(x: Tensor, direction: Tensor, function: ScalarFunction) -> Tensor:
     """Df(x)[direction], differentiable once more in x."""
+    refuse_onnx(f"the derivative of {function.name}")
     _, values, rows = MatrixFunction.apply(x, function)
     shape = torch.broadcast_shapes(x.shape, direction.shape)
     x, direction, rows = (tensor.expand(shape) for tensor in (x, direction, rows))
@@ -190,6 +197,7 @@ def powm(x: Tensor, p: float | Tensor) -> Tensor:
 
 def solve_lyapunov(x: Tensor, v: Tensor) -> Tensor:
     """The S with S X + X S = V, for positive definite X and symmetric V; smooth at X's ties."""
+    refuse_onnx("Lyapunov's equation")
     values, rows = on_values(lambda x: _spectral.evaluate(x, Log())[1:], x)
     factors = (values.unsqueeze(-1) + values.unsqueeze(-2)).reciprocal()
     if not is_differentiated(x):
