@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchriem.linalg import _kernel
 from torchriem.linalg._checks import require_spd
+from torchriem.linalg._cholesky import cholesky_frames
 from torchriem.linalg._eigenpairs import any_eigenpairs, compose
-from torchriem.linalg._matrices import cholesky_frames, frobenius, sym
+from torchriem.linalg._matrices import frobenius, sym
 from torchriem.linalg._orthogonal import orthonormalise
 
 # The kernel's update has one thread, so it takes only small parameters.

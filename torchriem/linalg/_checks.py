@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, first_index, name_sample
-from torchriem._runtime import has_values, is_transformed, peek
+from torchriem._runtime import has_values, is_exporting_onnx, is_transformed, peek
+from torchriem.linalg._by_products import is_definite
 from torchriem.linalg._matrices import sym
 from torchriem.linalg._screen import plain_screen, screen
 from torchriem.linalg._units import standardised
@@ -146,6 +147,10 @@ def singular_mask(x: Tensor, asymmetry: float = 0.0) -> Tensor | None:
 def is_singular(x: Tensor, margin: float | None = None) -> Tensor:
     """`singular_mask` as a tensor in any case, which can be exported and transformed."""
     margin = singular_margin(x) if margin is None else margin
+    if is_exporting_onnx():
+        # Rounding decides near the margin, and just above it leaves a logarithm too few digits.
+        doubt = margin - singular_margin(x) / 4, 40 * torch.finfo(x.dtype).eps
+        return ~is_definite(x, margin, doubt)
     if not has_values(x) or is_transformed():
         return ~plain_screen(x.detach(), 0.0, 0.0, margin, 0.0)
     mask = screen(x, 0.0, 0.0, margin)

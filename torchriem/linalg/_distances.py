@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchriem.linalg import _kernel
-from torchriem.linalg._matrices import cholesky_frames, sym
+from torchriem.linalg._cholesky import cholesky_frames
+from torchriem.linalg._matrices import sym
 from torchriem.linalg._spd_mean import whitened_log_sum
 
 # Below this ratio of a pair's eigenvalues, the smallest has under half of its digits.

@@ -43,9 +43,3 @@ def frobenius(u: Tensor, v: Tensor) -> Tensor:
 
 def eye_like(x: Tensor) -> Tensor:
     return torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-
-
-def cholesky_frames(x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """L with L L^H = X, the whitener L^-H, and where there is no such L."""
-    root, failed = torch.linalg.cholesky_ex(sym(x))
-    return root, torch.linalg.solve_triangular(root, eye_like(x), upper=False).mH, failed != 0

@@ -24,13 +24,14 @@ from torch import Tensor
 
 from torchriem._runtime import anywhere, has_values
 from torchriem.linalg import _kernel
+from torchriem.linalg._cholesky import cholesky_frames
 from torchriem.linalg._eigenpairs import (
     any_eigenpairs,
     compose,
     empty_eigenpairs,
     nearby_eigenpairs,
 )
-from torchriem.linalg._matrices import cholesky_frames, eye_like, frobenius, sym, trace, variances
+from torchriem.linalg._matrices import eye_like, frobenius, sym, trace, variances
 from torchriem.linalg._mean_start import LEAST_REFINED, after_stein_step, weighted_sum
 
 Operator = Callable[[Tensor], Tensor]

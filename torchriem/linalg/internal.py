@@ -2,6 +2,7 @@
 
 from torchriem.linalg import _spd_mean as spd_mean
 from torchriem.linalg._adam import AdamRates, adam_update
+from torchriem.linalg._by_products import is_definite
 from torchriem.linalg._chain import Chain
 from torchriem.linalg._checks import (
     ASYMMETRY,
@@ -15,6 +16,7 @@ from torchriem.linalg._checks import (
     square_matrices,
     working_tensor,
 )
+from torchriem.linalg._cholesky import cholesky, cholesky_frames, solve_lower
 from torchriem.linalg._congruence import congruence
 from torchriem.linalg._distances import log_distances, log_distances_gradient
 from torchriem.linalg._eigenpairs import loewner
@@ -30,7 +32,6 @@ from torchriem.linalg._kernel import available_backends
 from torchriem.linalg._matrices import (
     add_ridge,
     bracket,
-    cholesky_frames,
     eye_like,
     frobenius,
     mean_variance,
@@ -84,6 +85,7 @@ __all__ = [
     "available_backends",
     "bracket",
     "checked_eigenpairs",
+    "cholesky",
     "cholesky_frames",
     "clamp_eigenvalues",
     "complement",
@@ -96,6 +98,7 @@ __all__ = [
     "frobenius",
     "hat",
     "inverse_root",
+    "is_definite",
     "is_singular",
     "is_well_resolved",
     "iterate",
@@ -123,6 +126,7 @@ __all__ = [
     "singular_mask",
     "sinhc",
     "skew",
+    "solve_lower",
     "solve_lyapunov",
     "spd_mean",
     "square_matrices",

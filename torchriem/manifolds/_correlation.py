@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchriem._errors import BadSampleError, require_choice
-from torchriem._runtime import has_values, is_abstract, is_recording, on_values
+from torchriem._runtime import has_values, is_abstract, is_recording, on_values, refuse_onnx
 from torchriem.linalg import expm, logm
 from torchriem.linalg.internal import (
     Exp,
     Log,
     apply_derivative,
     checked_eigenpairs,
+    cholesky,
     eye_like,
     newton_point,
     standardised,
@@ -113,13 +114,14 @@ class Correlation(Flat, PositiveDefinite):
     def _chart(self, x: Tensor) -> Tensor:
         if self.metric == "off-log":
             return _off(logm(x))
-        lower = torch.linalg.cholesky(sym(x))
+        lower = cholesky(x)
         return (lower / variances(lower).unsqueeze(-1)).tril(-1)
 
     def _point(self, z: Tensor) -> Tensor:
         if self.metric == "cholesky":
             lower = z + eye_like(z)
             return standardised(sym(lower @ lower.mT))
+        refuse_onnx('the inverse of the "off-log" chart')
         d, inverse = on_values(_unit_diagonal, z)
 
         def step(d: Tensor, z: Tensor) -> Tensor:
@@ -131,7 +133,7 @@ class Correlation(Flat, PositiveDefinite):
     def _push(self, x: Tensor, u: Tensor) -> Tensor:
         if self.metric == "off-log":
             return _off(apply_derivative(x, _off(u), Log()))
-        lower = torch.linalg.cholesky(sym(x))
+        lower = cholesky(x)
         scaled, change = lower / variances(lower).unsqueeze(-1), cholesky_change(lower, _off(u))
         return (scaled @ change - variances(change).unsqueeze(-1) * scaled).tril(-1)
 
@@ -141,7 +143,7 @@ class Correlation(Flat, PositiveDefinite):
             drift = variances(apply_derivative(log, w, Exp())).unsqueeze(-1)
             mend = (torch.linalg.inv(_diagonal_jacobian(x)) @ drift).squeeze(-1)
             return _off(apply_derivative(log, w - mend.diag_embed(), Exp()))
-        lower = torch.linalg.cholesky(sym(x))
+        lower = cholesky(x)
         change = 2 * sym((variances(lower).unsqueeze(-1) * w) @ lower.mT)
         return _off(change - sym(variances(change).unsqueeze(-1) * x))
 

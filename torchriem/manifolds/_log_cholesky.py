@@ -1,17 +1,16 @@
 """Positive definite matrices with the log-Cholesky metric."""
 
-import torch
 from torch import Tensor
 
-from torchriem.linalg.internal import sym, variances
+from torchriem.linalg.internal import cholesky, solve_lower, sym, variances
 from torchriem.manifolds._flat import Flat
 from torchriem.manifolds._positive_definite import PositiveDefinite
 
 
 def cholesky_change(lower: Tensor, u: Tensor) -> Tensor:
     """L^-1 dL, for the change u of L L^H."""
-    half = torch.linalg.solve_triangular(lower, sym(u), upper=False)
-    whitened = torch.linalg.solve_triangular(lower, half.mH, upper=False)
+    half = solve_lower(lower, sym(u))
+    whitened = solve_lower(lower, half.mH)
     return whitened.tril(-1) + variances(whitened).diag_embed() / 2
 
 
@@ -31,7 +30,7 @@ class LogCholesky(Flat, PositiveDefinite):
     """
 
     def _chart(self, x: Tensor) -> Tensor:
-        lower = torch.linalg.cholesky(sym(x))
+        lower = cholesky(x)
         return lower.tril(-1) + variances(lower).log().diag_embed()
 
     def _point(self, z: Tensor) -> Tensor:
@@ -39,12 +38,12 @@ class LogCholesky(Flat, PositiveDefinite):
         return sym(lower @ lower.mH)
 
     def _push(self, x: Tensor, u: Tensor) -> Tensor:
-        lower = torch.linalg.cholesky(sym(x))
+        lower = cholesky(x)
         change = cholesky_change(lower, u)
         return (lower @ change).tril(-1) + variances(change).diag_embed()
 
     def _pull(self, x: Tensor, w: Tensor) -> Tensor:
-        lower = torch.linalg.cholesky(sym(x))
+        lower = cholesky(x)
         return 2 * sym((w.tril(-1) + (variances(w) * variances(lower)).diag_embed()) @ lower.mH)
 
     def _onto_chart(self, z: Tensor) -> Tensor:

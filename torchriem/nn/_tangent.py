@@ -9,6 +9,7 @@ from torchriem._errors import require_choice
 from torchriem._runtime import without_autocast
 from torchriem.linalg import expm, invsqrtm, logm
 from torchriem.linalg.internal import (
+    cholesky,
     congruence,
     mean_variance,
     square_matrices,
@@ -205,7 +206,7 @@ class TangentSpace(Recenter):
             return Vectorize()(x)
         if self.metric == "log-euclidean":
             return tangent_vectors(x, self.eps)
-        lower = torch.linalg.cholesky(sym(square_matrices(x, "TangentSpace")))
+        lower = cholesky(square_matrices(x, "TangentSpace"))
         return Vectorize()(lower.tril(-1).mH / 2**0.5 + variances(lower).log().diag_embed())
 
     def sums(self, x: Samples, y: Any, weight: Tensor) -> Sums:
