@@ -21,7 +21,7 @@ from torchriem.nn._step import Layer
 
 # The fraction of each channel's usual variance that is added to a singular matrix's diagonal.
 DEFAULT_SHRINKAGE = 1e-3
-# A channel this far below the others has all but vanished, even if it is not exactly zero.
+# A channel this far below most others has all but vanished, even if it is not exactly zero.
 _FLAT_RATIO = 1e-7
 # A sample this many times quieter than usual would be swamped by the usual variances.
 _QUIET = 30
@@ -74,8 +74,8 @@ class Shrinkage(Layer):
             margin = 2 * torch.finfo(x.dtype).eps
             shifts = (margin * trace(x)).unsqueeze(-1).minimum(margin * x.shape[-1] * diagonal)
             return is_singular(x - shifts.diag_embed(), margin=0)
-        usual = torch.where(diagonal > 0, diagonal, torch.nan).nanmedian(-1, keepdim=True).values
-        return is_singular(x) | (diagonal < _FLAT_RATIO * usual).any(-1)
+        far_larger = (_FLAT_RATIO * diagonal > diagonal.amin(-1, keepdim=True)).sum(-1)
+        return is_singular(x) | (far_larger > x.shape[-1] // 2)
 
     def forward(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "Shrinkage")
