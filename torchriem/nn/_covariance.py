@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchriem._runtime import without_autocast
 from torchriem.linalg.internal import at_least_float32, widened
 from torchriem.nn._filter_bank import Band, checked_bands
+from torchriem.nn._fourier import convolved
 from torchriem.nn._step import Layer, arguments_of
 from torchriem.stats import covariance
 from torchriem.stats.internal import check_estimator
@@ -60,14 +61,14 @@ class Covariance(nn.Module):
 
 def _filtered_both_ways(x: Tensor, band: Band, sfreq: float) -> Tensor:
     """SciPy's `sosfiltfilt` of a fourth-order band-pass, with the longest even padding."""
+    if x.is_complex():
+        return torch.complex(*(_filtered_both_ways(z, band, sfreq) for z in (x.real, x.imag)))
     length = int(x.shape[-1])
     sections = scipy.signal.butter(4, band, "bandpass", fs=sfreq, output="sos")
-    response = scipy.signal.sosfilt(sections, np.eye(1, 3 * length - 2)[0])
-    spectrum = torch.fft.fft(x.real.new_tensor(response.tolist()), 6 * length)
+    response = x.new_tensor(scipy.signal.sosfilt(sections, np.eye(1, 3 * length - 2)[0]).tolist())
     y = torch.cat([x[..., 1:].flip(-1), x, x[..., :-1].flip(-1)], -1)
     for _ in range(2):  # each pass starts at rest on its first value
-        y = torch.fft.ifft(torch.fft.fft(y - y[..., :1], 6 * length) * spectrum)
-        y = (y if x.is_complex() else y.real)[..., : len(response)].flip(-1)
+        y = convolved(y - y[..., :1], response).flip(-1)
     return y[..., length - 1 : 2 * length - 1]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchriem._runtime import without_autocast
 from torchriem.linalg.internal import sym
+from torchriem.nn._fourier import convolved, from_mirrored_spectrum, mirrored_spectrum
 from torchriem.nn._module import require_positive
 from torchriem.nn._signals import real_signals, without_offset
 
@@ -69,17 +70,11 @@ class FilterBank(nn.Module):
         # The cap keeps denormal numbers, which are slow, out of the products.
         return 1 / (1 + offsets.square().pow(self.order).clamp_max(1e12))
 
-    @staticmethod
-    def _spectrum(x: Tensor) -> Tensor:
-        mirrored = torch.cat([x, x[..., 1:-1].flip(-1)], -1)
-        return torch.fft.rfft(mirrored).real if x.numel() else x
-
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         x = real_signals(x, "FilterBank")
         start, gains = x[..., :1], self._gains(x).unsqueeze(1)
-        y = self._spectrum(x - start).unsqueeze(-3) * gains
-        y = torch.fft.irfft(y)[..., : x.shape[-1]] if y.numel() else y
+        y = from_mirrored_spectrum(mirrored_spectrum(x - start).unsqueeze(-3) * gains)
         if all(low for low, _ in self.bands):
             return y
         keeps_offset = x.new_tensor([not low for low, _ in self.bands]).view(-1, 1, 1)
@@ -104,7 +99,7 @@ class FilterBank(nn.Module):
         length = x.shape[-1]
         gains, bins = self._gains(x)[:, 1:].topk(self._support(length))
         gains = gains * torch.where(bins == length - 2, 0.5**0.5, 1) / (2**0.5 * (length - 1))
-        spectrum = self._spectrum(without_offset(x))[..., 1:]
+        spectrum = mirrored_spectrum(without_offset(x))[..., 1:]
         rows = (spectrum[..., bins] * gains).transpose(-2, -3)
         return sym(rows @ rows.mT)
 
@@ -183,7 +178,4 @@ class CausalFilterBank(nn.Module):
         x = real_signals(x, "CausalFilterBank")
         length, x = x.shape[-1], (x - x[..., :1]).unsqueeze(-3)
         responses = self.responses[:, None, :length].to(x.dtype)
-        if not x.numel():
-            return x * responses[..., :1]
-        spectrum = torch.fft.rfft(x, 2 * length) * torch.fft.rfft(responses, 2 * length)
-        return torch.fft.irfft(spectrum)[..., :length]
+        return convolved(x, responses)
