@@ -84,7 +84,7 @@ $(VENV)/core-installed: $(BUILD_INPUTS) | $(BIN)/python
 	touch $@
 
 $(VENV)/all-installed: $(BUILD_INPUTS) | $(BIN)/python
-	$(INSTALL) ".[plots,hdf5,eeg,excel,geotiff,privacy,flower,peers,dev]"
+	$(INSTALL) ".[plots,hdf5,eeg,excel,geotiff,onnx,privacy,flower,peers,dev]"
 	touch $@ $(VENV)/core-installed
 
 $(VENV)/zig-installed: toolchain/zig.py | $(VENV)/all-installed

@@ -1,5 +1,6 @@
 """Inputs and comparisons that many tests share."""
 
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -48,4 +49,8 @@ def assert_near(actual, expected, tolerance):
     assert error <= tolerance, f"relative error {error:.2e} exceeds {tolerance:.2e}"
 
 
+needs_onnx = pytest.mark.skipif(
+    torch.__version__ < "2.16" or not all(map(find_spec, ["onnxscript", "onnxruntime"])),
+    reason="ONNX export needs torch 2.16 and the extra onnx",
+)
 needs_graphs = pytest.mark.skipif(torch.__version__ < "2.10", reason="torch's compiler is too old")

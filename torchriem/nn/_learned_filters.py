@@ -9,7 +9,7 @@ from torchriem._runtime import without_autocast
 from torchriem.nn._module import require_positive
 from torchriem.nn._signals import real_signals, without_offset
 
-_LOWEST_OCTAVE, _TOP_OCTAVE, _WIDTH_OCTAVES = -2, 5.5, (-6, 1)
+_LOWEST_OCTAVE, _TOP_OCTAVE, _WIDTH_OCTAVES = -2.0, 5.5, (-6.0, 1.0)
 _POINTS_TO_A_STRIDE = 50
 
 
@@ -124,7 +124,7 @@ class Wavelets(nn.Module):
         length = x.shape[-1]
         half = min(length // 4, math.ceil(self.duration * self.sfreq / 2))
         times = torch.arange(-half, half + 1, dtype=x.dtype, device=x.device) / self.sfreq
-        highest = min(6, math.log2(self.sfreq / 2))
+        highest = min(6.0, math.log2(self.sfreq / 2))
         rates = self.octaves.to(x.dtype).clamp(_LOWEST_OCTAVE, highest).exp2().unsqueeze(1)
         widths = self.widths.to(x.dtype).clamp(*_WIDTH_OCTAVES).exp2().unsqueeze(1)
         # The floor keeps denormal numbers, which are slow, out of the products.

@@ -45,8 +45,6 @@ class Vectorize(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = square_matrices(x, "Vectorize")
-        return (
-            torch.cat([_upper(x.real, 0), _upper(x.imag, 1)], -1)
-            if x.is_complex()
-            else _upper(x, 0)
-        )
+        if x.is_complex() and x.shape[-1] > 1:  # torch.onnx fails on an empty triangle
+            return torch.cat([_upper(x.real, 0), _upper(x.imag, 1)], -1)
+        return _upper(x.real if x.is_complex() else x, 0)
