@@ -1,6 +1,7 @@
 """What other packages use of `data` beyond its public names. It may change at any time."""
 
 from torchriem.data import _limits as limits
+from torchriem.data._dataset import NEGATIVE_TOLERANCE
 from torchriem.data._digits import digit_descriptors
 from torchriem.data._earth._images import LAND_COVER
 from torchriem.data._labels._values import as_weights
@@ -27,6 +28,7 @@ __all__ = [
     "LAND_COVER",
     "MAX_CONFIG_BYTES",
     "MAX_MATRIX_SIZE",
+    "NEGATIVE_TOLERANCE",
     "CutOptions",
     "EarthOptions",
     "EventsNeededError",

@@ -1,7 +1,9 @@
-"""Which layers cannot train on ranks, in a federation or with privacy, and what to do instead."""
+"""Which layers cannot train on ranks, federate, be private or be exported, and the remedy."""
 
 from torch import nn
 
+from torchriem.manifolds import BuresWasserstein, Correlation
+from torchriem.nn._covariance import Covariance
 from torchriem.nn._domain_batch_norm import DomainSPDBatchNorm
 from torchriem.nn._lie_batch_norm import LieBatchNorm
 from torchriem.nn._normalisation import Normalisation
@@ -31,9 +33,34 @@ def _obstacle_to_sums(layer: nn.Module, is_private: bool) -> str | None:
     return None
 
 
+def _obstacle_to_export(layer: nn.Module) -> str | None:
+    if isinstance(layer, Covariance) and layer.estimator in ("tyler", "student"):
+        return (
+            f"iterates the estimator {layer.estimator!r} on the data's values, so it cannot be "
+            "exported. Export the model for covariances, or train it with 'ledoit-wolf' or 'oas'"
+        )
+    if isinstance(layer, KarcherPool):
+        return "iterates on the data's values, so it cannot be exported. Use LogEuclideanPool"
+    if isinstance(layer, DomainSPDBatchNorm) and not (layer.domains < 0).any():
+        return (
+            "has statistics only for its training domains, and an exported graph takes no domain. "
+            "Export the copy that calibrate gives for some trials of the new recording"
+        )
+    manifold = vars(layer).get("manifold")
+    is_off_log = isinstance(manifold, Correlation) and manifold.metric == "off-log"
+    if is_off_log or isinstance(manifold, BuresWasserstein):
+        return (
+            f"needs eigenvectors under {manifold!r}, so it cannot be exported. Use SPD(), "
+            "LogEuclideanSPD(), LogCholesky() or Correlation('cholesky')"
+        )
+    return None
+
+
 def _obstacle(layer: nn.Module, use: str) -> str | None:
     if use.endswith("sums"):
         return _obstacle_to_sums(layer, use == "private sums")
+    if use == "export":
+        return _obstacle_to_export(layer)
     tracks = getattr(layer, "track_running_stats", False)
     if use == "privacy":
         is_norm = isinstance(layer, Normalisation | nn.modules.batchnorm._BatchNorm)
@@ -59,8 +86,10 @@ def _obstacle(layer: nn.Module, use: str) -> str | None:
 def require_support(model: nn.Module, use: str) -> None:
     """Refuse a model with a layer that cannot take part in this `use`.
 
-    That is "ranks", "federation", "privacy", or a fit by "sums" or "private sums".
+    That is "ranks", "federation", "privacy", "export", or a fit by "sums" or "private sums".
     """
     for name, layer in model.named_modules():
+        if name.endswith(".while_training") and use == "export":  # eval mode does not read it
+            continue
         if obstacle := _obstacle(layer, use):
             raise ValueError(f"{name or 'the model'} ({type(layer).__name__}) {obstacle}")
