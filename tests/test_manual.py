@@ -24,6 +24,7 @@ def test_examples_run(page, tmp_path, monkeypatch, command):
     extras = {
         "pytorch.md": ["spd_learn"],
         "federated.md": ["dp_accounting"],
+        "export.md": ["onnxscript", "onnxruntime"],
         "tutorial.md": ["mne"],
     }
     for extra in extras.get(page, []):
