@@ -22,9 +22,9 @@ _TRIAL_SHRINKAGE, _CLASS_SHRINKAGE, _PERSON_SHRINKAGE = 0.3, 0.8, 0.5
 # The correlation among trials that are recorded together, so that many do not count as certainty.
 _ALIKE = 0.3
 _SURPRISE = 3.0  # a ratio of variances
-# The weights of the three votes. The population's probabilities have a floor, since it can be
-# confidently wrong about a new person.
-_MODEL_WEIGHT, _MEANS_WEIGHT, _KERNEL_WEIGHT, _LEAST_PROBABILITY = 0.8, 4.3, 4.3, 0.02
+# The weights of the three votes. The module's lies between these two, by how many of the person's
+# samples it gets right. Its probabilities have a floor, since it can be confidently wrong.
+_MODULE_WEIGHTS, _MEANS_WEIGHT, _KERNEL_WEIGHT, _LEAST_PROBABILITY = (0.5, 1.4), 4.5, 4.5, 0.003
 # The constant that the kernel adds, and its noise.
 _FOR_CLASSES, _FOR_TARGETS = (1.0, 0.02), (0.25, 0.1)
 _VOTE_FOR_AN_UNSEEN_CLASS = 0.8
@@ -53,6 +53,14 @@ def _principal_axes(z: Tensor, rank: int) -> Tensor:
 
 def _gaussian(x: Tensor, y: Tensor) -> Tensor:
     return (-2 * half_squares(x, y)).exp() / 2
+
+
+def _module_weight(logits: Tensor, classes: Tensor) -> Tensor:
+    """By its accuracy above chance, which four imagined samples draw towards a half."""
+    chance, is_right = 1 / logits.shape[1], logits.argmax(1) == classes.to(logits.device)
+    skill = ((is_right.sum() - chance * len(logits)) / (1 - chance) + 2) / (len(logits) + 4)
+    least, most = _MODULE_WEIGHTS
+    return least + (most - least) * skill.clamp_min(0).square()
 
 
 def _tangent_space() -> Pipeline:
@@ -195,6 +203,7 @@ class FewShot(Step):
     bias: Tensor
     class_means: Tensor  # in the population's coordinates
     seen: Tensor  # which classes the samples have; empty for quantities
+    trust: Tensor  # the weight of the module's vote
 
     def __init__(
         self,
@@ -204,7 +213,7 @@ class FewShot(Step):
         tangent: bool = False,
         head: str | None = None,
     ) -> None:
-        super().__init__("dual", "centres", "mean", "scale", "bias", "class_means", "seen")
+        super().__init__("dual", "centres", "mean", "scale", "bias", "class_means", "seen", "trust")
         self.module, self.population, self.head = module, population, head
         self.tangent = tangent if population is None else population.tangent
         self.chart = _tangent_space() if tangent and population is None else None
@@ -216,7 +225,7 @@ class FewShot(Step):
             return self.population._features(z)
         return at_least_float32(z if self.chart is None else self.chart(z)).flatten(1)
 
-    def _kernel(self, z: Tensor) -> Tensor:
+    def _likeness(self, z: Tensor) -> Tensor:
         self._require_shape(z, self.mean.shape)
         return _gaussian((z - self.mean.to(z)) / self.scale.to(z), self.centres.to(z))
 
@@ -240,6 +249,7 @@ class FewShot(Step):
         dual = torch.cholesky_solve(wanted.to(lower), lower).to(z)
         bias = constant * dual.sum(0)
         if is_class:
+            self._store(trust=_module_weight(outputs, y).to(z))
             is_seen, gain = self.seen > 0, _KERNEL_WEIGHT
             if population is not None and population.class_means.numel():
                 self._store(class_means=population._means_of_person(z, y, table.shape[1]))
@@ -260,10 +270,11 @@ class FewShot(Step):
     def forward(self, x: Tensor) -> Tensor:
         self._require_fitted()
         outputs, z = self.module(x), self.features(x)
-        votes = self._kernel(z) @ self.dual.to(z) + self.bias.to(z)
+        votes = self._likeness(z) @ self.dual.to(z) + self.bias.to(z)
         if not self.seen.numel():
             return outputs + votes.to(outputs)
         if self.population is not None and self.class_means.numel():
             gaps = self.population._coordinates(z).unsqueeze(1) - self.class_means.to(z)
             votes = votes - _MEANS_WEIGHT * gaps.square().sum(2).clamp_min(1e-6).log()
-        return _MODEL_WEIGHT * (outputs.softmax(1) + _LEAST_PROBABILITY).log() + votes.to(outputs)
+        own = (outputs.softmax(1) + _LEAST_PROBABILITY).log()
+        return self.trust.to(own) * own + votes.to(own)
