@@ -12,7 +12,6 @@ import torch
 from experiments.harness import Experiment, seconds
 from torchriem import SPDClassifier, SPDRegressor
 from torchriem.training import load_model
-from torchriem.training._export import export
 
 
 def measured(experiment: Experiment, case: dict[str, Any]) -> list[str]:
@@ -32,7 +31,7 @@ def measured(experiment: Experiment, case: dict[str, Any]) -> list[str]:
         stored.parent.mkdir(exist_ok=True)
         (model.calibrate(x) if options.get("adapt") else model).save(stored)
     model, path, start = load_model(stored), stored.with_suffix(".onnx"), time.process_time()
-    export(model, path, example=x[:0])
+    model.export(path, example=x[:0])
     spent, settings = time.process_time() - start, onnxruntime.SessionOptions()
     settings.intra_op_num_threads = 1
     run = functools.partial(onnxruntime.InferenceSession(path, settings).run, None)

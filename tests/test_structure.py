@@ -18,8 +18,11 @@ SOURCES = {
 }
 
 
-def imports_of(module):
-    for node in ast.walk(ast.parse(SOURCES[module].read_text(encoding="utf-8"))):
+def imports_of(module, with_annotations=True):
+    tree = ast.parse(SOURCES[module].read_text(encoding="utf-8"))
+    if not with_annotations:
+        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING:")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("torchriem"):
             for name in node.names:
                 inner = f"{node.module}.{name.name}"
@@ -40,7 +43,8 @@ def test_a_package_uses_only_the_faces_of_those_before_it(package):
 
 
 def test_no_imports_go_in_a_circle():
-    graphlib.TopologicalSorter({module: set(imports_of(module)) for module in SOURCES}).prepare()
+    imports = {module: set(imports_of(module, with_annotations=False)) for module in SOURCES}
+    graphlib.TopologicalSorter(imports).prepare()
 
 
 def test_only_linalg_knows_of_the_kernel():

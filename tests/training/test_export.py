@@ -160,7 +160,7 @@ def test_a_graph_that_differs_is_not_written(tangent, tmp_path, monkeypatch):
     other = SPDClassifier("tangent").fit(x, 1 - CODES).model_
     monkeypatch.setattr("torchriem.training._onnx.translated", lambda *_: tangent[1].read_bytes())
     path.write_bytes(b"as it was")
-    with pytest.raises(RuntimeError, match="differs from the model"):
+    with pytest.raises(ValueError, match="differs from the model"):
         export(other, path, example=x)
     assert path.read_bytes() == b"as it was"
 
@@ -231,3 +231,13 @@ def test_a_network_of_ones_own_with_every_matrix_function(tmp_path):
     branches = nn.Concatenate(nn.Pipeline(*functions(n)) for n in (1, 3))
     network, x = torch.nn.Sequential(branches, torch.nn.Linear(7, 2)), covariances(CODES)
     assert_agrees(SPDClassifier(network, epochs=1).fit(x, CODES).model_, x, tmp_path)
+
+
+@pytest.mark.parametrize("options", [{"model": "tangent"}, {"front_end": "bands:4-20/8"}])
+def test_the_command_exports_a_model_that_is_calibrated_with_labels(command, tmp_path, options):
+    x, new = (signals(CODES, seed=seed).astype(np.float32) for seed in range(2))
+    own = SPDClassifier(sfreq=64, **options).fit(x, LABELS, GROUPS).calibrate(new[:6], LABELS[1:7])
+    own.model_.save(tmp_path / "own.pt")
+    command("export", tmp_path / "own.pt", "--out", tmp_path / "own.onnx")
+    found, is_valid = runner(tmp_path / "own.onnx")(new)
+    assert is_valid.all() and np.abs(found - own.predict_proba(new)).max() < 1e-4

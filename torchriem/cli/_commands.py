@@ -24,6 +24,7 @@ from torchriem.training.internal import (
     Config,
     TrainingConfig,
     calibrate_file,
+    export_file,
     is_first_rank,
     joined,
     predict_file,
@@ -35,6 +36,7 @@ from torchriem.training.internal import (
 RUN_ERRORS = (BudgetExhaustedError, DivergenceError, QuorumError)
 _PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")
 _EXTRAS = ("matplotlib", "h5py", "mne", "openpyxl", "rasterio", "dp-accounting", "flwr")
+_EXTRAS += ("onnxscript", "onnxruntime")
 
 
 def _overrides(arguments: Namespace) -> dict[str, Any]:
@@ -134,6 +136,12 @@ def calibrate(arguments: Namespace) -> None:
     trials = calibrate_file(*paths, not arguments.unlabelled, options, arguments.factory)
     kind = "unlabelled" if trials.y is None else "labelled"
     print(f"wrote {arguments.out}, calibrated on {len(trials)} {kind} samples")
+
+
+def export(arguments: Namespace) -> None:
+    paths, options = (arguments.model, arguments.source, arguments.out), _data_options(arguments)
+    export_file(*paths, options, arguments.factory)
+    print(f"wrote {arguments.out}")
 
 
 def federate(arguments: Namespace) -> None:

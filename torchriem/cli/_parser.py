@@ -265,6 +265,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_new_data(calibrate)
     calibrate.add_argument("--unlabelled", action="store_true", help="only re-centre")
 
+    export = command(
+        "export", "Write a model as ONNX, to run it without torch.", "model.pt --out model.onnx"
+    )
+    _add_model(export, "the file to write", "FILE.onnx")
+    export.add_argument(
+        "--example", dest="source", type=Path, metavar="DATA",
+        help="samples of the shape that the graph is to take; it is checked on them",
+    )  # fmt: skip
+    _add_data_options(export, for_training=False)
+
     federate = command(
         "federate",
         "Train across the data's groups as federated clients, in one process.",

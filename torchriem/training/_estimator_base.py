@@ -1,6 +1,7 @@
 """What the scikit-learn classifiers and the regressor have in common."""
 
 import copy
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -209,6 +210,11 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """For a recording that arrives in chunks; see `Model.stream`."""
         check_is_fitted(self, "model_")
         return self.model_.stream(step, **options)
+
+    def export(self, path: str | os.PathLike[str], *, example: ArrayLike | None = None) -> None:
+        """Write the trained model as ONNX; see `Model.export`."""
+        check_is_fitted(self, "model_")
+        self.model_.export(path, example=example)
 
     def _predictions(self, X: ArrayLike, groups: Groups, abstain: Abstain) -> np.ndarray:
         data = self._new_data(X, groups)

@@ -6,6 +6,7 @@ import json
 import os
 import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,7 +18,9 @@ from torchriem._atomic import write_atomically
 from torchriem._errors import import_extra
 from torchriem.data.internal import samples_array
 from torchriem.nn.internal import require_support, some_of
-from torchriem.training._model import Model
+
+if TYPE_CHECKING:
+    from torchriem.training._model import Model
 
 # In probability, or in training deviations of a target.
 _TOLERANCE, _MOST_CHECKED = 1e-3, 16
@@ -29,7 +32,8 @@ def _input_of(model: Model, example: np.ndarray | None) -> tuple[str, tuple[int,
     signals, own = model._signal_shape, tuple(model._shape)
     kind = "points" if model._config.model.input == "points" else "covariances"
     if example is None:
-        return ("signals", tuple(signals)) if signals else (kind, own)
+        trials = signals or model._experience.trial_shape
+        return ("signals", tuple(trials)) if trials else (kind, own)
     shape = example.shape[1:]
     if signals is None and shape == own:
         return kind, shape
@@ -84,7 +88,7 @@ def _check(content: bytes, model: Model, module: nn.Pipeline, x: Tensor) -> None
     errors = found[is_valid] - (expected.softmax(1) if model.classes else expected)
     error = (errors / errors.new_tensor(getattr(model._task, "target_scale", 1))).abs().max()
     if not error <= _TOLERANCE:
-        raise RuntimeError(
+        raise ValueError(
             f"the exported graph differs from the model by {error:.2g} on the example, so it was "
             "not written. If the covariances are nearly singular, train with more shrinkage"
         )
@@ -93,12 +97,6 @@ def _check(content: bytes, model: Model, module: nn.Pipeline, x: Tensor) -> None
 def export(
     model: Model, path: str | os.PathLike[str], *, example: ArrayLike | Tensor | None = None
 ) -> None:
-    """Write the model as ONNX, from raw samples in float32 to probabilities or targets.
-
-    The second output says for each sample whether the first is valid. `example` is a batch, which
-    may be empty, whose shape says whether the graph takes signals or covariances. Without one it
-    takes covariances, unless the model needs signals. The file is checked on the example first.
-    """
     import_extra("onnxscript", "onnx", "Exporting")
     from torchriem.training._onnx import Flagged, translated  # which need the extra
 

@@ -22,6 +22,7 @@ from torchriem.training._abstention import Abstain, answers, familiar, label_set
 from torchriem.training._calibration import calibrated, with_labels
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._experience import Experience, LabelledTrials
+from torchriem.training._export import export
 from torchriem.training._inputs import Inputs, first_tensor, outputs_of
 from torchriem.training._new_data import TakesNewData
 from torchriem.training._stream import Stream
@@ -291,6 +292,17 @@ class Model(TakesNewData):
                 from one that it had filtered. Its bands are stacked as channels.
         """
         return Stream(self, step, window=window, adapt=adapt, memory=memory, prefilter=prefilter)
+
+    def export(
+        self, path: str | os.PathLike[str], *, example: ArrayLike | Tensor | None = None
+    ) -> None:
+        """Write the model as ONNX, from raw samples in float32 to probabilities or targets.
+
+        The second output says for each sample whether the first is valid. The graph takes signals
+        or covariances, as training did, or else samples like the batch `example`. The file is
+        checked against this model on that batch first. It needs the extra `onnx`.
+        """
+        export(self, path, example=example)
 
     def _state(self) -> dict[str, Any]:
         """The contents of a model file, which `_stored.restored` reads."""

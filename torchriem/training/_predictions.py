@@ -1,4 +1,4 @@
-"""A stored model on a data file: its calibration, or its predictions as a CSV."""
+"""A stored model on a data file: its calibration, its export, or its predictions as a CSV."""
 
 import contextlib
 import csv
@@ -132,10 +132,26 @@ def calibrate_file(
         dataset.y, dataset.classes = labelled.y, labelled.classes
     dataset.y = dataset.y if uses_labels else None
     try:
-        calibrated(model, _described(model, dataset, options)).save(out)
+        model = calibrated(model, _described(model, dataset, options))
     except ValueError as error:
         raise ValueError(f"{data}: {error}") from error
+    out.parent.mkdir(parents=True, exist_ok=True)
+    model.save(out)
     return dataset
+
+
+def export_file(
+    model_path: Path, data: Path | None, out: Path, options: dict[str, Any], factory: str | None
+) -> None:
+    """With `data`, the graph takes samples like those, and is checked on them."""
+    model, stored = _model_and_options(model_path, data or model_path, out, options, factory)
+    example = None
+    if data is not None:
+        dataset = _read_like_training(model, data, stored, options, [])
+        dataset = model._checked(_described(model, dataset, options), None, False)[0]
+        example = dataset.X if dataset.signals is None else dataset.signals
+    out.parent.mkdir(parents=True, exist_ok=True)
+    model.export(out, example=example)
 
 
 def predict_file(

@@ -6,7 +6,7 @@ from torchriem.training._estimator_inputs import dataset_from, plain
 from torchriem.training._input_kinds import resolve_input
 from torchriem.training._inputs import Inputs
 from torchriem.training._model import Model
-from torchriem.training._predictions import calibrate_file, predict_file
+from torchriem.training._predictions import calibrate_file, export_file, predict_file
 from torchriem.training._preprocessing import count_singular, lost_channels, preprocessing_steps
 from torchriem.training._ranks import is_first_rank, joined
 from torchriem.training._report import Results, write_report
@@ -32,6 +32,7 @@ __all__ = [
     "data_of_run",
     "dataset_from",
     "draw_test_results",
+    "export_file",
     "is_first_rank",
     "joined",
     "load_data",
