@@ -21,15 +21,15 @@ from torchriem.nn._batches import Samples, as_samples, codes_of, mapped, members
 from torchriem.nn._eigenvalue_layers import LogEig
 from torchriem.nn._scaling import capped_variances
 from torchriem.nn._signals import checked_signals
-from torchriem.nn._step import Step
+from torchriem.nn._step import Step, weighted_sum
 from torchriem.stats import covariance
 
 _FOLDS, _RIDGE, _TINY = 5, 1e-3, 1e-12
 # The least deviation of a channel's statistics, and the ridge on their correlations.
 _LEAST_DEVIATION, _LEAST_SHRINKAGE = 0.05, 0.05
-# Each sign of a fault is scaled so that its median is 0 and this quantile is its weight. The signs
-# of the whole matrix weigh less, since a fault moves them far if it moves them at all.
-_QUANTILE, _WEIGHTS = 0.97, (1, 1, 1, 0.7, 0.7, 0.7)
+# Each sign of a fault is scaled so that its median is 0 and this quantile is its weight. The
+# distance and the size weigh less, since they differ much among people.
+_QUANTILE, _WEIGHTS = 0.97, (1, 1, 1, 1, 0.6, 0.6)
 # Beyond the oddest training sample, the p-value falls by e^this for each unit of the score.
 _TAIL = 3.0
 # A new person's mean leaves out samples beyond this many usual distances from the median.
@@ -46,6 +46,15 @@ def _gaussian(channels: Tensor) -> tuple[Tensor, Tensor]:
     return mean, divide_channels(
         (correlations + ridge * eye_like(correlations)).inverse(), deviations
     )
+
+
+def _usual_and_unit(signs: Tensor) -> tuple[Tensor, Tensor]:
+    usual, high = signs.quantile(signs.new_tensor([0.5, _QUANTILE]), 0)
+    return usual, (high - usual).clamp_min(0.01) / signs.new_tensor(_WEIGHTS)
+
+
+def _score(signs: Tensor, usual: Tensor, unit: Tensor) -> Tensor:
+    return ((signs - usual.to(signs)) / unit.to(signs)).amax(1)
 
 
 class Familiarity(Step):
@@ -80,7 +89,7 @@ class Familiarity(Step):
     whitener: Tensor
     mean: Tensor
     precision: Tensor
-    unexplained: Tensor  # the usual mean logarithm of the channels' shares that are their own
+    unexplained: Tensor  # how little the channels usually explain of each other
     usual: Tensor  # of each sign
     unit: Tensor
 
@@ -113,7 +122,8 @@ class Familiarity(Step):
             roughness = wide.diff().abs().square().mean(-1) / wide.var(-1).clamp_min(1e-300)
             parts.append(roughness.clamp_min(_TINY).log().unsqueeze(1))
         shape = divide_channels(correlations, (sizes.mean(-1, True) / sizes).sqrt())
-        return torch.cat([*parts, -inflations.log().mean(-1, True), shape.flatten(-2)], -1)
+        unexplained = -(inflations.log().mean(-1, True) + _RIDGE).log()
+        return torch.cat([*parts, unexplained, shape.flatten(-2)], -1)
 
     def _split(self, statistics: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         n = self.scale.shape[-1]
@@ -138,22 +148,16 @@ class Familiarity(Step):
         return torch.stack(signs, -1).amax(1)
 
     def _centre(self, statistics: Tensor, weight: Tensor) -> None:
-        channels, unexplained, shapes = self._split(statistics)
+        channels, _, shapes = self._split(statistics)
         logs = LogEig(_TINY, relative=True)(shapes)
-        mean, unexplained, logs = (
-            torch.tensordot((weight / weight.sum()).to(z), z, 1)
-            for z in (channels, unexplained, logs)
-        )
-        self._store(mean=mean, unexplained=unexplained, whitener=expm(-logs / 2))
+        mean, logs = (weighted_sum(z, weight / weight.sum()) for z in (channels, logs))
+        self._store(mean=mean, whitener=expm(-logs / 2))
 
     def _adapt(self, x: Samples, weight: Tensor) -> None:
         statistics = mapped(self._statistics, x)
         channels = self._split(statistics)[0].flatten(1)
         distances = (channels - channels.median(0).values).norm(dim=1).cpu()
         self._centre(statistics, weight * (distances <= _FARTHEST * distances.quantile(0.5)))
-
-    def _score(self, signs: Tensor) -> Tensor:
-        return ((signs - self.usual.to(signs)) / self.unit.to(signs)).amax(1)
 
     @without_autocast
     @torch.no_grad()
@@ -168,24 +172,26 @@ class Familiarity(Step):
         usual = capped_variances(sizes).nanmean(0)
         self._store(scale=usual.where(usual > 0, sizes.max().clamp_min(1e-300)).sqrt())
         statistics, people = mapped(self._statistics, x), codes_of(groups, len(x))
-        channels = self._split(statistics)[0]
+        channels, unexplained, _ = self._split(statistics)
+        self._store(unexplained=unexplained.mean(0))  # never adapted, or noise would be familiar
         self._centre(statistics, torch.ones_like(channels[:, 0, 0]))
         self._store(precision=_gaussian(channels)[1])
         folds = people % _FOLDS if people.any() else np.arange(len(x)) * _FOLDS // len(x)
-        signs = torch.cat([
-            self._signs(statistics[rows], *_gaussian(channels[folds != folds[rows[0]]]))
-            for rows in members_of(folds)
-        ])  # fmt: skip
-        usual = signs.quantile(0.5, 0)
-        unit = (signs.quantile(_QUANTILE, 0) - usual).clamp_min(0.01) / signs.new_tensor(_WEIGHTS)
-        self._store(usual=usual, unit=unit)
-        self._store(scores=self._score(signs).sort().values)
+        parts = [(rows, folds != folds[rows[0]]) for rows in members_of(folds)]
+        signs = channels.new_empty(len(x), len(_WEIGHTS))
+        for rows, others in parts:
+            signs[rows] = self._signs(statistics[rows], *_gaussian(channels[others]))
+        # The scaling too is left to the others, or it would absorb an unusual person.
+        scores = [_score(signs[rows], *_usual_and_unit(signs[others])) for rows, others in parts]
+        usual, unit = _usual_and_unit(signs)
+        self._store(usual=usual, unit=unit, scores=torch.cat(scores).sort().values)
         return self
 
     @without_autocast
     def forward(self, x: Tensor) -> Tensor:
         self._require_fitted()
-        score = self._score(self._signs(self._statistics(x), self.mean, self.precision))
+        signs = self._signs(self._statistics(x), self.mean, self.precision)
+        score = _score(signs, self.usual, self.unit)
         scores = self.scores.to(score)
         odder = len(scores) - torch.searchsorted(scores, score.detach().contiguous())
         tail = (-_TAIL * (score - scores[-1]).clamp_min(0)).exp()

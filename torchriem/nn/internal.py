@@ -4,6 +4,7 @@ from torchriem.nn._adaptation import likeliest_gains
 from torchriem.nn._batches import (
     Samples,
     as_samples,
+    codes_of,
     entries_of,
     in_order,
     lengths_of,
@@ -49,6 +50,7 @@ __all__ = [
     "can_bypass",
     "capped_variances",
     "checked_weight",
+    "codes_of",
     "described",
     "domain_weights",
     "entries_of",
