@@ -131,3 +131,13 @@ def test_auto_is_honest_about_a_rare_class():
     shares = SPDClassifier(front_end="waveform:4").fit(x[:1000], y[:1000]).predict_proba(x[1000:])
     assert shares[:, 1].mean() == pytest.approx(0.1, abs=0.02)
     assert calibration_error(shares.max(1), shares.argmax(1) == y[1000:]) < 0.03
+
+
+def test_under_adapt_a_person_is_compared_with_their_own_mean():
+    model = SPDClassifier("tangent", adapt=True).fit(*people(8, 0))
+    x, _, groups = people(2, 1)
+    x[:30] *= np.array([1, 30, 1, 1, 0.1])[:, None]
+    x[30:] = spoiled(x[30:], "white noise")
+    is_given = model.predict(x, groups, abstain=-1) >= 0
+    assert is_given[:30].mean() > 0.8 and not is_given[30:].any()
+    assert (model.is_familiar(x, groups=groups) == is_given).all()

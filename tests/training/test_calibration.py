@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -160,3 +161,28 @@ def test_the_command(trained, command, tmp_path):
     assert "overwrite" in command("calibrate", model, data, "--out", model, fails=True).err
     np.savez(data, X=new[:6], y=Y[:6] + 7)
     assert "few.npz: sample 0" in command("calibrate", model, data, "--out", own, fails=True).err
+
+
+def test_regression_takes_targets_by_name_and_trials_one_by_one():
+    x = signals(Y)
+    y = pd.DataFrame({"a": x[:, 0].std(1), "b": 100 * x[:, 1].std(1)})
+    own = model = SPDRegressor("tangent", adapt=True).fit(x, y, GROUPS)
+    for k in (0, 1, 2, 3, 3):
+        own = own.calibrate(3 * x[k : k + 1].astype("fd"[k % 2]), y[["b", "a"]][k : k + 1])
+    assert own.predict(3 * x) == pytest.approx(
+        model.calibrate(3 * x[:4], y[:4]).predict(3 * x), 1e-3
+    )
+
+
+def test_a_model_that_was_centred_without_labels_may_adapt_with_few(trained):
+    new = signals(Y, seed=2)
+    own = trained.calibrate(new[:30]).calibrate(new[:2], NAMES[Y[:2]])
+    assert own.calibrate(5 * new[:30]).score(5 * new, NAMES[Y]) > 0.95
+
+
+def test_the_command_leaves_out_samples_with_no_label(trained, command, tmp_path):
+    trained.model_.save(model := tmp_path / "model.pt")
+    np.savez(data := tmp_path / "few.npz", X=signals(Y[:4]))
+    (labels := tmp_path / "said.csv").write_text("label\nleft\nn/a\nright\nleft\n")
+    printed = command("calibrate", model, data, "--labels", labels, "--out", tmp_path / "own.pt")
+    assert "3 labelled samples" in printed.out

@@ -116,3 +116,24 @@ def test_the_command_slides_over_a_recording(trained, command, tmp_path, flags, 
         assert table["sample"][1] == f"at {step / 60:.3f} s"
     refusal = command("predict", model, tmp_path / "trials.npy", "--step", 5, *out, fails=True)
     assert "already cut" in refusal.err
+
+
+def test_gaps_are_told_before_the_filter_and_in_a_file(trained, command, tmp_path):
+    recording = RECORDING.copy()
+    recording[:, 120:180], recording[2, 250] = 0, np.nan
+    with pytest.warns(UserWarning, match="gets NaN"):
+        answers = pushed(trained.stream(prefilter=nn.CausalFilterBank([(3, 26)], 60)), recording)
+    assert np.flatnonzero(np.isnan(answers[:, 0])).tolist() == [2, 4]
+    trained.model_.save(tmp_path / "model.pt")
+    np.savez(tmp_path / "new.npz", X=np.nan_to_num(recording), sfreq=60)
+    arguments = (
+        tmp_path / "model.pt",
+        tmp_path / "new.npz",
+        "--step",
+        60,
+        "--out",
+        tmp_path / "p.csv",
+    )
+    assert "dropped 1 window" in command("predict", *arguments).out
+    np.savez(tmp_path / "new.npz", X=RECORDING, sfreq=30)
+    assert "resample" in command("predict", *arguments, fails=True).err

@@ -15,7 +15,7 @@ from torchriem.data._options import (
     SlidingOptions,
 )
 from torchriem.data._readers._text import read_text
-from torchriem.data._recordings._cutting import EventsNeededError, NoEventsError
+from torchriem.data._recordings._cutting import EventsNeededError, NoEventsError, trials_with_signal
 from torchriem.data._recordings._epochs import epochs_dataset, is_epochs
 from torchriem.data._samples import _trials as trials
 from torchriem.data._samples._channels import channel_key, seems_time_first, stimulus_channels
@@ -55,4 +55,5 @@ __all__ = [
     "seems_time_first",
     "stimulus_channels",
     "trials",
+    "trials_with_signal",
 ]

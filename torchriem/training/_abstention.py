@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchriem.data import Dataset
-from torchriem.nn.internal import mapped
+from torchriem.nn.internal import codes_of, mapped, members_of
 from torchriem.training._experience import conformal_sets
 
 if TYPE_CHECKING:
@@ -25,7 +25,10 @@ def _require_share(name: str, value: Any) -> None:
 
 
 @torch.no_grad()
-def familiar(model: Model, dataset: Dataset, rejected: float = REJECTED) -> np.ndarray:
+def familiar(
+    model: Model, dataset: Dataset, rejected: float = REJECTED, groups: Any = None
+) -> np.ndarray:
+    """With `groups`, each sample is compared with its own group's mean."""
     _require_share("rejected", rejected)
     if (familiarity := model._experience.familiarity) is None:
         raise ValueError(
@@ -34,16 +37,29 @@ def familiar(model: Model, dataset: Dataset, rejected: float = REJECTED) -> np.n
         )
     with warnings.catch_warnings(action="ignore"):  # the answer says what they would
         dataset = model._checked(dataset, None, False)[0]
-    return (mapped(familiarity, model._inputs(dataset, np.arange(len(dataset)))) > rejected).numpy()
+    result = np.zeros(len(dataset), bool)
+    for rows in members_of(codes_of(groups, len(dataset))):
+        x = model._inputs(dataset, rows)
+        own = familiarity if groups is None else familiarity.adapt(x)
+        result[rows] = (mapped(own, x) > rejected).numpy()
+    return result
 
 
-def answers(model: Model, dataset: Dataset, outputs: Tensor, abstain: Abstain) -> np.ndarray:
+def adapted_groups(dataset: Dataset, groups: Any, adapt: object) -> Any:
+    """Those that a prediction is adapted to, or None."""
+    return None if not adapt else np.zeros(len(dataset)) if groups is None else groups
+
+
+def answers(
+    model: Model, dataset: Dataset, outputs: Tensor, abstain: Abstain, groups: Any
+) -> np.ndarray:
     """The predictions, with a marker in place of those that `abstain` withholds."""
     predictions = model._task.predictions(outputs)
+    abstain = abstain.item() if isinstance(abstain, np.generic) else abstain
     if abstain is None or abstain is False:
         return predictions
-    is_given = familiar(model, dataset)
-    is_confidence = isinstance(abstain, float | np.floating) and not np.isnan(abstain)
+    is_given = familiar(model, dataset, groups=groups)
+    is_confidence = isinstance(abstain, float) and not np.isnan(abstain)
     if not model.classes:
         if abstain is not True:
             raise ValueError("a regression has no confidence; abstain=True gives NaN if unfamiliar")

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchriem import nn
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
+from torchriem.data.internal import column_names
 from torchriem.nn.internal import Samples, adapted, as_samples, mapped, take
 from torchriem.training._experience import LabelledTrials
 from torchriem.training._tasks._task import Task
@@ -24,7 +25,7 @@ _ARTEFACT = 0.002  # a p-value
 
 def centred_on(model: Model, x: Samples, classes: Tensor | None = None) -> Model:
     """The model adapted to one recording's samples, without the artefacts among them."""
-    experience, weight = model._experience, None
+    experience, weight = dataclasses.replace(model._experience, is_centred=True), None
     if classes is not None:  # to the training shares, whatever was recorded
         shares = np.array(model._class_shares or [[1.0] * len(model.classes)])[0]
         weight = torch.from_numpy(shares)[classes] / classes.bincount()[classes]
@@ -49,12 +50,18 @@ def with_labels(dataset: Dataset, y: Any, task: Task) -> Dataset:
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.shape[:1] != (len(dataset),) or labels.ndim > 1 + task.is_numeric:
         raise ValueError(f"calibrate got {len(dataset)} samples, and labels {labels.shape}")
-    return dataclasses.replace(dataset, y=labels, classes=None)
+    names = column_names(y) if labels.ndim > 1 else None
+    return dataclasses.replace(dataset, y=labels, classes=None, target_names=names)
 
 
 def _targets(model: Model, dataset: Dataset) -> Tensor:
     task = model._task
     truth = task.truth(dataset, np.arange(len(dataset)))
+    names, known = dataset.target_names, getattr(task, "target_names", None) or []
+    if names and set(names) & set(known):
+        if set(names) != set(known):
+            raise ValueError(f"the model's targets are {known}, not {names}")
+        truth = truth[:, [names.index(name) for name in known]]
     if not (is_known := task.can_predict(truth)).all():
         raise ValueError(
             f"sample {is_known.argmin()} has the label {truth.tolist()[is_known.argmin()]!r}, "
@@ -68,7 +75,7 @@ def _with_earlier(model: Model, x: Samples, y: Tensor) -> tuple[Samples, Tensor]
     earlier = model._labelled
     pairs = [] if earlier is None else [*zip(earlier.x, earlier.y, strict=True)]
     pairs += zip(x, y, strict=True)
-    distinct = {trial.numpy().tobytes(): (trial, label) for trial, label in pairs}
+    distinct = {trial.cfloat().numpy().tobytes(): (trial, label) for trial, label in pairs}
     trials, labels = zip(*distinct.values(), strict=True)
     is_ragged = len({trial.shape for trial in trials}) > 1
     return as_samples([*trials]) if is_ragged else torch.stack(trials), torch.stack(labels)
@@ -80,13 +87,14 @@ def few_shot_for(model: Model) -> nn.FewShot:
 
 
 def _taught(model: Model, x: Samples, y: Tensor) -> Model:
-    was_centred = model._labelled is not None and model._labelled.is_centred
+    earlier = model._labelled
+    needs_centring = earlier.needs_centring if earlier else bool(model._config.preprocessing.adapt)
     model = dataclasses.replace(model, _few_shot=None)
     if model.classes:  # the mean of some classes is not the person's
         is_centred = len(y.unique()) == len(model.classes) and len(y) >= _FEWEST_FOR_A_MEAN
     else:
-        is_centred = bool(model._config.preprocessing.adapt or was_centred) and len(y) > 1
-    if is_centred := is_centred and model._can_adapt():
+        is_centred = needs_centring and len(y) > 1
+    if is_centred and model._can_adapt():
         model = centred_on(model, x, y if model.classes else None)
     elif model._unadapted is not None and model._config.preprocessing.adapt:
         model = dataclasses.replace(
@@ -95,7 +103,7 @@ def _taught(model: Model, x: Samples, y: Tensor) -> Model:
     few_shot = few_shot_for(model).fit(mapped(nn.Pipeline(*model._steps()).eval(), x), y)
     return dataclasses.replace(
         model, _config=model._config.with_values({"preprocessing.adapt": False}), _domains=None,
-        _unadapted=None, _few_shot=few_shot, _labelled=LabelledTrials(x, y, is_centred),
+        _unadapted=None, _few_shot=few_shot, _labelled=LabelledTrials(x, y, needs_centring),
     )  # fmt: skip
 
 

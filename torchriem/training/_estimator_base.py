@@ -23,7 +23,7 @@ from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
 from torchriem.data.internal import as_weights, column_names, is_epochs
 from torchriem.nn import Pipeline
-from torchriem.training._abstention import Abstain, answers, familiar
+from torchriem.training._abstention import Abstain, adapted_groups, answers, familiar
 from torchriem.training._architectures import with_architecture
 from torchriem.training._architectures._architecture import NORM_OPTIONS
 from torchriem.training._calibration import calibrated, with_labels
@@ -201,10 +201,12 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         result.model_ = calibrated(model, with_labels(self._new_dataset(X), y, model._task))
         return result
 
-    def is_familiar(self, X: ArrayLike, rejected: float = 0.05) -> np.ndarray:
+    def is_familiar(
+        self, X: ArrayLike, rejected: float = 0.05, *, groups: Groups = None
+    ) -> np.ndarray:
         """Whether each sample is like the training samples; see `Model.is_familiar`."""
         check_is_fitted(self, "model_")
-        return familiar(self.model_, self._new_dataset(X), rejected)
+        return familiar(self.model_, self._new_dataset(X), rejected, checked_groups(groups))
 
     def stream(self, step: float | None = None, **options: Any) -> Stream:
         """For a recording that arrives in chunks; see `Model.stream`."""
@@ -218,7 +220,8 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def _predictions(self, X: ArrayLike, groups: Groups, abstain: Abstain) -> np.ndarray:
         data = self._new_data(X, groups)
-        return answers(self.model_, data[0], self.model_._outputs(*data).double(), abstain)
+        outputs = self.model_._outputs(*data).double()
+        return answers(self.model_, data[0], outputs, abstain, adapted_groups(*data))
 
     def fit_transform(
         self, X: ArrayLike, y: Any = None, groups: Groups = None, **options: Any

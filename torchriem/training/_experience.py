@@ -26,6 +26,7 @@ class Experience:
     held_out: Tensor | None = None
     # Of the length that the trials had, if the model made covariances of them.
     trial_shape: tuple[int, ...] | None = None
+    is_centred: bool = False  # on one recording, by calibration
 
     def state(self) -> dict[str, Any]:
         steps = {"familiarity": self.familiarity, "population": self.population}
@@ -47,7 +48,7 @@ class LabelledTrials:
 
     x: Samples
     y: Tensor
-    is_centred: bool  # whether the model was re-centred on them
+    needs_centring: bool  # as a model that was trained with adapt does
 
 
 def true_probabilities(outputs: Tensor, classes: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchriem._runs import files
 from torchriem._runtime import without_autocast
 from torchriem.data import Dataset
 from torchriem.nn.internal import described, head_input, in_order, mapped, members_of
-from torchriem.training._abstention import Abstain, answers, familiar, label_sets
+from torchriem.training._abstention import Abstain, adapted_groups, answers, familiar, label_sets
 from torchriem.training._calibration import calibrated, with_labels
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._experience import Experience, LabelledTrials
@@ -230,7 +230,8 @@ class Model(TakesNewData):
         value, such as -1 or "unknown", acts as True, and is given in place of None.
         """
         dataset = self._dataset_of(x)
-        return answers(self, dataset, self._outputs(dataset, groups, adapt), abstain)
+        outputs = self._outputs(dataset, groups, adapt)
+        return answers(self, dataset, outputs, abstain, adapted_groups(dataset, groups, adapt))
 
     def predict_proba(
         self, x: ArrayLike | Tensor, groups: ArrayLike | None = None, *, adapt: Adapt = False
@@ -255,12 +256,15 @@ class Model(TakesNewData):
         """
         return label_sets(self, self._outputs(self._dataset_of(x), groups, adapt), coverage)
 
-    def is_familiar(self, x: ArrayLike | Tensor, rejected: float = 0.05) -> np.ndarray:
+    def is_familiar(
+        self, x: ArrayLike | Tensor, rejected: float = 0.05, *, groups: ArrayLike | None = None
+    ) -> np.ndarray:
         """Booleans (N,): whether each sample is like those that the model was trained on.
 
-        About the share `rejected` of ordinary samples from new people get False.
+        About the share `rejected` of ordinary samples from new people get False. With `groups`,
+        each sample is compared with its own group's mean, as under `adapt`.
         """
-        return familiar(self, self._dataset_of(x), rejected)
+        return familiar(self, self._dataset_of(x), rejected, groups)
 
     def calibrate(self, x: ArrayLike | Tensor, y: ArrayLike | None = None) -> Model:
         """A copy for one new person or recording, from a few of its trials.

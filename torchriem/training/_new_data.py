@@ -20,7 +20,7 @@ from torchriem.data.internal import (
 from torchriem.nn import ChannelScale, Pipeline, Recenter
 from torchriem.nn.internal import can_adapt
 from torchriem.training._config import ModelRunConfig
-from torchriem.training._experience import LabelledTrials
+from torchriem.training._experience import Experience, LabelledTrials
 from torchriem.training._likeness import warn_of_flat_channels, warn_of_other_units
 from torchriem.training._preprocessing import step_of
 
@@ -36,6 +36,7 @@ class TakesNewData:
     _takes_any_length: bool
     _channels: list[str] | None
     _domains: list[str] | None
+    _experience: Experience
     _labelled: LabelledTrials | None
 
     def _dataset_of(self, x: ArrayLike | Tensor) -> Dataset:
@@ -75,6 +76,14 @@ class TakesNewData:
         if x.is_complex() and not self._dtype.is_complex:
             raise ValueError("the model was trained on real covariances, and these are complex")
 
+    def _require_rate(self, dataset: Dataset) -> None:
+        rate = self._config.data.sfreq
+        if rate and dataset.sfreq and abs(rate / dataset.sfreq - 1) > 0.01:
+            raise ValueError(
+                f"the model was trained on signals at {rate:g} Hz, and these are at "
+                f"{dataset.sfreq:g} Hz; resample them"
+            )
+
     def _checked_signals(self, dataset: Dataset, shape: tuple[int, ...]) -> Dataset:
         if dataset.signals is None or dataset.X.shape[-1] != shape[0]:
             raise self._mismatch((dataset.X if dataset.signals is None else dataset.signals).shape)
@@ -98,13 +107,9 @@ class TakesNewData:
         self, dataset: Dataset, groups: ArrayLike | None, adapt: object, warns_of_units: bool = True
     ) -> tuple[Dataset, np.ndarray | None]:
         """New data and its groups. With `adapt` there are always groups."""
-        x, rate = dataset.X, self._config.data.sfreq
-        if self._signal_shape and rate and dataset.sfreq and abs(rate / dataset.sfreq - 1) > 0.01:
-            raise ValueError(
-                f"the model was trained on signals at {rate:g} Hz, and these are at "
-                f"{dataset.sfreq:g} Hz; resample them"
-            )
+        x = dataset.X
         if (shape := self._signal_shape) is not None:
+            self._require_rate(dataset)
             dataset = self._checked_signals(dataset, shape)
         elif x.ndim == len(self._shape) and self._shape[0] in (1, len(x)):
             # Files lose their axes of length one: that of a single band, or of a single sample.
@@ -125,7 +130,7 @@ class TakesNewData:
     def _require_adaptable(self) -> None:
         if not self._can_adapt():
             raise ValueError("adapting needs a model that was trained with whitening or with adapt")
-        if self._labelled is not None and not self._labelled.is_centred:
+        if self._labelled is not None and not self._experience.is_centred:
             raise ValueError(
                 "this model's labelled trials did not give the person's mean, so it cannot move to "
                 "another; calibrate without labels first, or with trials of every class"

@@ -21,7 +21,7 @@ from torchriem.data.internal import (
     read,
 )
 from torchriem.nn import Shrinkage
-from torchriem.training._abstention import answers, familiar, label_sets
+from torchriem.training._abstention import adapted_groups, answers, familiar, label_sets
 from torchriem.training._calibration import calibrated
 from torchriem.training._model import Adapt, Model
 from torchriem.training._preprocessing import count_singular, step_of
@@ -100,6 +100,30 @@ def _sliding(model: Model, step: float | None, options: dict[str, Any]) -> dict[
     return options | dict.fromkeys(("events", "tmin", "tmax")) | {"segment": window, "step": step}
 
 
+def _samples(
+    model: Model,
+    data: Path,
+    stored: dict[str, Any],
+    options: dict[str, Any],
+    roles: list[str],
+    step: float | None = None,
+) -> Dataset:
+    """Cut as in training; or a recording's windows, with `step` or with nothing to cut at."""
+    if step is None:
+        try:
+            return _read_like_training(model, data, stored, options, roles)
+        except EventsNeededError, NoEventsError:
+            knows_length = model._signal_shape or model._experience.trial_shape
+            if options.keys() & {"events", "tmin", "tmax"} or not knows_length:
+                raise
+            print("note: with no events to cut at, the windows follow each other")
+    dataset = _read_like_training(model, data, stored, _sliding(model, step, options), roles)
+    if not (dataset.names or [""])[0].rpartition("at ")[1]:
+        raise ValueError(f"{data} is already cut into samples; --step is for a recording")
+    model._require_rate(dataset)
+    return dataset
+
+
 def _described(model: Model, dataset: Dataset, options: dict[str, Any]) -> Dataset:
     # To standard output, since anything on standard error here is a warning.
     lines = (line for line in dataset.describe().splitlines() if not line.startswith("no "))
@@ -124,12 +148,22 @@ def calibrate_file(
     stored["numeric_y"] = model._task.is_numeric
     if uses_labels and model._config.data.y and "y" not in options:
         options = options | {"y": model._config.data.y}  # or another column could be taken for it
-    dataset = _read_like_training(model, data, stored, options, [])
-    if uses_labels and dataset.y is None:
+    dataset = _samples(model, data, stored, options, [])
+    if (
+        uses_labels
+        and dataset.y is None
+        and (dataset._spans is None or data.is_dir() or options.keys() & {"y", "labels"})
+    ):
         # Only a reading as for training looks for labels, and it refuses to cut what is cut.
         uncut = dict.fromkeys(CutOptions.model_fields) if dataset._spans is None else {}
         labelled = _read_like_training(model, data, stored | uncut, options, ["y"])
-        dataset.y, dataset.classes = labelled.y, labelled.classes
+        if len(labelled) == len(dataset):
+            dataset.y, dataset.classes = labelled.y, labelled.classes
+            dataset.target_names = labelled.target_names
+        elif labelled.channels == dataset.channels:  # it has left out the samples with no label
+            dataset = labelled
+        else:
+            raise ValueError(f"{data}: {len(dataset) - len(labelled)} samples have no label")
     dataset.y = dataset.y if uses_labels else None
     try:
         model = calibrated(model, _described(model, dataset, options))
@@ -169,19 +203,7 @@ def predict_file(
 ) -> int:
     """Write the task's columns for every sample, and return their number."""
     model, stored = _model_and_options(model_path, data, out, options, factory)
-    roles, dataset = ["groups"] if adapt else [], None
-    if step is None:
-        try:
-            dataset = _read_like_training(model, data, stored, options, roles)
-        except EventsNeededError, NoEventsError:
-            knows_length = model._signal_shape or model._experience.trial_shape
-            if options.keys() & {"events", "tmin", "tmax"} or not knows_length:
-                raise
-            print("note: with no events to cut at, the windows follow each other; see --step")
-    if dataset is None:
-        dataset = _read_like_training(model, data, stored, _sliding(model, step, options), roles)
-        if not (dataset.names or [""])[0].rpartition("at ")[1]:
-            raise ValueError(f"{data} is already cut into samples; --step is for a recording")
+    dataset = _samples(model, data, stored, options, ["groups"] if adapt else [], step)
     dataset = _described(model, dataset, options)
     if adapt and dataset.groups is None:
         warnings.warn(f"{data} has no groups, so it is re-centred as one recording", stacklevel=2)
@@ -200,9 +222,15 @@ def predict_file(
 
     columns = model._task.columns(outputs)
     if abstain is not None:
-        columns["familiar"] = familiar(model, dataset).tolist()
-        given = answers(model, dataset, outputs, abstain or True).tolist()
-        columns |= {"label": ["" if a is None else a for a in given]} if model.classes else {}
+        groups = adapted_groups(dataset, dataset.groups, adapt)
+        is_familiar = familiar(model, dataset, groups=groups).tolist()
+        if model.classes:
+            given = answers(model, dataset, outputs, abstain or True, groups).tolist()
+            columns["label"] = ["" if label is None else label for label in given]
+        else:
+            for name, values in columns.items():
+                columns[name] = [v if ok else "" for v, ok in zip(values, is_familiar, strict=True)]
+        columns["familiar"] = is_familiar
     if coverage is not None:
         sets = label_sets(model, outputs, coverage).T.tolist()
         columns |= {f"in set({label})": s for label, s in zip(model.classes, sets, strict=True)}

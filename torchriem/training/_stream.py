@@ -13,7 +13,7 @@ from torch import Tensor
 from torchriem import nn
 from torchriem._runtime import in_any_grad_mode, without_autocast
 from torchriem.data import Dataset
-from torchriem.data.internal import samples_array, samples_tensor
+from torchriem.data.internal import samples_array, samples_tensor, trials_with_signal
 from torchriem.training._abstention import familiar
 from torchriem.training._calibration import centred_on
 
@@ -119,6 +119,14 @@ class Stream:
             )
         return array
 
+    def _filtered(self, array: np.ndarray, live: nn.StatefulFilter) -> np.ndarray:
+        """Through a gap, each channel holds its last value, so that the filter hardly rings."""
+        last = live.past[:, -1:].numpy() if live.past.numel() else np.zeros_like(array[:, :1])
+        padded = np.concatenate([last, array], 1)
+        latest = np.maximum.accumulate(np.isfinite(padded) * np.arange(padded.shape[1]), 1)
+        held = np.take_along_axis(padded, latest, 1)[:, 1:]
+        return live(samples_tensor(held)).flatten(0, 1).numpy()
+
     def _answer(self, windows: np.ndarray, rows: np.ndarray, result: np.ndarray) -> Dataset:
         """Fill in these rows of the result, by the model now in use."""
         model = self.model
@@ -153,8 +161,8 @@ class Stream:
     def push(self, chunk: ArrayLike | Tensor) -> np.ndarray:
         """The probabilities (windows, classes), or the targets, given a chunk (channels, time)."""
         array = self._checked(chunk)
-        if self._filter is not None:
-            array = self._filter(samples_tensor(array)).flatten(0, 1).numpy()
+        if self._filter is not None:  # the raw rows stay on top, to tell gaps by
+            array = np.concatenate([array, self._filtered(array, self._filter)])
         buffer = array if self._buffer is None else np.concatenate([self._buffer, array], 1)
         self._received += array.shape[1]
         self.ends = np.arange(self._next_end, self._received + 1, self.step)
@@ -169,7 +177,8 @@ class Stream:
 
     @torch.no_grad()
     def _answer_all(self, windows: np.ndarray, result: np.ndarray) -> None:
-        rows = np.flatnonzero([np.isfinite(w).all() and (w != w[:, :1]).any() for w in windows])
+        rows = np.flatnonzero(trials_with_signal(windows[:, : self._channels]))
+        windows = windows if self._filter is None else windows[:, self._channels :]
         if len(rows) < len(windows):
             warnings.warn("a window that holds NaN, or is flat, gets NaN", stacklevel=6)
         for start in range(0, len(rows), 256):

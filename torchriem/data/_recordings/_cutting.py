@@ -158,6 +158,11 @@ def _trials(recording: Recording, options: LoadOptions, is_whole: bool, notes: l
     return _around(recording, events, options, notes)
 
 
+def trials_with_signal(trials: np.ndarray) -> np.ndarray:
+    """Which of (N, channels, time) are finite, and not flat in every channel."""
+    return np.array([np.isfinite(x).all() and (x != x[:, :1]).any() for x in trials], bool)
+
+
 def cut(
     recording: Recording, options: LoadOptions, is_for_a_model: bool, is_whole: bool
 ) -> Dataset:
@@ -189,6 +194,12 @@ def cut(
     check_bytes(f"{source}: the array of trials", 8 * len(places) * int(np.diff(spans).sum()))
     # The layout in memory sets a covariance's last digits, which a resumed run compares.
     signals = np.stack([np.ascontiguousarray(recording.read(places, *span)) for span in spans])
+    if isinstance(options, SlidingOptions):
+        is_usable = trials_with_signal(signals)
+        if is_usable.any() and not is_usable.all():
+            notes.append(f"dropped {(~is_usable).sum()} window(s) that are flat or hold NaN")
+            signals, spans, trials = signals[is_usable], spans[is_usable], trials[is_usable]
+            repetitions = repetitions[is_usable]
     values = {"kind": "signals", "channels_last": False, "sfreq": rate}
     times = [f"at {start / rate:.3f} s" if rate else f"at {start}" for start in trials.starts]
     dataset = dataset_of(signals, options.with_values(values), source, times)
