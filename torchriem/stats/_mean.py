@@ -8,7 +8,7 @@ from torch import Tensor
 from torchriem._distributed import checked_total
 from torchriem._errors import name_sample, require_choice
 from torchriem._runtime import has_values, never_compiled, peek
-from torchriem.linalg.internal import as_tensor
+from torchriem.linalg.internal import as_tensor, widened
 from torchriem.manifolds import SPD, Manifold
 from torchriem.manifolds.internal import Cloud
 from torchriem.optim import Solution
@@ -64,12 +64,11 @@ def _checked_weights(weights: Any, points: Tensor, batch: torch.Size, axis: int)
     return weights
 
 
-@never_compiled
-def _solve(
-    points: Tensor, settings: Settings, weights: Any, dim: int, init: Tensor | None, group: Any
-) -> tuple[Tensor, Reporter, torch.Size]:
-    check_limits(settings.tol, settings.max_iter)
-    manifold, given = settings.manifold, settings.manifold._working_points(points)
+def checked_cloud(
+    points: Any, manifold: Manifold, weights: Any, dim: int, caller: str, group: Any = None
+) -> tuple[Cloud, torch.Size]:
+    """Valid points and weights as a flat batch of problems, and the shape of that batch."""
+    given = manifold._working_points(points)
     axis, axes = sample_axis(given, manifold, dim), given.ndim - manifold.ndim
     points, batch, shape = given, given.shape[:axes], given.shape[axes:]
     if weights is not None:
@@ -85,14 +84,31 @@ def _solve(
     if weights is None and group is None and layout[1]:
         if has_values(given):
             with peek(given) as values:
-                manifold._require_points(values, "karcher_mean")
+                manifold._require_points(values, caller)
         shares = points.new_full(layout, 1 / layout[1], dtype=points.dtype.to_real())
     else:
         weights = points.real.new_ones(batch) if weights is None else weights
-        shares = _shares(given, weights, axis, manifold, group).reshape(layout)
+        shares = _shares(given, weights, axis, manifold, group, caller).reshape(layout)
+    return Cloud(points, shares, group), problems
+
+
+def in_float64(cloud: Cloud) -> Cloud:
+    """With weights that sum to one in that precision too."""
+    weights = widened(cloud.weights)
+    return Cloud(widened(cloud.points), weights / weights.sum(1, keepdim=True))
+
+
+@never_compiled
+def _solve(
+    points: Tensor, settings: Settings, weights: Any, dim: int, init: Tensor | None, group: Any
+) -> tuple[Tensor, Reporter, torch.Size]:
+    check_limits(settings.tol, settings.max_iter)
+    manifold = settings.manifold
+    cloud, problems = checked_cloud(points, manifold, weights, dim, "karcher_mean", group)
+    shape = cloud.points.shape[2:]
     if init is not None:
-        init = _checked_start(init, points, manifold, problems + shape).reshape(layout[0], *shape)
-    cloud = Cloud(points, shares, group)
+        init = _checked_start(init, cloud.points, manifold, problems + shape)
+        init = init.reshape(problems.numel(), *shape)
     mean, report = mean_of_cloud(cloud, init, settings, problems, "karcher_mean")
     return mean.reshape(problems + shape), report, problems
 
@@ -102,25 +118,25 @@ def require_weights(weights: Tensor, caller: str) -> None:
         raise ValueError(f"{caller}: {name_sample(bad, 'weight')} is negative or not finite")
 
 
-def _shares(points: Tensor, weights: Tensor, axis: int, manifold: Manifold, group: Any) -> Tensor:
+def _shares(
+    points: Tensor, weights: Tensor, axis: int, manifold: Manifold, group: Any, caller: str
+) -> Tensor:
     """Weights that sum to one over all ranks, along the last axis, once the input has passed."""
 
     def check() -> None:
         with peek(points) as values:
-            manifold._require_points(values, "karcher_mean")
+            manifold._require_points(values, caller)
         with peek(weights) as values:
-            require_weights(values, "karcher_mean")
+            require_weights(values, caller)
 
     # The sum is held constant: scaling all weights does not move the mean.
     mass = weights.detach().sum(axis)
     if has_values(points):
-        mass = checked_total(check, mass, group, "karcher_mean")
+        mass = checked_total(check, mass, group, caller)
         with peek(mass) as values:
             if not values.all():
                 problem = name_sample(values == 0, "problem")
-                raise ValueError(
-                    f"karcher_mean: {problem} has no points, or weights that sum to zero"
-                )
+                raise ValueError(f"{caller}: {problem} has no points, or weights that sum to zero")
     return weights.movedim(axis, -1) / mass.unsqueeze(-1)
 
 

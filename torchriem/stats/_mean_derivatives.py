@@ -35,13 +35,13 @@ def implicit_mean(manifold: Manifold, mean: Tensor, cloud: Cloud) -> Tensor:
     def step(x: Tensor, points: Tensor, weights: Tensor) -> Tensor:
         descent = Cloud(points, weights).local_sum(manifold.logmap(x.unsqueeze(1), points))
         return manifold._moved(
-            x, _InverseHessian.apply(descent, *frozen, manifold, cloud.group, False)
+            x, InverseHessian.apply(descent, *frozen, MeanModel, manifold, cloud.group, False)
         )
 
     return newton_point(step, mean, cloud.points, cloud.weights, orders=2)
 
 
-class _InverseHessian(torch.autograd.Function):
+class InverseHessian(torch.autograd.Function):
     """A constant linear map: the sum over ranks, then the inverse Hessian. Or its transpose."""
 
     @staticmethod
@@ -52,13 +52,14 @@ class _InverseHessian(torch.autograd.Function):
         mean: Tensor,
         points: Tensor,
         weights: Tensor,
+        kind: type[MeanModel],
         manifold: Manifold,
         group: Any,
         is_transposed: bool,
     ) -> Tensor:
         # In double precision and at unit size, no square leaves the range in any units.
         x, target = widened(mean), total(group, widened(u))
-        model = MeanModel(manifold, Cloud(widened(points), widened(weights), group), x)
+        model = kind(manifold, Cloud(widened(points), widened(weights), group), x)
         target = (manifold.egrad2rgrad if is_transposed else manifold.proju)(x, target)
         size = manifold._per_point(manifold._largest(target))
         tolerance = max(_TOLERANCE, torch.finfo(u.dtype).eps)
@@ -72,22 +73,22 @@ class _InverseHessian(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, *frozen, ctx.manifold, ctx.group, ctx.is_transposed = inputs
+        _, *frozen, ctx.kind, ctx.manifold, ctx.group, ctx.is_transposed = inputs
         ctx.save_for_backward(*frozen)
         ctx.save_for_forward(*frozen)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        constants = (*ctx.saved_tensors, ctx.manifold, ctx.group, not ctx.is_transposed)
-        return _InverseHessian.apply(gradients[0], *constants), *[None] * 6
+        constants = (*ctx.saved_tensors, ctx.kind, ctx.manifold, ctx.group, not ctx.is_transposed)
+        return InverseHessian.apply(gradients[0], *constants), *[None] * 7
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         refuse_nested_forward_mode()
-        constants = (*ctx.saved_tensors, ctx.manifold, ctx.group, ctx.is_transposed)
-        return _InverseHessian.apply(tangents[0], *constants)
+        constants = (*ctx.saved_tensors, ctx.kind, ctx.manifold, ctx.group, ctx.is_transposed)
+        return InverseHessian.apply(tangents[0], *constants)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
         problems = [x.flatten(0, 1) for x in batch_first(info.batch_size, in_dims, *inputs[:4])]
-        return _InverseHessian.apply(*problems, *inputs[4:]).unflatten(0, (info.batch_size, -1)), 0
+        return InverseHessian.apply(*problems, *inputs[4:]).unflatten(0, (info.batch_size, -1)), 0
