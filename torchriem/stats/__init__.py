@@ -5,6 +5,7 @@ from torchriem.stats._covariance import covariance
 from torchriem.stats._elliptical import cramer_rao_bound, fisher_coefficients, sample_elliptical
 from torchriem.stats._kmeans import Clustering, kmeans
 from torchriem.stats._mean import karcher_mean, solve_karcher_mean
+from torchriem.stats._median import median
 from torchriem.stats._pose import map_pose
 from torchriem.stats._random import point_cloud
 
@@ -17,6 +18,7 @@ __all__ = [
     "karcher_mean",
     "kmeans",
     "map_pose",
+    "median",
     "point_cloud",
     "sample_elliptical",
     "solve_karcher_mean",
