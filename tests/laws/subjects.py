@@ -32,6 +32,7 @@ TAKE_NO_MATRICES = {
     "backend", "Clustering", "Solution", "cramer_rao_bound", "fisher_coefficients",
     "map_pose", "point_cloud", "covariance", "Covariance", *SIGNAL_LAYERS, *OTHER_STEPS,
     "CovariancePool",
+    "PrincipalGeodesics",
 }  # fmt: skip
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},
@@ -47,7 +48,7 @@ def arguments_of(target, skip=0):
 
 def as_result(value):
     """The tensor that a result stands for; of eigenpairs, the values."""
-    for field in ("point", "centroids", "eigenvalues"):
+    for field in ("point", "centroids", "eigenvalues", "scores"):
         value = getattr(value, field, value)
     return value
 

@@ -7,10 +7,12 @@ from torchriem.stats._kmeans import Clustering, kmeans
 from torchriem.stats._mean import karcher_mean, solve_karcher_mean
 from torchriem.stats._median import median
 from torchriem.stats._pose import map_pose
+from torchriem.stats._principal_geodesics import PrincipalGeodesics, principal_geodesics
 from torchriem.stats._random import point_cloud
 
 __all__ = [
     "Clustering",
+    "PrincipalGeodesics",
     "Solution",
     "covariance",
     "cramer_rao_bound",
@@ -20,6 +22,7 @@ __all__ = [
     "map_pose",
     "median",
     "point_cloud",
+    "principal_geodesics",
     "sample_elliptical",
     "solve_karcher_mean",
 ]
