@@ -33,6 +33,7 @@ TAKE_NO_MATRICES = {
     "map_pose", "point_cloud", "covariance", "Covariance", *SIGNAL_LAYERS, *OTHER_STEPS,
     "CovariancePool",
     "PrincipalGeodesics",
+    "JointDiagonalization",
 }  # fmt: skip
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},
@@ -48,7 +49,7 @@ def arguments_of(target, skip=0):
 
 def as_result(value):
     """The tensor that a result stands for; of eigenpairs, the values."""
-    for field in ("point", "centroids", "eigenvalues", "scores"):
+    for field in ("point", "centroids", "eigenvalues", "scores", "unmixing"):
         value = getattr(value, field, value)
     return value
 

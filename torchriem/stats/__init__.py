@@ -3,6 +3,7 @@
 from torchriem.optim import Solution
 from torchriem.stats._covariance import covariance
 from torchriem.stats._elliptical import cramer_rao_bound, fisher_coefficients, sample_elliptical
+from torchriem.stats._joint_diagonalization import JointDiagonalization, joint_diagonalize
 from torchriem.stats._kmeans import Clustering, kmeans
 from torchriem.stats._mean import karcher_mean, solve_karcher_mean
 from torchriem.stats._median import median
@@ -12,11 +13,13 @@ from torchriem.stats._random import point_cloud
 
 __all__ = [
     "Clustering",
+    "JointDiagonalization",
     "PrincipalGeodesics",
     "Solution",
     "covariance",
     "cramer_rao_bound",
     "fisher_coefficients",
+    "joint_diagonalize",
     "karcher_mean",
     "kmeans",
     "map_pose",
