@@ -34,6 +34,7 @@ TAKE_NO_MATRICES = {
     "CovariancePool",
     "PrincipalGeodesics",
     "JointDiagonalization",
+    "PermutationTest", "permutation_test",  # it needs labels, and gives no tensor to differentiate
 }  # fmt: skip
 BATCH_NORM_OPTIONS = [
     {}, {"method": "newton"}, {"steps": 1, "detach_mean": True}, {"steps": 2}, {"dispersion": True},

@@ -7,6 +7,7 @@ from torchriem.stats._joint_diagonalization import JointDiagonalization, joint_d
 from torchriem.stats._kmeans import Clustering, kmeans
 from torchriem.stats._mean import karcher_mean, solve_karcher_mean
 from torchriem.stats._median import median
+from torchriem.stats._permutation_test import PermutationTest, permutation_test
 from torchriem.stats._pose import map_pose
 from torchriem.stats._principal_geodesics import PrincipalGeodesics, principal_geodesics
 from torchriem.stats._random import point_cloud
@@ -14,6 +15,7 @@ from torchriem.stats._random import point_cloud
 __all__ = [
     "Clustering",
     "JointDiagonalization",
+    "PermutationTest",
     "PrincipalGeodesics",
     "Solution",
     "covariance",
@@ -24,6 +26,7 @@ __all__ = [
     "kmeans",
     "map_pose",
     "median",
+    "permutation_test",
     "point_cloud",
     "principal_geodesics",
     "sample_elliptical",
