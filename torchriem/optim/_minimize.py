@@ -12,9 +12,10 @@ from torch import Tensor
 from torchriem._errors import require_choice
 from torchriem._runtime import in_any_grad_mode, never_compiled
 from torchriem.manifolds import Manifold
-from torchriem.optim._descent import Rule, check_limits, descend
+from torchriem.optim._descent import Rule, descend
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._solution import Solution
+from torchriem.optim._stopping import check_limits
 
 Cost = Callable[[Tensor], Tensor]
 

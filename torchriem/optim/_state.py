@@ -1,0 +1,60 @@
+"""What the descent loop keeps for each problem."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import LinAlgError
+
+from torchriem.optim._local_model import LocalModel
+from torchriem.optim._per_problem import choose, scaled
+
+MAX_BACKTRACKS = 40
+
+
+@dataclass
+class State:
+    """The accepted point of each unfinished problem, and the line searched from it."""
+
+    problem: np.ndarray
+    frame: Tensor
+    descent: Tensor
+    direction: Tensor
+    cost: np.ndarray
+    norm: np.ndarray
+    slope: np.ndarray  # of the cost along `direction`
+    step: np.ndarray
+    stride: np.ndarray  # the length of the last accepted step
+    curvature: np.ndarray  # last seen along a line; its inverse is the Barzilai-Borwein step
+    cost_noise: np.ndarray
+    best_norm: np.ndarray
+    first_norm: np.ndarray
+    goal: np.ndarray  # the gradient norm that counts as converged
+    iterations: np.ndarray
+    backtracks: np.ndarray
+    idle: np.ndarray  # passes without progress
+    at_floor: np.ndarray
+    at_kink: np.ndarray
+    on_newton_line: np.ndarray
+    is_degenerate: np.ndarray  # a Hessian on the way was not definite, or its step of no use
+
+    def select(self, keep: np.ndarray) -> State:
+        index = torch.from_numpy(keep).to(self.frame.device)
+        values = (getattr(self, field.name) for field in fields(self))
+        return State(*(value[index if isinstance(value, Tensor) else keep] for value in values))
+
+    def model_along(
+        self,
+        model: LocalModel,
+        which: np.ndarray,
+        size: np.ndarray,
+        direction: Tensor,
+        subset: Tensor | None = None,
+    ) -> LocalModel | None:
+        """The model after a step of some problems, if it can be evaluated there."""
+        try:
+            step = scaled(np.where(which, size, 0), direction)
+            return model.at(choose(which, model.moved(self.frame, step), self.frame), subset)
+        except LinAlgError:  # the step overflowed, or left the cost's domain
+            return None
