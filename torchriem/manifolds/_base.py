@@ -18,6 +18,7 @@ from torchriem.manifolds import _hessian
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
 from torchriem.manifolds._pairs import filled_in
+from torchriem.manifolds._solver_geometry import Linear, bending_of
 from torchriem.manifolds._verdict import check_points_in
 
 # How far a point may be from its manifold: enough for float32 data and four-digit text files.
@@ -249,6 +250,24 @@ class Manifold(geoopt.Manifold):
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         """The exponential map, with rounding kept from building up over many steps."""
         return self.projx(self.expmap(x, self.proju(x, u)))
+
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        """A step of `minimize`, by any retraction. It raises LinAlgError if it finds no point."""
+        y = self._moved(x, u)
+        # A long step can round onto the manifold's edge, where the cost means nothing.
+        self._require_points(y, "minimize")
+        return y
+
+    def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
+        """What the geodesics' acceleration adds to the ambient Hessian of a cost.
+
+        `gradient` is the cost's ambient one. `egrad2rgrad` of the sum is the Riemannian Hessian.
+        """
+        return bending_of(lambda u: self.expmap(x, self._nearby_tangent(x, u)), gradient)
+
+    @property
+    def _has_ambient_metric(self) -> bool:
+        return type(self).inner is Manifold.inner
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.anchor())

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchriem.manifolds._base import Gaussian, Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
+from torchriem.manifolds._solver_geometry import Linear
 
 
 class Composite(Manifold):
@@ -110,14 +111,23 @@ class Composite(Manifold):
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         return self.pack_point(*self._each("_moved", x, u))
 
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.pack_point(*self._each("_retracted", x, u))
+
+    def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
+        return self._factorwise(self._each("_bending", x, gradient))
+
+    def _factorwise(self, maps: Sequence[Linear]) -> Linear:
+        def apply(u: Tensor) -> Tensor:
+            parts = zip(maps, self.unpack_tensor(u), strict=True)
+            return self._pack_tangent(*(own(part) for own, part in parts))
+
+        return apply
+
     def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:
         products, smallest, largest = zip(*self._each("_point_hessians", x, logs), strict=True)
-
-        def apply(u: Tensor) -> Tensor:
-            parts = zip(products, self.unpack_tensor(u), strict=True)
-            return self._pack_tangent(*(product(part) for product, part in parts))
-
-        return PointHessians(apply, torch.stack(smallest).amin(0), torch.stack(largest).amax(0))
+        bounds = torch.stack(smallest).amin(0), torch.stack(largest).amax(0)
+        return PointHessians(self._factorwise(products), *bounds)
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         parts = zip(self.factors, self._clouds(cloud), strict=True)

@@ -7,6 +7,7 @@ from torchriem.manifolds import _hessian
 from torchriem.manifolds._base import Manifold, ambient_basis, broadcast
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._pairs import of_vectors
+from torchriem.manifolds._solver_geometry import Linear
 
 
 class Euclidean(Manifold):
@@ -74,6 +75,12 @@ class Euclidean(Manifold):
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
         return _hessian.of_flat_space(self, logs)
+
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        return x + u
+
+    def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
+        return torch.zeros_like
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return cloud.normalised_average(cloud.points)

@@ -3,9 +3,18 @@
 import torch
 from torch import Tensor
 
-from torchriem.linalg.internal import complement, eye_like, matrix_exp, polar, remove_drift
+from torchriem.linalg.internal import (
+    complement,
+    eye_like,
+    matrix_exp,
+    orthonormalise,
+    polar,
+    remove_drift,
+    sym,
+)
 from torchriem.manifolds._base import Manifold, ambient_basis
 from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._solver_geometry import Linear
 
 
 def symmetric_basis(like: Tensor, sign: int) -> Tensor:
@@ -54,6 +63,15 @@ class Frames(Manifold):
 
     def _moved(self, x: Tensor, u: Tensor) -> Tensor:
         return remove_drift(self.expmap(x, self.proju(x, u)))
+
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        return orthonormalise(x + u)
+
+    def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
+        if not self._has_ambient_metric:
+            return super()._bending(x, gradient)
+        multipliers = -sym(x.mH @ gradient)
+        return lambda u: u @ multipliers
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.average(cloud.points))

@@ -6,6 +6,7 @@ from torchriem.linalg.internal import eye_like
 from torchriem.manifolds._base import Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
+from torchriem.manifolds._solver_geometry import Linear
 from torchriem.manifolds._sphere import Sphere
 
 _COLUMN = Sphere()
@@ -55,6 +56,12 @@ class Oblique(Manifold):
     def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:
         apply, smallest, largest = _COLUMN._point_hessians(x.mT, logs.mT)
         return PointHessians(lambda u: apply(u.mT).mT, smallest.amin(-1), largest.amax(-1))
+
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.projx(x + u)
+
+    def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
+        return (-(x * gradient).sum(-2, keepdim=True)).mul
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.average(cloud.points))

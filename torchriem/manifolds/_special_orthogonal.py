@@ -9,6 +9,7 @@ from torchriem.linalg.internal import (
     at_least_float32,
     bracket,
     polar,
+    remove_drift,
     rotation_exp,
     rotation_log,
     skew,
@@ -65,6 +66,14 @@ class SpecialOrthogonal(Frames):
 
     def tangent_basis(self, x: Tensor) -> Tensor:
         return x.unsqueeze(-3) @ symmetric_basis(x, -1)
+
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        if x.shape[-1] > 3:
+            return super()._retracted(x, u)
+        # Cayley's transform of a turn in one plane needs no factorisation.
+        turn = skew(x.mT @ u)
+        ratio = 8 / (8 + turn.square().sum((-2, -1), keepdim=True))
+        return remove_drift(x + (x + x @ turn / 2) @ (ratio * turn))
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> PointHessians:
         if x.shape[-1] <= 3:

@@ -10,6 +10,7 @@ from torchriem.linalg.internal import angle_over_sine, complement, sinc
 from torchriem.manifolds import _hessian
 from torchriem.manifolds._base import Manifold, broadcast
 from torchriem.manifolds._cloud import Cloud
+from torchriem.manifolds._solver_geometry import Linear
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:
@@ -72,6 +73,12 @@ class Sphere(Manifold):
 
     def _point_hessians(self, x: Tensor, logs: Tensor) -> _hessian.PointHessians:
         return _hessian.of_constant_curvature(self, x, logs, 1.0)
+
+    def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.projx(x + u)
+
+    def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
+        return (-dot(x, gradient)).mul
 
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.average(cloud.points))

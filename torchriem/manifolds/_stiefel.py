@@ -57,6 +57,10 @@ class Stiefel(Frames):
         lowered = v - x @ (x.mH @ v) / 2 if self.canonical else v
         return Manifold.inner(self, x, u, lowered, keepdim=keepdim)
 
+    @property
+    def _has_ambient_metric(self) -> bool:
+        return type(self).inner is Stiefel.inner and not self.canonical
+
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         return u - x @ sym(x.mH @ u)
 

@@ -6,6 +6,7 @@ from torchriem.manifolds._composite import Composite
 from torchriem.manifolds._flat import Flat
 from torchriem.manifolds._hessian import PointHessians, combine, coordinates, jacobi_weight
 from torchriem.manifolds._positive_definite import PositiveDefinite
+from torchriem.manifolds._solver_geometry import Linear, pull_back
 from torchriem.manifolds._verdict import trusting
 
 __all__ = [
@@ -13,11 +14,13 @@ __all__ = [
     "Cloud",
     "Composite",
     "Flat",
+    "Linear",
     "PointHessians",
     "PositiveDefinite",
     "combine",
     "coordinates",
     "jacobi_weight",
     "point_tolerance",
+    "pull_back",
     "trusting",
 ]

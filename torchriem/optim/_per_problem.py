@@ -10,6 +10,12 @@ def fetch(scalars: Tensor) -> np.ndarray:
     return scalars.numpy(force=True).astype(np.float64)
 
 
+def dot(u: Tensor, v: Tensor) -> Tensor:
+    """The real sum of products of each problem's entries."""
+    products = torch.linalg.vecdot(u.flatten(1), v.flatten(1))
+    return products.real if products.is_complex() else products
+
+
 def _beside(scalars: np.ndarray, u: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.from_numpy(scalars).to(dtype).to(u.device).view(-1, *[1] * (u.ndim - 1))
 

@@ -1,9 +1,10 @@
 """What other packages use of `optim` beyond its public names. It may change at any time."""
 
 from torchriem.optim._conjugate_gradient import solve_hessian
+from torchriem.optim._cost_model import Cost, CostModel
 from torchriem.optim._descent import Rule, descend
 from torchriem.optim._local_model import LocalModel
-from torchriem.optim._minimize import Cost, CostModel, run_to_solution
+from torchriem.optim._minimize import run_to_solution
 from torchriem.optim._model_point import ModelPoint, Proximal, Tensors
 from torchriem.optim._optimizers import curved_manifold
 from torchriem.optim._per_problem import choose, fetch, scaled

@@ -1,0 +1,108 @@
+"""Any cost written in torch, as the descent loop sees it."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchriem.manifolds import Manifold
+from torchriem.manifolds.internal import Linear, pull_back
+from torchriem.optim._local_model import LocalModel
+from torchriem.optim._per_problem import dot
+
+Cost = Callable[[Tensor], Tensor]
+
+
+class CostModel(LocalModel):
+    """A cost differentiated by autograd. A frame is (problems, points of each, *point shape)."""
+
+    def __init__(self, cost: Cost, manifold: Manifold, x0: Tensor) -> None:
+        self.function, self.manifold, self.shape = cost, manifold, x0.shape
+        self.has_ambient_metric = manifold._has_ambient_metric
+        with torch.enable_grad():
+            value = cost(x0.detach().clone().requires_grad_())
+        batch = x0.shape[: x0.ndim - manifold.ndim]
+        if not isinstance(value, Tensor) or not value.requires_grad:
+            raise ValueError("the cost must return a tensor that torch can differentiate in x")
+        if value.shape != batch[: value.ndim] and value.numel() != 1:
+            raise ValueError(
+                f"the cost must return one value, or one for each point of the batch "
+                f"{tuple(batch)}, not the shape {tuple(value.shape)}"
+            )
+        self.batch = value.shape
+        self._evaluate(x0.detach().reshape(value.numel(), -1, *x0.shape[len(batch) :]))
+        self.factor = self._factor_into_range()
+        if self.factor is not None:
+            self._evaluate(self.frame)
+
+    def _factor_into_range(self) -> Tensor | None:
+        """Powers of two for costs in units so small or large that squared slopes would not fit."""
+        reach = math.log2(torch.finfo(self.cost.dtype).max) // 3
+        exponents = torch.full_like(self.cost, torch.nan)
+        for shift in (0, reach, -reach, 2 * reach, -2 * reach):
+            descent = self.descent * 2**shift
+            size = self.inner(descent, descent).log2() / 2
+            exponents = torch.where(exponents.isfinite(), exponents, shift - size.round())
+            if exponents.isfinite().all():
+                break
+        exponents = exponents.nan_to_num(0, 0, 0).clamp(-2.5 * reach, 2.5 * reach)
+        needed = exponents.abs() > reach / 3
+        return torch.where(needed, exponents, 0).exp2() if needed.any() else None
+
+    def _scaled(self, values: Tensor) -> Tensor:
+        """Of each problem, along axis 0."""
+        if self.factor is None:
+            return values
+        return values * self.factor.view(-1, *[1] * (values.ndim - 1))
+
+    def _costs(self, frame: Tensor) -> Tensor:
+        costs = self.function(frame.reshape(self.shape))
+        return self._scaled(costs.reshape(-1).to(frame.real.dtype))
+
+    def _evaluate(self, frame: Tensor) -> None:
+        with torch.enable_grad():
+            x = frame.detach().requires_grad_()
+            cost = self._costs(x)
+            self.euclidean_gradient = pull_back(cost, x, torch.ones_like(cost))
+        self.frame, self.cost = frame, cost.detach()
+        self.descent = -self.raised(self.euclidean_gradient)
+        self._product: Linear | None = None
+
+    def at(self, frame: Tensor, problems: Tensor | None = None) -> Self:
+        other = copy.copy(self)
+        other._evaluate(frame)
+        return other
+
+    def moved(self, frame: Tensor, step: Tensor) -> Tensor:
+        return self.manifold._retracted(frame, step)
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        if self.has_ambient_metric:
+            return dot(u, v)
+        return self.manifold.inner(self.frame, u, v).sum(1)
+
+    def raised(self, covector: Tensor) -> Tensor:
+        return self.manifold.egrad2rgrad(self.frame, covector)
+
+    def carry(self, u: Tensor) -> Tensor:
+        return self.manifold._nearby_tangent(self.frame, u)
+
+    def hessian(self, u: Tensor) -> Tensor:
+        if self._product is None:
+            self._product = self._ambient_hessian()
+        return self.raised(self._product(u))
+
+    def _ambient_hessian(self) -> Linear:
+        """The gradient's graph is built once, and each product is one backward pass over it."""
+        with torch.enable_grad():
+            x = self.frame.detach().requires_grad_()
+            cost = self._costs(x)
+            gradient = pull_back(cost, x, torch.ones_like(cost), create_graph=True)
+        bending = self.manifold._bending(self.frame, self.euclidean_gradient)
+        return lambda u: pull_back(gradient, x, u, retain_graph=True) + bending(u)
+
+    def rounding_floor(self) -> Tensor:
+        return torch.zeros_like(self.cost)
