@@ -10,6 +10,10 @@ from torchriem.optim._per_problem import add_scaled, choose, fetch
 _MAX_PRODUCTS = 1000
 
 
+def _most_products(target: Tensor) -> int:
+    return min(_MAX_PRODUCTS, 2 * target[0].numel() + 10)
+
+
 @np.errstate(all="ignore")
 def solve_hessian(
     model: LocalModel,
@@ -28,7 +32,7 @@ def solve_hessian(
     solution = torch.zeros_like(target)
     residual = direction = target
     rounding, steepest = 4 * torch.finfo(target.dtype).eps, np.zeros(len(squared))
-    for _ in range(min(_MAX_PRODUCTS, 2 * target[0].numel() + 10)):
+    for _ in range(_most_products(target)):
         if not active.any():
             break
         image = model.hessian(direction)
@@ -52,3 +56,41 @@ def solve_hessian(
         active &= squared > goal
         direction = add_scaled(residual, np.where(active, squared / before, 0), direction)
     return solution, indefinite
+
+
+@np.errstate(all="ignore")
+def solve_in_region(
+    model: LocalModel, squared: np.ndarray, tolerance: np.ndarray, radius: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """Steihaug and Toint's step for the quadratic model within `radius`, and the gain it predicts.
+
+    `squared` is the gradient's squared norm. A problem stops at Newton's step, to within
+    `tolerance`, or on the boundary, which is also where negative curvature leads.
+    """
+    goal = tolerance**2 * squared
+    active, gain = squared > goal, np.zeros(len(squared))
+    residual = direction = model.descent
+    solution = torch.zeros_like(residual)
+    # radius^2 - <u, u>, <u, d> and <d, d> for the solution u and the direction d, by recurrence.
+    room, overlap, size = radius**2, np.zeros(len(squared)), squared
+    for _ in range(_most_products(residual)):
+        image = model.hessian(direction)
+        curvature = fetch(model.inner(direction, image))
+        to_edge = room / (overlap + np.sqrt(overlap**2 + size * room))
+        is_inside = curvature * to_edge > squared
+        step = np.where(active, np.where(is_inside, squared / curvature, to_edge), 0)
+        solution = add_scaled(solution, step, direction)
+        gain += np.where(active, step * (squared - step * curvature / 2), 0)
+        active &= is_inside
+        if not active.any():
+            break
+        residual = add_scaled(residual, -step, image)
+        squared, before = fetch(model.inner(residual, residual)), squared
+        active &= squared > goal
+        if not active.any():
+            break
+        beta = np.where(active, squared / before, 0)
+        direction = model.carry(add_scaled(residual, beta, direction))
+        room = room - step * (2 * overlap + step * size)
+        overlap, size = beta * (overlap + step * size), squared + beta**2 * size
+    return solution, gain

@@ -11,14 +11,21 @@ import torch
 from torch import Tensor
 
 from torchriem.manifolds.internal import trusting
-from torchriem.optim._lines import conjugate_line, leave_newton_line, newton_line
+from torchriem.optim._lines import (
+    conjugate_line,
+    leave_newton_line,
+    newton_line,
+    resize_region,
+    trust_region_line,
+)
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import choose, fetch
 from torchriem.optim._solution import Report
 from torchriem.optim._state import MAX_BACKTRACKS, State
 from torchriem.optim._stopping import Stopping
 
-Rule = Literal["newton", "cg", "gradient", "unit", "lipschitz"]
+Rule = Literal["newton", "trust-regions", "cg", "gradient", "unit", "lipschitz"]
+_SECOND_ORDER = ("newton", "trust-regions")
 
 _ARMIJO = 1e-4
 
@@ -26,7 +33,7 @@ _ARMIJO = 1e-4
 class _Descent:
     def __init__(self, model: LocalModel, rule: Rule, tol: float | None, max_iter: int) -> None:
         self.model, self.rule = model, rule
-        self.stopping = Stopping(model, tol, max_iter, patience=2 if rule == "newton" else 4)
+        self.stopping = Stopping(model, tol, max_iter, patience=2 if rule in _SECOND_ORDER else 4)
         self.eps = torch.finfo(model.cost.dtype).eps
         self.subset: Tensor | None = None
         cost, norm = self._measure(model)
@@ -42,6 +49,8 @@ class _Descent:
             step=np.ones(count),
             stride=np.ones(count),
             curvature=np.ones(count) if model.is_mean else norm,
+            radius=np.ones(count),
+            promise=np.zeros(count),
             cost_noise=100 * self.eps * np.abs(cost),
             best_norm=norm,
             first_norm=norm,
@@ -85,6 +94,8 @@ class _Descent:
         direction, slope, step = model.descent, -(s.norm**2), 1 / s.curvature
         if self.rule == "newton":
             direction, slope, step = newton_line(model, s, which)
+        elif self.rule == "trust-regions":
+            direction, slope, step = trust_region_line(model, s, which)
         elif self.rule == "cg":
             direction, slope, step = conjugate_line(model, s, self.last_descent)
         elif self.rule == "unit":
@@ -115,6 +126,8 @@ class _Descent:
 
         bend, size = (slope - s.slope) / s.step, fetch(trial.inner(carried, carried))
         s.stride = np.where(accepted, s.step * np.sqrt(size), s.stride)
+        if self.rule == "trust-regions":
+            resize_region(s, accepted, -change)
         if self.rule == "cg":  # conjugacy needs the line's minimum, so a rough first try is redone
             refine = accepted & (s.backtracks < 4) & (np.abs(slope) > -0.1 * s.slope) & (bend > 0)
             accepted &= ~refine
@@ -171,7 +184,7 @@ def descend[Model: LocalModel](
     With tol None, a gradient norm that only rounding keeps above the default has converged.
     """
     if max_iter is None:
-        max_iter = (100 if rule == "newton" else 1000) * (1 if model.is_mean else 5)
+        max_iter = (100 if rule in _SECOND_ORDER else 1000) * (1 if model.is_mean else 5)
     search = _Descent(model, rule, tol, max_iter)
     del model  # its eigenpairs are as large as the data
     search.run()

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchriem.optim._conjugate_gradient import solve_hessian
+from torchriem.optim._conjugate_gradient import solve_hessian, solve_in_region
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import add_scaled, choose, fetch
 from torchriem.optim._state import MAX_BACKTRACKS, State
@@ -13,26 +13,60 @@ from torchriem.optim._state import MAX_BACKTRACKS, State
 Line = tuple[Tensor, np.ndarray, np.ndarray]
 
 
-def newton_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
+def _forcing(model: LocalModel, s: State, which: np.ndarray, most: float) -> np.ndarray:
+    """The share of the gradient that a Hessian solve may leave over."""
     # A residual of the order of the squared norm keeps convergence quadratic.
     size = s.norm if model.is_mean else s.norm / s.first_norm
-    forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * s.goal / s.norm)
-    forcing = np.where(which, np.maximum(forcing, 10 * torch.finfo(s.frame.dtype).eps), 1)
-    # Where the cost is linear no curvature gives a length, so the steps grow while they gain.
-    # Other problems may just be badly scaled, and their tiny curvatures are exact.
-    may_be_flat = not model.is_mean and s.is_degenerate.any()
-    reach = np.where(s.is_degenerate, 2 * s.stride, np.nan) if may_be_flat else None
-    direction, indefinite = solve_hessian(model, model.descent, forcing, reach)
+    forcing = np.maximum(most * np.minimum(1, size), 0.2 * s.goal / s.norm)
+    return np.where(which, np.maximum(forcing, 10 * torch.finfo(s.frame.dtype).eps), 1)
+
+
+def or_gradient(
+    model: LocalModel,
+    s: State,
+    which: np.ndarray,
+    direction: Tensor,
+    distrusted: np.ndarray | bool = False,
+) -> Line:
+    """The whole of a step where it descends, and elsewhere the gradient's."""
     slope, step = -fetch(model.inner(model.descent, direction)), np.ones_like(s.step)
-    # For other costs, what was solved before the curvature turned beats the bare gradient.
-    fall_back = which & (~(slope < 0) | (indefinite & model.is_mean))
+    fall_back = which & (~(slope < 0) | np.isinf(slope) | distrusted)
     if fall_back.any():
         direction = choose(fall_back, model.descent, direction)
         slope = np.where(fall_back, -(s.norm**2), slope)
         step = np.where(fall_back, 1 / s.curvature, step)
     s.on_newton_line = np.where(which, ~fall_back, s.on_newton_line)
-    s.is_degenerate = s.is_degenerate | (which & indefinite)
     return direction, slope, step
+
+
+def newton_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
+    forcing = _forcing(model, s, which, 0.005)
+    # Where the cost is linear no curvature gives a length, so the steps grow while they gain.
+    # Other problems may just be badly scaled, and their tiny curvatures are exact.
+    may_be_flat = not model.is_mean and s.is_degenerate.any()
+    reach = np.where(s.is_degenerate, 2 * s.stride, np.nan) if may_be_flat else None
+    direction, indefinite = solve_hessian(model, model.descent, forcing, reach)
+    s.is_degenerate = s.is_degenerate | (which & indefinite)
+    # For other costs, what was solved before the curvature turned beats the bare gradient.
+    return or_gradient(model, s, which, direction, indefinite & model.is_mean)
+
+
+def trust_region_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
+    """The best step within the radius. One that fails is shortened, which needs no new solve
+    (Nocedal and Yuan, "Combining trust region and line search techniques", 1998)."""
+    forcing = np.where(which, np.minimum(_forcing(model, s, which, 1.0), 0.1), 1)
+    direction, gain = solve_in_region(model, s.norm**2, forcing, s.radius)
+    s.promise = np.where(which, gain, s.promise)
+    return or_gradient(model, s, which, direction)
+
+
+def resize_region(s: State, accepted: np.ndarray, gain: np.ndarray) -> None:
+    """From how a step of length `s.stride` kept the quadratic model's promise."""
+    kept = gain / s.promise
+    growth = np.where(np.abs(kept - 1) < 0.01, 8, 2)
+    radius = np.where(kept > 0.75, np.maximum(s.radius, growth * s.stride), s.radius)
+    radius = np.where(kept > 0.25, radius, s.stride / 4)
+    s.radius = np.where(accepted, np.where(s.backtracks > 0, s.stride, radius), s.radius)
 
 
 def leave_newton_line(s: State, rejected: np.ndarray) -> None:

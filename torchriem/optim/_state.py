@@ -27,6 +27,8 @@ class State:
     step: np.ndarray
     stride: np.ndarray  # the length of the last accepted step
     curvature: np.ndarray  # last seen along a line; its inverse is the Barzilai-Borwein step
+    radius: np.ndarray  # of the trust region
+    promise: np.ndarray  # the gain that the quadratic model predicts for `direction`
     cost_noise: np.ndarray
     best_norm: np.ndarray
     first_norm: np.ndarray
