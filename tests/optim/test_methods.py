@@ -1,13 +1,17 @@
 """What sets trust regions and L-BFGS apart from the other methods."""
 
 import numpy as np
+import pytest
+import scipy.optimize
 import torch
 
 from tests.helpers import F64, assert_near, with_spectrum
+from tests.spaces import each_space
 from torchriem.manifolds import Euclidean, Sphere
 from torchriem.optim import minimize
 from torchriem.optim._conjugate_gradient import solve_in_region
 from torchriem.optim._cost_model import CostModel
+from torchriem.optim._lbfgs import Memory
 
 
 def test_a_step_stays_in_its_region_and_gains_what_it_predicts():
@@ -33,3 +37,43 @@ def test_trust_regions_leave_a_maximum_and_converge_quadratically(dtype):
     found = minimize(lambda x: (a * x * x).sum(), start, Sphere(), method="trust-regions")
     assert_near(found.point.abs(), torch.eye(8)[0], 1e-5)
     assert found.iterations < 15 and (found.history < 1e-2).sum() <= 4
+
+
+def test_the_memory_gives_scipys_inverse_hessian():
+    a, path = with_spectrum(torch.arange(1.0, 21)), torch.randn(14, 20, dtype=F64)
+    model = CostModel(lambda x: x @ a @ x / 2, Euclidean(), path[0])
+    memory = Memory(model)
+    for x in path[1:]:
+        model = model.at(x[None, None])
+        memory.learn(model, np.ones(1, bool))
+    steps = path.diff(dim=0)[-10:]
+    changes = steps @ a
+    scale = steps[-1] @ changes[-1] / changes[-1].square().sum()  # SciPy's first guess is 1
+    inverse = scipy.optimize.LbfgsInvHessProduct(steps.numpy(), (scale * changes).numpy())
+    expected = inverse.matvec((-scale * a @ path[-1]).numpy())
+    assert_near(memory.direction(model, np.ones(1))[0, 0], expected, 1e-10)
+
+
+@pytest.mark.parametrize("method", ["trust-regions", "lbfgs"])
+def test_a_problem_takes_the_same_steps_alone_and_in_a_batch(method):
+    def cost(x):
+        return (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (1 - x[..., :-1]) ** 2).sum(-1)
+
+    starts = torch.randn(4, 3, dtype=F64)
+    together, alone = (minimize(cost, x, Euclidean(), method=method) for x in (starts, starts[2]))
+    assert_near(together.point, torch.ones(4, 3), 1e-8)
+    assert_near(together.history[:12, 2], alone.history[:12], 1e-8)
+
+
+@each_space
+@pytest.mark.parametrize("method", ["trust-regions", "lbfgs"])
+def test_the_nearest_point_on_every_space(space, method):
+    m, start = space.manifold, space.points(2)
+    target = m.expmap(start, space.tangent(start, 0.4))
+
+    def cost(x):
+        if m.name in ("Grassmann", "Product"):  # many frames stand for one subspace
+            return m.dist2(x, target)
+        return m._sum(((x - target).conj() * (x - target)).real)
+
+    assert cost(minimize(cost, start, m, method=method, tol=1e-7).point).max() < 1e-11

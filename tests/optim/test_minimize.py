@@ -10,7 +10,9 @@ from torchriem.manifolds import SPD, Euclidean, Grassmann, Sphere, Stiefel
 from torchriem.optim import minimize
 from torchriem.stats import point_cloud
 
-each_method = pytest.mark.parametrize("method", ["newton", "trust-regions", "cg", "gradient"])
+each_method = pytest.mark.parametrize(
+    "method", ["newton", "trust-regions", "lbfgs", "cg", "gradient"]
+)
 
 
 @each_method

@@ -84,6 +84,13 @@ class CostModel(LocalModel):
             return dot(u, v)
         return self.manifold.inner(self.frame, u, v).sum(1)
 
+    def lowered(self, u: Tensor) -> Tensor:
+        if self.has_ambient_metric:
+            return u
+        with torch.enable_grad():
+            v = torch.zeros_like(u, requires_grad=True)
+            return pull_back(self.inner(u, self.carry(v)), v, torch.ones_like(self.cost))
+
     def raised(self, covector: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(self.frame, covector)
 

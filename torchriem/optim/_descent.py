@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from torchriem.manifolds.internal import trusting
+from torchriem.optim._lbfgs import Memory
 from torchriem.optim._lines import (
     conjugate_line,
     leave_newton_line,
     newton_line,
+    or_gradient,
     resize_region,
     trust_region_line,
 )
@@ -24,7 +26,7 @@ from torchriem.optim._solution import Report
 from torchriem.optim._state import MAX_BACKTRACKS, State
 from torchriem.optim._stopping import Stopping
 
-Rule = Literal["newton", "trust-regions", "cg", "gradient", "unit", "lipschitz"]
+Rule = Literal["newton", "trust-regions", "lbfgs", "cg", "gradient", "unit", "lipschitz"]
 _SECOND_ORDER = ("newton", "trust-regions")
 
 _ARMIJO = 1e-4
@@ -64,6 +66,7 @@ class _Descent:
             is_degenerate=np.zeros(count, bool),
         )
         self.last_descent = model.descent
+        self.memory = Memory(model) if rule == "lbfgs" else None
         self.retired: list[State] = []
         self.log = [(self.state.problem, self.state.iterations, norm)]
 
@@ -96,6 +99,10 @@ class _Descent:
             direction, slope, step = newton_line(model, s, which)
         elif self.rule == "trust-regions":
             direction, slope, step = trust_region_line(model, s, which)
+        elif self.memory is not None:
+            self.memory.learn(model, which)
+            proposal = self.memory.direction(model, s.curvature)
+            direction, slope, step = or_gradient(model, s, which, proposal)
         elif self.rule == "cg":
             direction, slope, step = conjugate_line(model, s, self.last_descent)
         elif self.rule == "unit":
@@ -128,14 +135,19 @@ class _Descent:
         s.stride = np.where(accepted, s.step * np.sqrt(size), s.stride)
         if self.rule == "trust-regions":
             resize_region(s, accepted, -change)
-        if self.rule == "cg":  # conjugacy needs the line's minimum, so a rough first try is redone
-            refine = accepted & (s.backtracks < 4) & (np.abs(slope) > -0.1 * s.slope) & (bend > 0)
-            accepted &= ~refine
-            s.step = np.where(refine, np.minimum(-s.slope / bend, 10 * s.step), s.step)
+        is_rough: np.ndarray | bool = False
+        if self.rule in ("cg", "lbfgs"):
+            if self.rule == "cg":  # conjugacy needs the line's minimum, so a rough try is redone
+                is_rough = (np.abs(slope) > -0.1 * s.slope) & (bend > 0)
+            else:  # Wolfe's condition: a step too short to show the curvature teaches nothing
+                is_rough = slope < 0.9 * s.slope
+            is_rough &= accepted & (s.backtracks < 4)
+            accepted &= ~is_rough
         if not accepted.all():
             parabola = -s.slope * s.step / (2 * (change - s.step * s.slope))
-            shrink = np.fmin(np.fmax(parabola, 0.1), 0.5)
-            s.step = s.step * (np.where(refine, 1, shrink) if self.rule == "cg" else shrink)
+            shorter = s.step * np.fmin(np.fmax(parabola, 0.1), 0.5)
+            secant = np.minimum(np.where(bend > 0, -s.slope / bend, np.inf), 10 * s.step)
+            s.step = np.where(is_rough, secant, shorter)
         curvature = bend / size
         curvature = np.where(curvature > 0, curvature, s.curvature / 2)
         if trial.is_mean:  # noise must not ask for a step many times the unit one

@@ -44,3 +44,11 @@ class LocalModel(abc.ABC):
     def lipschitz(self) -> Tensor:
         """An upper bound on the Hessian."""
         raise NotImplementedError
+
+    def lowered(self, u: Tensor) -> Tensor:
+        """The covector whose plain product with a tangent v is inner(u, v). Not for means."""
+        raise NotImplementedError
+
+    def raised(self, covector: Tensor) -> Tensor:
+        """The tangent vector that `lowered` takes to this covector. Not for means."""
+        raise NotImplementedError

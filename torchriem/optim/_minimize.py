@@ -15,7 +15,7 @@ from torchriem.optim._stopping import check_limits
 def run_to_solution(
     model: CostModel, method: Rule, tol: float | None, max_iter: int | None, caller: str
 ) -> Solution:
-    require_choice("method", method, ("newton", "trust-regions", "cg", "gradient"))
+    require_choice("method", method, ("newton", "trust-regions", "lbfgs", "cg", "gradient"))
     check_limits(tol, max_iter)
     if not (model.cost.isfinite().all() and model.descent.isfinite().all()):
         raise ValueError(f"{caller}: the cost or its gradient is not finite at the start")
