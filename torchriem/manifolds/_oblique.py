@@ -1,5 +1,6 @@
 """Matrices with unit columns."""
 
+import torch
 from torch import Tensor
 
 from torchriem.linalg.internal import eye_like
@@ -7,7 +8,7 @@ from torchriem.manifolds._base import Manifold
 from torchriem.manifolds._cloud import Cloud
 from torchriem.manifolds._hessian import PointHessians
 from torchriem.manifolds._solver_geometry import Linear
-from torchriem.manifolds._sphere import Sphere
+from torchriem.manifolds._sphere import Sphere, normalised
 
 _COLUMN = Sphere()
 
@@ -35,7 +36,7 @@ class Oblique(Manifold):
         return _COLUMN.projx(x.mT).mT
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return _COLUMN.proju(x.mT, u.mT).mT
+        return torch.addcmul(u, (x * u).sum(-2, keepdim=True), x, value=-1)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         return _COLUMN.expmap(x.mT, u.mT).mT
@@ -58,7 +59,7 @@ class Oblique(Manifold):
         return PointHessians(lambda u: apply(u.mT).mT, smallest.amin(-1), largest.amax(-1))
 
     def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.projx(x + u)
+        return normalised(x + u, -2)
 
     def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
         return (-(x * gradient).sum(-2, keepdim=True)).mul

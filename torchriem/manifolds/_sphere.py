@@ -17,6 +17,11 @@ def dot(u: Tensor, v: Tensor) -> Tensor:
     return (u * v).sum(-1, keepdim=True)
 
 
+def normalised(x: Tensor, axis: int) -> Tensor:
+    """For vectors no shorter than 1. One whose length overflows gives NaN, and not zero."""
+    return x / torch.linalg.vector_norm(x, dim=axis, keepdim=True).nan_to_num(math.nan, math.nan)
+
+
 class Sphere(Manifold):
     """Real unit vectors with the ambient metric. Tangents at x are vectors orthogonal to x.
 
@@ -75,7 +80,7 @@ class Sphere(Manifold):
         return _hessian.of_constant_curvature(self, x, logs, 1.0)
 
     def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.projx(x + u)
+        return normalised(x + u, -1)
 
     def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
         return (-dot(x, gradient)).mul

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchriem.optim._local_model import LocalModel
-from torchriem.optim._per_problem import add_scaled, choose, fetch
+from torchriem.optim._per_problem import add_scaled, choose
 
 _MAX_PRODUCTS = 1000
 
@@ -26,7 +26,7 @@ def solve_hessian(
     A problem stops at the first direction whose curvature is not positive. If that curvature is
     zero to rounding, one with a `reach` other than NaN first goes that far along it.
     """
-    squared = fetch(model.inner(target, target))
+    squared = model.product(target, target)
     goal = tolerance**2 * squared
     active, indefinite = squared > goal, np.zeros(len(squared), bool)
     solution = torch.zeros_like(target)
@@ -36,10 +36,10 @@ def solve_hessian(
         if not active.any():
             break
         image = model.hessian(direction)
-        curvature = fetch(model.inner(direction, image))
+        curvature = model.product(direction, image)
         positive = curvature > 0
         if reach is not None:
-            size = fetch(model.inner(direction, direction))
+            size = model.product(direction, direction)
             steepest, limit = np.fmax(steepest, curvature / size), reach / np.sqrt(size)
             is_flat = np.abs(curvature) < rounding * steepest * size
             if (is_flat := active & is_flat & (curvature * limit < squared)).any():
@@ -52,7 +52,7 @@ def solve_hessian(
         residual = add_scaled(residual, -step, image)
         # Rounding leaves the tangent space, where the Hessian would no longer be definite.
         residual = model.carry(choose(active, residual, target))
-        squared, before = fetch(model.inner(residual, residual)), squared
+        squared, before = model.product(residual, residual), squared
         active &= squared > goal
         direction = add_scaled(residual, np.where(active, squared / before, 0), direction)
     return solution, indefinite
@@ -75,7 +75,7 @@ def solve_in_region(
     room, overlap, size = radius**2, np.zeros(len(squared)), squared
     for _ in range(_most_products(residual)):
         image = model.hessian(direction)
-        curvature = fetch(model.inner(direction, image))
+        curvature = model.product(direction, image)
         to_edge = room / (overlap + np.sqrt(overlap**2 + size * room))
         is_inside = curvature * to_edge > squared
         step = np.where(active, np.where(is_inside, squared / curvature, to_edge), 0)
@@ -85,7 +85,7 @@ def solve_in_region(
         if not active.any():
             break
         residual = add_scaled(residual, -step, image)
-        squared, before = fetch(model.inner(residual, residual)), squared
+        squared, before = model.product(residual, residual), squared
         active &= squared > goal
         if not active.any():
             break

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchriem.manifolds import Manifold
 from torchriem.manifolds.internal import Linear, pull_back
 from torchriem.optim._local_model import LocalModel
-from torchriem.optim._per_problem import dot
 
 Cost = Callable[[Tensor], Tensor]
 
@@ -58,16 +57,19 @@ class CostModel(LocalModel):
             return values
         return values * self.factor.view(-1, *[1] * (values.ndim - 1))
 
-    def _costs(self, frame: Tensor) -> Tensor:
-        costs = self.function(frame.reshape(self.shape))
-        return self._scaled(costs.reshape(-1).to(frame.real.dtype))
+    def _differentiated(self, **options: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """The point, its cost and the scaled gradient, in the shapes that the cost works with."""
+        x = self.frame.reshape(self.shape).detach().requires_grad_()
+        with torch.enable_grad():
+            cost = self.function(x)
+            factor = torch.ones_like(cost) if self.factor is None else self.factor.view(cost.shape)
+            return x, cost, pull_back(cost, x, factor, **options)
 
     def _evaluate(self, frame: Tensor) -> None:
-        with torch.enable_grad():
-            x = frame.detach().requires_grad_()
-            cost = self._costs(x)
-            self.euclidean_gradient = pull_back(cost, x, torch.ones_like(cost))
-        self.frame, self.cost = frame, cost.detach()
+        self.frame = frame
+        _, cost, gradient = self._differentiated()
+        self.cost = self._scaled(cost.detach().reshape(-1).to(frame.dtype.to_real()))
+        self.euclidean_gradient = gradient.reshape(frame.shape)
         self.descent = -self.raised(self.euclidean_gradient)
         self._product: Linear | None = None
 
@@ -80,8 +82,6 @@ class CostModel(LocalModel):
         return self.manifold._retracted(frame, step)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        if self.has_ambient_metric:
-            return dot(u, v)
         return self.manifold.inner(self.frame, u, v).sum(1)
 
     def lowered(self, u: Tensor) -> Tensor:
@@ -104,12 +104,14 @@ class CostModel(LocalModel):
 
     def _ambient_hessian(self) -> Linear:
         """The gradient's graph is built once, and each product is one backward pass over it."""
-        with torch.enable_grad():
-            x = self.frame.detach().requires_grad_()
-            cost = self._costs(x)
-            gradient = pull_back(cost, x, torch.ones_like(cost), create_graph=True)
+        x, _, gradient = self._differentiated(create_graph=True)
         bending = self.manifold._bending(self.frame, self.euclidean_gradient)
-        return lambda u: pull_back(gradient, x, u, retain_graph=True) + bending(u)
+
+        def product(u: Tensor) -> Tensor:
+            image = pull_back(gradient, x, u.reshape(x.shape), retain_graph=True)
+            return image.reshape(u.shape) + bending(u)
+
+        return product
 
     def rounding_floor(self) -> Tensor:
         return torch.zeros_like(self.cost)

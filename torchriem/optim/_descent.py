@@ -72,7 +72,7 @@ class _Descent:
 
     @staticmethod
     def _measure(model: LocalModel) -> tuple[np.ndarray, np.ndarray]:
-        return fetch(model.cost), np.sqrt(fetch(model.inner(model.descent, model.descent)))
+        return fetch(model.cost), np.sqrt(model.product(model.descent, model.descent))
 
     def run(self) -> None:
         fresh = np.ones(len(self.state.cost), bool)
@@ -88,7 +88,7 @@ class _Descent:
                 self.subset = torch.from_numpy(np.flatnonzero(active)).to(self.state.frame.device)
                 active = active[active]
             fresh = self._try_step(active)
-            if not self.model.is_mean:
+            if not self.model.is_mean and not fresh.all():
                 leave_newton_line(self.state, active & ~fresh)
 
     def _aim(self, which: np.ndarray) -> None:
@@ -121,8 +121,8 @@ class _Descent:
             return np.zeros_like(active)
         self.model, self.subset = trial, None
         cost, norm = self._measure(trial)
-        carried = trial.carry(s.direction)
-        slope = -fetch(trial.inner(trial.descent, carried))
+        carried = s.direction if trial.has_ambient_metric else trial.carry(s.direction)
+        slope = -trial.product(trial.descent, carried)
         # Where the cost is flat to rounding, its slopes still show how it changed.
         change = cost - s.cost
         flat = np.abs(change) <= self.eps**0.5 * np.abs(s.cost) + s.cost_noise
@@ -131,7 +131,7 @@ class _Descent:
         if self.rule not in ("unit", "lipschitz"):
             accepted &= (change <= _ARMIJO * s.step * s.slope) | (flat & (norm <= s.goal))
 
-        bend, size = (slope - s.slope) / s.step, fetch(trial.inner(carried, carried))
+        bend, size = (slope - s.slope) / s.step, trial.product(carried, carried)
         s.stride = np.where(accepted, s.step * np.sqrt(size), s.stride)
         if self.rule == "trust-regions":
             resize_region(s, accepted, -change)

@@ -1,24 +1,22 @@
 """Limited-memory BFGS, in the matrix form of Byrd, Nocedal and Schnabel (1994)."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchriem.optim._local_model import LocalModel
-from torchriem.optim._per_problem import choose, dot, fetch, scaled
+from torchriem.optim._per_problem import as_rows, choose, from_rows, row_products
 
 _PAIRS = 10
 
 
-def _as_rows(u: Tensor) -> Tensor:
-    """(problems, 1, real coordinates)."""
-    return (torch.view_as_real(u.resolve_conj()) if u.is_complex() else u).reshape(len(u), 1, -1)
-
-
-def _from_rows(rows: Tensor, like: Tensor) -> Tensor:
-    if like.is_complex():
-        return torch.view_as_complex(rows.view(*like.shape, 2))
-    return rows.view(like.shape)
+def _combined(weights: np.ndarray, rows: Any) -> Any:
+    """(problems, k) and (problems, k, size) give (problems, size)."""
+    if isinstance(rows, Tensor):
+        return (torch.from_numpy(weights).to(rows.dtype).to(rows.device)[:, None] @ rows)[:, 0]
+    return (weights.astype(rows.dtype, copy=False)[:, None] @ rows)[:, 0]
 
 
 class Memory:
@@ -29,50 +27,53 @@ class Memory:
     """
 
     def __init__(self, model: LocalModel) -> None:
-        self.frame, self.covector = model.frame, model.lowered(model.descent)
-        count, _, size = (rows := _as_rows(model.frame)).shape
-        self.steps, self.changes = rows.new_zeros(2, count, _PAIRS, size)
-        self.pairings = np.zeros((count, 1, _PAIRS))  # s_i . y_i
+        count, self.frame, self.covector = (
+            len(model.frame),
+            model.frame,
+            model.lowered(model.descent),
+        )
+        self.steps, self.changes = (
+            as_rows(self.frame.new_zeros(count * _PAIRS, *self.frame.shape[1:])).reshape(
+                count, _PAIRS, -1
+            )
+            for _ in range(2)
+        )
+        self.pairings = np.zeros((count, _PAIRS))  # s_i . y_i
         # The inverse of R, with R_ij = s_i . y_j unless i is newer than j.
         self.inverse = np.zeros((count, _PAIRS, _PAIRS))
         self.learned = np.zeros(count, int)
-        self.scale = np.ones(count)
-
-    def forget(self, which: np.ndarray) -> None:
-        self.inverse[which], self.learned[which] = 0, 0
+        self.scale = np.full(count, np.nan)
 
     def learn(self, model: LocalModel, which: np.ndarray) -> None:
         """Add the step to the model's point, in place of the oldest, if the cost curved upwards."""
         covector = model.lowered(model.descent)
-        step, change = model.frame - self.frame, self.covector - covector
+        step = as_rows(model.frame) - as_rows(self.frame)
+        change = raised = as_rows(self.covector) - as_rows(covector)
         self.frame = choose(which, model.frame, self.frame)
         self.covector = choose(which, covector, self.covector)
-        pairing = fetch(dot(step, change))
-        scale = pairing / fetch(dot(change, model.raised(change)))
-        rows = np.flatnonzero(which & (pairing > 0) & (scale > 0) & (scale < np.inf))
-        if not len(rows):
-            return
-        slots, pairing, change = self.learned[rows] % _PAIRS, pairing[rows], _as_rows(change)
+        if not model.has_ambient_metric:
+            raised = as_rows(model.raised(from_rows(change, self.frame)))
+        pairing = row_products(step, change)
+        scale = pairing / row_products(change, raised)
+        (rows,) = (which & (pairing > 0) & (scale > 0) & (scale < np.inf)).nonzero()
+        slots, pairing = self.learned[rows] % _PAIRS, pairing[rows]
         self.inverse[rows, slots] = self.inverse[rows, :, slots] = 0
-        column = (self.inverse @ fetch(change @ self.steps.mT).mT)[rows, :, 0]
-        self.inverse[rows, :, slots] = -column / pairing[:, None]
-        self.inverse[rows, slots, slots], self.pairings[rows, 0, slots] = 1 / pairing, pairing
+        column = np.vecdot(self.inverse, row_products(self.steps, change[:, None])[:, None])
+        self.inverse[rows, :, slots] = column[rows] / -pairing[:, None]
+        self.inverse[rows, slots, slots], self.pairings[rows, slots] = 1 / pairing, pairing
+        self.steps[rows, slots], self.changes[rows, slots] = step[rows], change[rows]
         self.scale[rows] = scale[rows]
         self.learned[rows] += 1
-        source, target = torch.from_numpy(np.stack([rows, rows * _PAIRS + slots])).to(step.device)
-        for store, new in ((self.steps, _as_rows(step)), (self.changes, change)):
-            store.flatten(0, 1).index_copy_(0, target, new[:, 0].index_select(0, source))
 
     def direction(self, model: LocalModel, curvature: np.ndarray) -> Tensor:
         """The quasi-Newton step. With no pairs yet, `curvature` stands for the Hessian."""
-
-        def beside(weights: np.ndarray) -> Tensor:
-            return torch.from_numpy(weights).to(self.steps.dtype).to(self.steps.device)
-
-        covector = _as_rows(self.covector)
-        first = fetch(covector @ self.steps.mT) @ self.inverse.mT
-        rest = torch.baddbmm(covector, beside(first), self.changes, alpha=-1)
+        covector = as_rows(self.covector)
+        first = np.vecdot(self.inverse, row_products(self.steps, covector[:, None])[:, None])
+        guess = covector - _combined(first, self.changes)
+        if not model.has_ambient_metric:
+            guess = as_rows(model.raised(from_rows(guess, self.frame)))
         scale = np.where(self.learned > 0, self.scale, 1 / curvature)
-        guess = _as_rows(scaled(scale, model.raised(_from_rows(rest, self.frame))))
-        second = (first * self.pairings - fetch(guess @ self.changes.mT)) @ self.inverse
-        return model.carry(_from_rows(torch.baddbmm(guess, beside(second), self.steps), self.frame))
+        guess = _combined(scale[:, None], guess[:, None])
+        missed = first * self.pairings - row_products(self.changes, guess[:, None])
+        correction = _combined(_combined(missed, self.inverse), self.steps)
+        return model.carry(from_rows(guess + correction, self.frame))

@@ -6,19 +6,11 @@ from torch import Tensor
 
 from torchriem.optim._conjugate_gradient import solve_hessian, solve_in_region
 from torchriem.optim._local_model import LocalModel
-from torchriem.optim._per_problem import add_scaled, choose, fetch
+from torchriem.optim._per_problem import add_scaled, choose
 from torchriem.optim._state import MAX_BACKTRACKS, State
 
 # A direction, the cost's slope along it, and the multiple of it to try first.
 Line = tuple[Tensor, np.ndarray, np.ndarray]
-
-
-def _forcing(model: LocalModel, s: State, which: np.ndarray, most: float) -> np.ndarray:
-    """The share of the gradient that a Hessian solve may leave over."""
-    # A residual of the order of the squared norm keeps convergence quadratic.
-    size = s.norm if model.is_mean else s.norm / s.first_norm
-    forcing = np.maximum(most * np.minimum(1, size), 0.2 * s.goal / s.norm)
-    return np.where(which, np.maximum(forcing, 10 * torch.finfo(s.frame.dtype).eps), 1)
 
 
 def or_gradient(
@@ -29,7 +21,7 @@ def or_gradient(
     distrusted: np.ndarray | bool = False,
 ) -> Line:
     """The whole of a step where it descends, and elsewhere the gradient's."""
-    slope, step = -fetch(model.inner(model.descent, direction)), np.ones_like(s.step)
+    slope, step = -model.product(model.descent, direction), np.ones_like(s.step)
     fall_back = which & (~(slope < 0) | np.isinf(slope) | distrusted)
     if fall_back.any():
         direction = choose(fall_back, model.descent, direction)
@@ -40,7 +32,10 @@ def or_gradient(
 
 
 def newton_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
-    forcing = _forcing(model, s, which, 0.005)
+    # A residual of the order of the squared norm keeps convergence quadratic.
+    size = s.norm if model.is_mean else s.norm / s.first_norm
+    forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * s.goal / s.norm)
+    forcing = np.where(which, np.maximum(forcing, 10 * torch.finfo(s.frame.dtype).eps), 1)
     # Where the cost is linear no curvature gives a length, so the steps grow while they gain.
     # Other problems may just be badly scaled, and their tiny curvatures are exact.
     may_be_flat = not model.is_mean and s.is_degenerate.any()
@@ -54,7 +49,10 @@ def newton_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
 def trust_region_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
     """The best step within the radius. One that fails is shortened, which needs no new solve
     (Nocedal and Yuan, "Combining trust region and line search techniques", 1998)."""
-    forcing = np.where(which, np.minimum(_forcing(model, s, which, 1.0), 0.1), 1)
+    # Convergence of order 1.5. Where a symmetry of the cost makes the Hessian singular, the
+    # tighter solves of order 2 chase its null space, at several times the work.
+    forcing = np.maximum(np.sqrt(s.norm / s.first_norm), 0.5 * s.goal / s.norm)
+    forcing = np.where(which, np.minimum(forcing, 0.1), 1)
     direction, gain = solve_in_region(model, s.norm**2, forcing, s.radius)
     s.promise = np.where(which, gain, s.promise)
     return or_gradient(model, s, which, direction)
@@ -88,9 +86,9 @@ def leave_newton_line(s: State, rejected: np.ndarray) -> None:
 def conjugate_line(model: LocalModel, s: State, last_descent: Tensor) -> Line:
     """Hestenes and Stiefel's direction, restarted where it does not descend."""
     before, change = model.carry(s.direction), model.descent - model.carry(last_descent)
-    beta = -fetch(model.inner(model.descent, change)) / fetch(model.inner(before, change))
-    slope = -(s.norm**2) - beta * fetch(model.inner(model.descent, before))
+    beta = -model.product(model.descent, change) / model.product(before, change)
+    slope = -(s.norm**2) - beta * model.product(model.descent, before)
     useful = (s.iterations > 0) & (beta > 0) & np.isfinite(beta) & (slope < -0.01 * s.norm**2)
     direction = add_scaled(model.descent, np.where(useful, beta, 0), before)
     slope = np.where(useful, slope, -(s.norm**2))
-    return direction, slope, -slope / (s.curvature * fetch(model.inner(direction, direction)))
+    return direction, slope, -slope / (s.curvature * model.product(direction, direction))

@@ -3,7 +3,10 @@
 import abc
 from typing import Self
 
+import numpy as np
 from torch import Tensor
+
+from torchriem.optim._per_problem import dot, fetch
 
 
 class LocalModel(abc.ABC):
@@ -18,6 +21,7 @@ class LocalModel(abc.ABC):
     factor: Tensor | None = None  # by which each cost was multiplied, to keep it in range
     unit: Tensor | None = None  # a length that the default tolerance is a share of
     is_mean = False  # then the Hessian is near the identity, and the problems can be subset
+    has_ambient_metric = False  # then `inner` is the sum of products, and `carry` is orthogonal
 
     @abc.abstractmethod
     def at(self, frame: Tensor, problems: Tensor | None = None) -> Self:
@@ -40,6 +44,10 @@ class LocalModel(abc.ABC):
     @abc.abstractmethod
     def rounding_floor(self) -> Tensor:
         """A gradient norm that rounding alone can cause; it may be too low, never too high."""
+
+    def product(self, u: Tensor, v: Tensor) -> np.ndarray:
+        """`inner`, on the host."""
+        return dot(u, v) if self.has_ambient_metric else fetch(self.inner(u, v))
 
     def lipschitz(self) -> Tensor:
         """An upper bound on the Hessian."""

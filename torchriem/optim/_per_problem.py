@@ -1,6 +1,8 @@
 """One number for each problem. They steer the solvers, so they live on the host, in NumPy,
 where an operation on a short array costs a fifth of torch's."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,10 +12,33 @@ def fetch(scalars: Tensor) -> np.ndarray:
     return scalars.numpy(force=True).astype(np.float64)
 
 
-def dot(u: Tensor, v: Tensor) -> Tensor:
-    """The real sum of products of each problem's entries."""
-    products = torch.linalg.vecdot(u.flatten(1), v.flatten(1))
-    return products.real if products.is_complex() else products
+def as_rows(u: Tensor) -> Any:
+    """(problems, real coordinates). On the CPU it is a NumPy view, for the same reason."""
+    if u.is_complex():
+        u = torch.view_as_real(u.resolve_conj())
+    return (u.numpy(force=True) if u.is_cpu else u).reshape(u.shape[0], -1)
+
+
+def _as_tensor(array: Any) -> Tensor:
+    return array if isinstance(array, Tensor) else torch.from_numpy(array)
+
+
+def from_rows(rows: Any, like: Tensor) -> Tensor:
+    if like.is_complex():
+        return torch.view_as_complex(_as_tensor(rows.reshape(*like.shape, 2)))
+    return _as_tensor(rows.reshape(like.shape))
+
+
+def row_products(a: Any, b: Any) -> np.ndarray:
+    """Sums of products over the last axis of `as_rows`."""
+    if isinstance(a, Tensor):
+        return fetch(torch.linalg.vecdot(a, b))
+    return np.vecdot(a, b).astype(np.float64, copy=False)
+
+
+def dot(u: Tensor, v: Tensor) -> np.ndarray:
+    rows = as_rows(u)
+    return row_products(rows, rows if v is u else as_rows(v))
 
 
 def _beside(scalars: np.ndarray, u: Tensor, dtype: torch.dtype) -> Tensor:

@@ -59,14 +59,14 @@ class Stopping:
         jitter = torch.from_numpy(signs).to(s.frame.dtype).to(s.frame.device)
         probe = model.at(s.frame + s.frame * jitter)
         change = probe.carry(probe.descent - s.descent)
-        noise = np.sqrt(fetch(probe.inner(change, change))) + fetch(probe.rounding_floor())
+        noise = np.sqrt(probe.product(change, change)) + fetch(probe.rounding_floor())
         is_lost = is_small = stuck & (s.norm <= _NOISE_FACTOR * noise)
         if self.is_relative:  # a start at the solution has no slope to be small against
             is_small = is_lost | stuck & (s.norm <= self.tol * np.minimum(self.factor, s.curvature))
             is_small = is_small | stuck & self._is_cornered(s)
         if not model.is_mean and is_small.any():
             # At a kink the probe sees a jump, which is no rounding and does not grow with the step.
-            blur = np.sqrt(np.abs(fetch(probe.inner(s.frame * jitter, s.frame * jitter))))
+            blur = np.sqrt(np.abs(probe.product(s.frame * jitter, s.frame * jitter)))
             jump = np.fmax(noise, s.norm)
             is_smooth = _outgrows(model, s, jump, is_small, blur / self.eps**0.5)
             # Near zero a point has no size to go by, so the step is one that the cost resolves.
@@ -98,6 +98,6 @@ def _outgrows(
             break
         if (far := s.model_along(model, which, length / s.norm, s.descent)) is not None:
             change = far.carry(far.descent - s.descent)
-            growth = np.where(which, np.sqrt(fetch(far.inner(change, change))) / noise, growth)
+            growth = np.where(which, np.sqrt(far.product(change, change)) / noise, growth)
         which, length = which & ~np.isfinite(growth), length / 4
     return growth >= _SMOOTH_GROWTH
