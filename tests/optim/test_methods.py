@@ -77,3 +77,16 @@ def test_the_nearest_point_on_every_space(space, method):
         return m._sum(((x - target).conj() * (x - target)).real)
 
     assert cost(minimize(cost, start, m, method=method, tol=1e-7).point).max() < 1e-11
+
+
+@pytest.mark.parametrize("method", ["newton", "trust-regions", "lbfgs", "cg"])
+def test_problems_that_finish_early_keep_their_place_and_their_unit(method):
+    units = torch.tensor([1e-30, 1, 1e30, 1, 1e-30, 1e30], dtype=F64)
+    quartic, target = torch.tensor([0, 30, 0, 0, 1, 0]), torch.randn(6, 3, dtype=F64)
+
+    def cost(x):
+        return units * ((x - target).square().sum(1) + quartic * (x - target).pow(4).sum(1))
+
+    found = minimize(cost, torch.zeros_like(target), Euclidean(), method=method)
+    assert found.converged.all() and len(found.iterations.unique()) > 1
+    assert_near(found.point, target, 1e-9)

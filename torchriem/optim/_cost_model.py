@@ -1,6 +1,5 @@
 """Any cost written in torch, as the descent loop sees it."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Self
@@ -18,7 +17,11 @@ Cost = Callable[[Tensor], Tensor]
 class CostModel(LocalModel):
     """A cost differentiated by autograd. A frame is (problems, points of each, *point shape)."""
 
-    def __init__(self, cost: Cost, manifold: Manifold, x0: Tensor) -> None:
+    def __init__(
+        self, cost: Cost, manifold: Manifold, x0: Tensor, *, drops_finished: bool = False
+    ) -> None:
+        self.drops_finished = drops_finished
+        self.problems: Tensor | None = None  # those of the cost's batch that are left
         self.function, self.manifold, self.shape = cost, manifold, x0.shape
         self.has_ambient_metric = manifold._has_ambient_metric
         with torch.enable_grad():
@@ -32,7 +35,8 @@ class CostModel(LocalModel):
                 f"{tuple(batch)}, not the shape {tuple(value.shape)}"
             )
         self.batch = value.shape
-        self._evaluate(x0.detach().reshape(value.numel(), -1, *x0.shape[len(batch) :]))
+        self.start = x0.detach().reshape(value.numel(), -1, *x0.shape[len(batch) :])
+        self._evaluate(self.start)
         self.factor = self._factor_into_range()
         if self.factor is not None:
             self._evaluate(self.frame)
@@ -57,9 +61,18 @@ class CostModel(LocalModel):
             return values
         return values * self.factor.view(-1, *[1] * (values.ndim - 1))
 
+    def _with_dropped(self, values: Tensor, filling: Tensor) -> Tensor:
+        """The cost always takes the whole batch, in the shape of x0."""
+        if self.problems is not None:
+            values = filling.index_copy(0, self.problems, values)
+        return values.reshape(self.shape)
+
+    def _without_dropped(self, values: Tensor) -> Tensor:
+        return values if self.problems is None else values[self.problems]
+
     def _differentiated(self, **options: bool) -> tuple[Tensor, Tensor, Tensor]:
         """The point, its cost and the scaled gradient, in the shapes that the cost works with."""
-        x = self.frame.reshape(self.shape).detach().requires_grad_()
+        x = self._with_dropped(self.frame, self.start).detach().requires_grad_()
         with torch.enable_grad():
             cost = self.function(x)
             factor = torch.ones_like(cost) if self.factor is None else self.factor.view(cost.shape)
@@ -68,13 +81,17 @@ class CostModel(LocalModel):
     def _evaluate(self, frame: Tensor) -> None:
         self.frame = frame
         _, cost, gradient = self._differentiated()
-        self.cost = self._scaled(cost.detach().reshape(-1).to(frame.dtype.to_real()))
-        self.euclidean_gradient = gradient.reshape(frame.shape)
+        cost = self._scaled(cost.detach().reshape(-1).to(frame.dtype.to_real()))
+        self.cost = self._without_dropped(cost)
+        self.euclidean_gradient = self._without_dropped(gradient.reshape(self.start.shape))
         self.descent = -self.raised(self.euclidean_gradient)
         self._product: Linear | None = None
 
     def at(self, frame: Tensor, problems: Tensor | None = None) -> Self:
-        other = copy.copy(self)
+        other = object.__new__(type(self))  # copy.copy takes as long as a small cost
+        vars(other).update(vars(self))
+        if problems is not None:
+            other.problems = problems if self.problems is None else self.problems[problems]
         other._evaluate(frame)
         return other
 
@@ -106,10 +123,11 @@ class CostModel(LocalModel):
         """The gradient's graph is built once, and each product is one backward pass over it."""
         x, _, gradient = self._differentiated(create_graph=True)
         bending = self.manifold._bending(self.frame, self.euclidean_gradient)
+        at_rest = torch.zeros_like(self.start)
 
         def product(u: Tensor) -> Tensor:
-            image = pull_back(gradient, x, u.reshape(x.shape), retain_graph=True)
-            return image.reshape(u.shape) + bending(u)
+            image = pull_back(gradient, x, self._with_dropped(u, at_rest), retain_graph=True)
+            return self._without_dropped(image.reshape(at_rest.shape)) + bending(u)
 
         return product
 

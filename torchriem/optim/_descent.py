@@ -82,14 +82,22 @@ class _Descent:
                 return
             if (fresh & active).any():
                 self._aim(fresh & active)
-            if self.model.is_mean and 2 * active.sum() <= len(active):
-                self.retired.append(self.state.select(np.flatnonzero(~active)))
-                self.state = self.state.select(np.flatnonzero(active))
-                self.subset = torch.from_numpy(np.flatnonzero(active)).to(self.state.frame.device)
+            if self.model.drops_finished and 2 * active.sum() <= len(active):
+                self._retire(active)
                 active = active[active]
             fresh = self._try_step(active)
             if not self.model.is_mean and not fresh.all():
                 leave_newton_line(self.state, active & ~fresh)
+
+    def _retire(self, active: np.ndarray) -> None:
+        """Drop the other problems. The model follows when it is next evaluated."""
+        keep = np.flatnonzero(active)
+        self.retired.append(self.state.select(np.flatnonzero(~active)))
+        self.state = self.state.select(keep)
+        index = torch.from_numpy(keep).to(self.state.frame.device)
+        self.subset = index if self.subset is None else self.subset[index]
+        if self.memory is not None:
+            self.memory.keep(keep)
 
     def _aim(self, which: np.ndarray) -> None:
         """Start a new line for the problems whose accepted point `self.model` is at."""
@@ -172,17 +180,16 @@ class _Descent:
         frame = self.state.frame
         if self.retired:
             frame = torch.cat([part.frame for part in parts])[torch.from_numpy(order)]
-        norm, iterations, at_floor, goal = (
+        norm, iterations, at_floor, goal, at_kink, backtracks = (
             np.concatenate([getattr(part, name) for part in parts])[order]
-            for name in ("norm", "iterations", "at_floor", "goal")
+            for name in ("norm", "iterations", "at_floor", "goal", "at_kink", "backtracks")
         )
         history = np.tile(norm, (iterations.max() + 1, 1))
         for problems, steps, norms in self.log:
             history[steps, problems] = norms
         converged = (norm <= goal) | (at_floor & self.stopping.floor_suffices)
         history, goal = history / self.stopping.factor, goal / self.stopping.factor
-        s = self.state  # only means retire, and their costs are smooth
-        stalled = None if self.model.is_mean else s.at_kink | (s.backtracks >= MAX_BACKTRACKS)
+        stalled = None if self.model.is_mean else at_kink | (backtracks >= MAX_BACKTRACKS)
         return frame, Report(converged, iterations, at_floor, history, goal, stalled)
 
 

@@ -44,6 +44,9 @@ class Memory:
         self.learned = np.zeros(count, int)
         self.scale = np.full(count, np.nan)
 
+    def keep(self, problems: np.ndarray) -> None:
+        vars(self).update({name: part[problems] for name, part in vars(self).items()})
+
     def learn(self, model: LocalModel, which: np.ndarray) -> None:
         """Add the step to the model's point, in place of the oldest, if the cost curved upwards."""
         covector = model.lowered(model.descent)

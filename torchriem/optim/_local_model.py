@@ -20,12 +20,13 @@ class LocalModel(abc.ABC):
     descent: Tensor  # minus the gradient
     factor: Tensor | None = None  # by which each cost was multiplied, to keep it in range
     unit: Tensor | None = None  # a length that the default tolerance is a share of
-    is_mean = False  # then the Hessian is near the identity, and the problems can be subset
+    is_mean = False  # then the Hessian is near the identity
+    drops_finished = True  # `at` can keep only some problems
     has_ambient_metric = False  # then `inner` is the sum of products, and `carry` is orthogonal
 
     @abc.abstractmethod
     def at(self, frame: Tensor, problems: Tensor | None = None) -> Self:
-        """The model at other frames. That of a mean can also keep only some `problems`."""
+        """The model at other frames, perhaps of only some of its `problems`."""
 
     @abc.abstractmethod
     def moved(self, frame: Tensor, step: Tensor) -> Tensor:

@@ -60,5 +60,5 @@ def minimize(
         raise TypeError(f"minimize takes a torchriem manifold, not {type(manifold).__name__}")
     x0 = manifold._working_points(x0).clone()
     manifold._require_points(x0, "minimize", "x0")
-    model = CostModel(cost, manifold, manifold.projx(x0.detach()))
+    model = CostModel(cost, manifold, manifold.projx(x0.detach()), drops_finished=True)
     return run_to_solution(model, method, tol, max_iter, "minimize")

@@ -41,7 +41,7 @@ class Stopping:
 
     def unfinished(self, model: LocalModel, s: State, fresh: np.ndarray) -> np.ndarray:
         if self.is_relative:
-            slope = np.minimum(self.factor, s.first_norm)
+            slope = np.minimum(self.factor[s.problem], s.first_norm)
             s.goal = self.tol * np.fmin(slope, s.curvature)
         active = (s.norm > s.goal) & (s.iterations < self.max_iter) & ~s.at_floor
         active &= (s.backtracks < MAX_BACKTRACKS) & ~s.at_kink
@@ -62,7 +62,9 @@ class Stopping:
         noise = np.sqrt(probe.product(change, change)) + fetch(probe.rounding_floor())
         is_lost = is_small = stuck & (s.norm <= _NOISE_FACTOR * noise)
         if self.is_relative:  # a start at the solution has no slope to be small against
-            is_small = is_lost | stuck & (s.norm <= self.tol * np.minimum(self.factor, s.curvature))
+            is_small = is_lost | stuck & (
+                s.norm <= self.tol * np.minimum(self.factor[s.problem], s.curvature)
+            )
             is_small = is_small | stuck & self._is_cornered(s)
         if not model.is_mean and is_small.any():
             # At a kink the probe sees a jump, which is no rounding and does not grow with the step.
