@@ -265,6 +265,13 @@ class Manifold(geoopt.Manifold):
         """
         return bending_of(lambda u: self.expmap(x, self._nearby_tangent(x, u)), gradient)
 
+    def _block_squares(self, x: Tensor, u: Tensor) -> Tensor:
+        """The squared length of each part of u that may have a unit of its own, broadcast over it.
+
+        Scaling such parts keeps a vector tangent. They are whole points, factors or coordinates.
+        """
+        return self.component_inner(x, u)
+
     @property
     def _has_ambient_metric(self) -> bool:
         return type(self).inner is Manifold.inner

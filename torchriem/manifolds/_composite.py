@@ -117,6 +117,11 @@ class Composite(Manifold):
     def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
         return self._factorwise(self._each("_bending", x, gradient))
 
+    def _block_squares(self, x: Tensor, u: Tensor) -> Tensor:
+        squares = self._weighed(self._each("_block_squares", x, u))
+        parts = zip(squares, self.unpack_tensor(u), strict=True)
+        return self._pack_tangent(*(own.expand(part.shape) for own, part in parts))
+
     def _factorwise(self, maps: Sequence[Linear]) -> Linear:
         def apply(u: Tensor) -> Tensor:
             parts = zip(maps, self.unpack_tensor(u), strict=True)

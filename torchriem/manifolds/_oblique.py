@@ -64,6 +64,9 @@ class Oblique(Manifold):
     def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
         return (-(x * gradient).sum(-2, keepdim=True)).mul
 
+    def _block_squares(self, x: Tensor, u: Tensor) -> Tensor:
+        return u.square().sum(-2, keepdim=True)
+
     def _mean_guess(self, cloud: Cloud) -> Tensor:
         return self.projx(cloud.average(cloud.points))
 

@@ -111,6 +111,9 @@ class CostModel(LocalModel):
     def raised(self, covector: Tensor) -> Tensor:
         return self.manifold.egrad2rgrad(self.frame, covector)
 
+    def block_squares(self, u: Tensor) -> Tensor:
+        return self.manifold._block_squares(self.frame, u)
+
     def carry(self, u: Tensor) -> Tensor:
         return self.manifold._nearby_tangent(self.frame, u)
 

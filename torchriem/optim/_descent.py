@@ -4,6 +4,7 @@ Each pass evaluates one trial point a problem, and that evaluation also starts t
 Problems accept, backtrack and finish on their own; finished ones are dropped from the batch.
 """
 
+import itertools
 from typing import Literal
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchriem.optim._lines import (
 )
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import choose, fetch
+from torchriem.optim._rescaling import Rescaled, hold_still, rescale
 from torchriem.optim._solution import Report
 from torchriem.optim._state import MAX_BACKTRACKS, State
 from torchriem.optim._stopping import Stopping
@@ -30,6 +32,9 @@ Rule = Literal["newton", "trust-regions", "lbfgs", "cg", "gradient", "unit", "li
 _SECOND_ORDER = ("newton", "trust-regions")
 
 _ARMIJO = 1e-4
+# The coordinates' scales are looked at after this many passes, and each time that they triple.
+_FIRST_LOOK = 10
+_MAX_RESTARTS = 20
 
 
 class _Descent:
@@ -39,7 +44,7 @@ class _Descent:
         self.eps = torch.finfo(model.cost.dtype).eps
         self.subset: Tensor | None = None
         cost, norm = self._measure(model)
-        count = len(cost)
+        count, true_norm = len(cost), model.true_norm(norm)
         self.state = State(
             problem=np.arange(count),
             frame=model.frame,
@@ -56,9 +61,13 @@ class _Descent:
             cost_noise=100 * self.eps * np.abs(cost),
             best_norm=norm,
             first_norm=norm,
+            true_norm=true_norm,
+            unit=np.ones(count),
+            unit_slope=self.stopping.factor,
             goal=self.stopping.first_goal,
             iterations=np.zeros(count, int),
             backtracks=np.zeros(count, int),
+            restarts=np.zeros(count, int),
             idle=np.zeros(count, int),
             at_floor=np.zeros(count, bool),
             at_kink=np.zeros(count, bool),
@@ -68,7 +77,10 @@ class _Descent:
         self.last_descent = model.descent
         self.memory = Memory(model) if rule == "lbfgs" else None
         self.retired: list[State] = []
-        self.log = [(self.state.problem, self.state.iterations, norm)]
+        self.log = [(self.state.problem, self.state.iterations, true_norm)]
+        self.has_blocks = not model.is_mean and model.block_squares(model.descent).numel() > count
+        if self.has_blocks:
+            self.start, self.first_covector = model.frame, model.lowered(model.descent)
 
     @staticmethod
     def _measure(model: LocalModel) -> tuple[np.ndarray, np.ndarray]:
@@ -76,18 +88,64 @@ class _Descent:
 
     def run(self) -> None:
         fresh = np.ones(len(self.state.cost), bool)
-        while True:
+        next_look = _FIRST_LOOK
+        for passes in itertools.count():
             active = self.stopping.unfinished(self.model, self.state, fresh)
+            if self.has_blocks:
+                due = active & (passes == next_look)
+                next_look *= 3 if passes == next_look else 1
+                if self._retires(active) or not active.any():
+                    due |= ~active & ~self.stopping.is_beyond_doubt(self.state)
+                if (restarted := self._rescale(due)).any():
+                    fresh = fresh | restarted
+                    active = self.stopping.unfinished(self.model, self.state, fresh)
             if not active.any():
                 return
             if (fresh & active).any():
                 self._aim(fresh & active)
-            if self.model.drops_finished and 2 * active.sum() <= len(active):
+            if self._retires(active):
                 self._retire(active)
                 active = active[active]
             fresh = self._try_step(active)
             if not self.model.is_mean and not fresh.all():
                 leave_newton_line(self.state, active & ~fresh)
+
+    def _rescale(self, which: np.ndarray) -> np.ndarray:
+        """Restart those that turn out badly scaled in a better metric, and return which."""
+        s = self.state
+        which = which & (s.restarts < _MAX_RESTARTS)
+        if not which.any():
+            return which
+        if self.model.frame is not s.frame:
+            self.model, self.subset = self.model.at(s.frame, self.subset), None
+        extent = torch.maximum(s.frame.abs(), self.start[s.problem].abs())
+        found = rescale(self.model, which, extent, self.rule in _SECOND_ORDER)
+        restarted = np.zeros_like(which) if found is None else self._restart(*found)
+        # Half the restarts are kept back, so that nothing stays held in the end.
+        if (doubtful := which & s.at_floor & (s.restarts < _MAX_RESTARTS // 2)).any():
+            moving = self.stopping.unresolved(self.model, s)
+            if found := hold_still(self.model, doubtful, moving, s.curvature):
+                restarted = restarted | self._restart(*found)
+        return restarted
+
+    def _restart(self, model: Rescaled, which: np.ndarray) -> np.ndarray:
+        s = self.state
+        norm, first = self._measure(model)[1], model.raised(self.first_covector[s.problem])
+        unit = np.sqrt(fetch(model.weights.flatten(1).amin(1)))
+        s.restart(
+            which, norm=norm, best_norm=norm, first_norm=np.sqrt(model.product(first, first)),
+            unit=unit, unit_slope=unit, curvature=1.0, radius=norm, stride=norm,
+            backtracks=0, idle=0, at_floor=False, at_kink=False, is_degenerate=False,
+        )  # fmt: skip
+        self.model, s.descent = model, choose(which, model.descent, s.descent)
+        if self.rule == "cg":  # conjugacy held in the old metric
+            s.direction = choose(which, torch.zeros_like(s.direction), s.direction)
+        if self.memory is not None:
+            self.memory.forget(model, which)
+        return which
+
+    def _retires(self, active: np.ndarray) -> bool:
+        return self.model.drops_finished and 2 * np.count_nonzero(active) <= len(active)
 
     def _retire(self, active: np.ndarray) -> None:
         """Drop the other problems. The model follows when it is next evaluated."""
@@ -168,10 +226,13 @@ class _Descent:
         s.iterations = s.iterations + accepted
         s.curvature = np.where(accepted, curvature, s.curvature)
         s.cost, s.norm = np.where(accepted, cost, s.cost), np.where(accepted, norm, s.norm)
+        s.true_norm = (
+            s.norm if trial.is_mean else np.where(accepted, trial.true_norm(norm), s.true_norm)
+        )
         self.last_descent = s.descent
         s.frame = choose(accepted, trial.frame, s.frame)
         s.descent = choose(accepted, trial.descent, s.descent)
-        self.log.append((s.problem, s.iterations, s.norm))
+        self.log.append((s.problem, s.iterations, s.true_norm))
         return accepted
 
     def finish(self) -> tuple[Tensor, Report]:
@@ -180,14 +241,15 @@ class _Descent:
         frame = self.state.frame
         if self.retired:
             frame = torch.cat([part.frame for part in parts])[torch.from_numpy(order)]
-        norm, iterations, at_floor, goal, at_kink, backtracks = (
-            np.concatenate([getattr(part, name) for part in parts])[order]
-            for name in ("norm", "iterations", "at_floor", "goal", "at_kink", "backtracks")
+        names = ("norm", "true_norm", "goal", "iterations", "backtracks", "at_floor", "at_kink")
+        norm, true_norm, goal, iterations, backtracks, at_floor, at_kink = (
+            np.concatenate([getattr(part, name) for part in parts])[order] for name in names
         )
-        history = np.tile(norm, (iterations.max() + 1, 1))
+        history = np.tile(true_norm, (iterations.max() + 1, 1))
         for problems, steps, norms in self.log:
             history[steps, problems] = norms
         converged = (norm <= goal) | (at_floor & self.stopping.floor_suffices)
+        goal = np.where(norm > 0, goal * (true_norm / norm), goal)
         history, goal = history / self.stopping.factor, goal / self.stopping.factor
         stalled = None if self.model.is_mean else at_kink | (backtracks >= MAX_BACKTRACKS)
         return frame, Report(converged, iterations, at_floor, history, goal, stalled)

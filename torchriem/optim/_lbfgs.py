@@ -47,6 +47,10 @@ class Memory:
     def keep(self, problems: np.ndarray) -> None:
         vars(self).update({name: part[problems] for name, part in vars(self).items()})
 
+    def forget(self, model: LocalModel, which: np.ndarray) -> None:
+        self.inverse[which], self.learned[which] = 0, 0
+        self.frame = choose(which, model.frame, self.frame)
+
     def learn(self, model: LocalModel, which: np.ndarray) -> None:
         """Add the step to the model's point, in place of the oldest, if the cost curved upwards."""
         covector = model.lowered(model.descent)

@@ -61,3 +61,11 @@ class LocalModel(abc.ABC):
     def raised(self, covector: Tensor) -> Tensor:
         """The tangent vector that `lowered` takes to this covector. Not for means."""
         raise NotImplementedError
+
+    def block_squares(self, u: Tensor) -> Tensor:
+        """Squared lengths of the parts of u that can be scaled alone. Not for means."""
+        raise NotImplementedError
+
+    def true_norm(self, norm: np.ndarray) -> np.ndarray:
+        """The gradient's norm in the manifold's own metric, given that in `inner`."""
+        return norm

@@ -32,9 +32,13 @@ class State:
     cost_noise: np.ndarray
     best_norm: np.ndarray
     first_norm: np.ndarray
+    true_norm: np.ndarray  # in the manifold's own metric, where the model has another
+    unit: np.ndarray  # the length of a unit step in the coordinate that weighs least
+    unit_slope: np.ndarray  # a gradient norm of 1 in the cost's own units, or with weights, `unit`
     goal: np.ndarray  # the gradient norm that counts as converged
     iterations: np.ndarray
     backtracks: np.ndarray
+    restarts: np.ndarray
     idle: np.ndarray  # passes without progress
     at_floor: np.ndarray
     at_kink: np.ndarray
@@ -45,6 +49,11 @@ class State:
         index = torch.from_numpy(keep).to(self.frame.device)
         values = (getattr(self, field.name) for field in fields(self))
         return State(*(value[index if isinstance(value, Tensor) else keep] for value in values))
+
+    def restart(self, which: np.ndarray, **values: np.ndarray | float) -> None:
+        for name, value in values.items():
+            setattr(self, name, np.where(which, value, getattr(self, name)))
+        self.restarts = self.restarts + which
 
     def model_along(
         self,

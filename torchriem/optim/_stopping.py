@@ -2,9 +2,10 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchriem.optim._local_model import LocalModel
-from torchriem.optim._per_problem import fetch
+from torchriem.optim._per_problem import fetch, scaled
 from torchriem.optim._state import MAX_BACKTRACKS, State
 
 # A gradient norm within this factor of its measured rounding error cannot be told from zero.
@@ -41,8 +42,11 @@ class Stopping:
 
     def unfinished(self, model: LocalModel, s: State, fresh: np.ndarray) -> np.ndarray:
         if self.is_relative:
-            slope = np.minimum(self.factor[s.problem], s.first_norm)
-            s.goal = self.tol * np.fmin(slope, s.curvature)
+            slope = np.minimum(s.unit_slope, s.first_norm)
+            s.goal = self.tol * np.fmin(slope, s.unit * s.curvature)
+        elif not model.is_mean:  # the caller's tolerance is in the manifold's own metric
+            ratio = np.where(s.true_norm > 0, s.norm / s.true_norm, 1)
+            s.goal = self.first_goal[s.problem] * ratio
         active = (s.norm > s.goal) & (s.iterations < self.max_iter) & ~s.at_floor
         active &= (s.backtracks < MAX_BACKTRACKS) & ~s.at_kink
         close = active & fresh & (s.norm < FLOOR_REACH * s.goal)
@@ -53,22 +57,37 @@ class Stopping:
             self._measure_noise(model, s, stuck)
         return active & ~s.at_floor & ~s.at_kink
 
+    def is_beyond_doubt(self, s: State) -> np.ndarray:
+        """Whether the verdict on a finished problem would be the same in any other scaling."""
+        return (s.norm <= s.goal) & (not self.is_relative)
+
+    def unresolved(self, model: LocalModel, s: State) -> Tensor:
+        """The blocks whose gradient is well above both their own rounding and the tolerance."""
+        changes = [model.block_squares(self._jittered(model, s)[2]) for _ in range(3)]
+        slopes = model.block_squares(s.descent).sqrt()
+        is_clear = slopes > _SMOOTH_GROWTH * torch.stack(changes).amax(0).sqrt()
+        return is_clear & (scaled(1 / (self.tol * s.unit * s.curvature), slopes) > FLOOR_REACH)
+
+    def _jittered(self, model: LocalModel, s: State) -> tuple[LocalModel, Tensor, Tensor]:
+        """The model a rounding error away, that error, and what it changes in the gradient."""
+        signs = self.jitters.choice([-self.eps, self.eps], s.frame.shape[1:])
+        shift = s.frame * torch.from_numpy(signs).to(s.frame.dtype).to(s.frame.device)
+        probe = model.at(s.frame + shift)
+        return probe, shift, probe.carry(probe.descent - s.descent)
+
     def _measure_noise(self, model: LocalModel, s: State, stuck: np.ndarray) -> None:
         """Evaluate again a rounding error away: what changes is what rounding decides."""
-        signs = self.jitters.choice([-self.eps, self.eps], s.frame.shape[1:])
-        jitter = torch.from_numpy(signs).to(s.frame.dtype).to(s.frame.device)
-        probe = model.at(s.frame + s.frame * jitter)
-        change = probe.carry(probe.descent - s.descent)
+        probe, shift, change = self._jittered(model, s)
         noise = np.sqrt(probe.product(change, change)) + fetch(probe.rounding_floor())
         is_lost = is_small = stuck & (s.norm <= _NOISE_FACTOR * noise)
         if self.is_relative:  # a start at the solution has no slope to be small against
             is_small = is_lost | stuck & (
-                s.norm <= self.tol * np.minimum(self.factor[s.problem], s.curvature)
+                s.norm <= self.tol * np.minimum(s.unit_slope, s.unit * s.curvature)
             )
             is_small = is_small | stuck & self._is_cornered(s)
         if not model.is_mean and is_small.any():
             # At a kink the probe sees a jump, which is no rounding and does not grow with the step.
-            blur = np.sqrt(np.abs(probe.product(s.frame * jitter, s.frame * jitter)))
+            blur = np.sqrt(np.abs(probe.product(shift, shift)))
             jump = np.fmax(noise, s.norm)
             is_smooth = _outgrows(model, s, jump, is_small, blur / self.eps**0.5)
             # Near zero a point has no size to go by, so the step is one that the cost resolves.
