@@ -1,11 +1,12 @@
 """Minimising any differentiable cost over a manifold."""
 
+import geoopt
 import torch
 from torch import Tensor
 
 from torchriem._errors import require_choice
 from torchriem._runtime import in_any_grad_mode, never_compiled
-from torchriem.manifolds import Manifold
+from torchriem.manifolds.internal import from_geoopt
 from torchriem.optim._cost_model import Cost, CostModel
 from torchriem.optim._descent import Rule, descend
 from torchriem.optim._solution import Solution
@@ -30,7 +31,7 @@ def run_to_solution(
 def minimize(
     cost: Cost,
     x0: Tensor,
-    manifold: Manifold,
+    manifold: geoopt.Manifold,
     *,
     method: Rule = "newton",
     tol: float | None = None,
@@ -56,8 +57,7 @@ def minimize(
         >>> solution.point  # the eigenvector of the least eigenvalue
         tensor([0.7071, 0.7071])
     """
-    if not isinstance(manifold, Manifold):
-        raise TypeError(f"minimize takes a torchriem manifold, not {type(manifold).__name__}")
+    manifold = from_geoopt(manifold)
     x0 = manifold._working_points(x0).clone()
     manifold._require_points(x0, "minimize", "x0")
     model = CostModel(cost, manifold, manifold.projx(x0.detach()), drops_finished=True)
