@@ -24,6 +24,9 @@ class Space:
     def points(self, *batch, dtype=torch.float64):
         dtype = dtype.to_complex() if self.is_complex else dtype
         x = self.manifold.random(*batch, *self.shape, dtype=dtype)
+        if isinstance(self.manifold, m.FixedRank | m.FixedRankPSD):
+            # The size is then the least singular value.
+            return self.size * x / torch.linalg.svdvals(x)[..., self.manifold.rank - 1, None, None]
         return x if self.size == 1 else self.size * (x + torch.eye(x.shape[-1]))
 
     def tangent(self, x, length=1.0):
@@ -64,6 +67,8 @@ SPACES = [
     Space("Canonical", m.Stiefel(True), (4, 3), 6, symmetric=False, retraction_order=1),
     Space("Polar", m.Stiefel(retraction="polar"), (4, 2), 5, symmetric=False, retraction_order=2),
     Space("Unitary", m.Stiefel(), (3, 2), 8, is_complex=True, symmetric=False, retraction_order=1),
+    Space("FixedRankPSD", m.FixedRankPSD(2), (4, 4), 7, symmetric=False, size=4),
+    Space("FixedRank", m.FixedRank(2), (4, 3), 10, symmetric=False, retraction_order=2, size=4),
 ]
 
 

@@ -22,8 +22,8 @@ def calls(space, x, y, u):
     """Each method that the space has, with the arguments that it reads."""
     values = {"x": x, "y": y, "p": y, "u": u, "v": u, "w": u, "t": 0.3}
     for name in POINT_ARGUMENTS:
-        # Stiefel's logarithm may not reach from one random point to another.
-        is_far = name == "cdist" and space.manifold.name == "Stiefel"
+        # An iterated logarithm may not reach from one random point to another.
+        is_far = name == "cdist" and space.manifold.name in ("Stiefel", "FixedRank")
         if not is_far and (space.symmetric or name not in NEED_CURVATURE):
             method = getattr(space.manifold, name)
             parameters = inspect.signature(method).parameters.values()
@@ -48,6 +48,8 @@ def test_one_verdict_on_a_point(space, dtype):
     m, (x, y, u) = space.manifold, nearby(space, dtype)
     bad = x.clone()
     bad[2] = torch.inf if m.name == "Euclidean" else -1.5 * x[2]
+    if m.name == "FixedRank":
+        bad[2] += torch.randn_like(bad[2])
     assert not m.check_point_on_manifold(bad)
     for name, method, arguments in calls(space, x, y, u):
         for key in list(arguments)[: POINT_ARGUMENTS[name]]:

@@ -4,6 +4,8 @@ from torchriem.manifolds._base import Manifold
 from torchriem.manifolds._bures_wasserstein import BuresWasserstein
 from torchriem.manifolds._correlation import Correlation
 from torchriem.manifolds._euclidean import Euclidean
+from torchriem.manifolds._fixed_rank import FixedRank
+from torchriem.manifolds._fixed_rank_psd import FixedRankPSD
 from torchriem.manifolds._grassmann import Grassmann
 from torchriem.manifolds._hyperbolic import Hyperbolic
 from torchriem.manifolds._log_cholesky import LogCholesky
@@ -23,6 +25,8 @@ __all__ = [
     "BuresWasserstein",
     "Correlation",
     "Euclidean",
+    "FixedRank",
+    "FixedRankPSD",
     "Grassmann",
     "Hyperbolic",
     "LogCholesky",
