@@ -6,6 +6,7 @@ from torchriem.manifolds._composite import Composite
 from torchriem.manifolds._flat import Flat
 from torchriem.manifolds._geoopt import from_geoopt
 from torchriem.manifolds._hessian import PointHessians, combine, coordinates, jacobi_weight
+from torchriem.manifolds._low_rank import above_rounding
 from torchriem.manifolds._positive_definite import PositiveDefinite
 from torchriem.manifolds._solver_geometry import Linear, pull_back
 from torchriem.manifolds._verdict import trusting
@@ -18,6 +19,7 @@ __all__ = [
     "Linear",
     "PointHessians",
     "PositiveDefinite",
+    "above_rounding",
     "combine",
     "coordinates",
     "from_geoopt",

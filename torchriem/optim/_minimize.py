@@ -1,14 +1,18 @@
 """Minimising any differentiable cost over a manifold."""
 
+import dataclasses
+
 import geoopt
 import torch
 from torch import Tensor
 
 from torchriem._errors import require_choice
 from torchriem._runtime import in_any_grad_mode, never_compiled
+from torchriem.manifolds import FixedRank, FixedRankPSD
 from torchriem.manifolds.internal import from_geoopt
 from torchriem.optim._cost_model import Cost, CostModel
 from torchriem.optim._descent import Rule, descend
+from torchriem.optim._factored import factored
 from torchriem.optim._solution import Solution
 from torchriem.optim._stopping import check_limits
 
@@ -60,5 +64,9 @@ def minimize(
     manifold = from_geoopt(manifold)
     x0 = manifold._working_points(x0).clone()
     manifold._require_points(x0, "minimize", "x0")
+    if isinstance(manifold, FixedRank | FixedRankPSD):
+        model, point_of = factored(cost, manifold, x0.detach())
+        solution = run_to_solution(model, method, tol, max_iter, "minimize")
+        return dataclasses.replace(solution, point=point_of(solution.point))
     model = CostModel(cost, manifold, manifold.projx(x0.detach()), drops_finished=True)
     return run_to_solution(model, method, tol, max_iter, "minimize")
