@@ -8,7 +8,7 @@ import torch
 from tests.helpers import F64, assert_near, with_spectrum
 from tests.spaces import each_space
 from torchriem.manifolds import Euclidean, Sphere
-from torchriem.optim import minimize
+from torchriem.optim import _lbfgs, _per_problem, minimize
 from torchriem.optim._conjugate_gradient import solve_in_region
 from torchriem.optim._cost_model import CostModel
 from torchriem.optim._lbfgs import Memory
@@ -40,13 +40,13 @@ def test_trust_regions_leave_a_maximum_and_converge_superlinearly(dtype):
 
 
 def test_the_memory_gives_scipys_inverse_hessian():
-    a, path = with_spectrum(torch.arange(1.0, 21)), torch.randn(14, 20, dtype=F64)
+    a, path = with_spectrum(torch.arange(1.0, 31)), torch.randn(24, 30, dtype=F64)
     model = CostModel(lambda x: x @ a @ x / 2, Euclidean(), path[0])
     memory = Memory(model)
     for x in path[1:]:
         model = model.at(x[None, None])
         memory.learn(model, np.ones(1, bool))
-    steps = path.diff(dim=0)[-10:]
+    steps = path.diff(dim=0)[-20:]
     changes = steps @ a
     scale = steps[-1] @ changes[-1] / changes[-1].square().sum()  # SciPy's first guess is 1
     inverse = scipy.optimize.LbfgsInvHessProduct(steps.numpy(), (scale * changes).numpy())
@@ -90,3 +90,18 @@ def test_problems_that_finish_early_keep_their_place_and_their_unit(method):
     found = minimize(cost, torch.zeros_like(target), Euclidean(), method=method)
     assert found.converged.all() and len(found.iterations.unique()) > 1
     assert_near(found.point, target, 1e-9)
+
+
+def test_lbfgs_takes_the_same_steps_without_numpy_views(monkeypatch):
+    a, start = with_spectrum([[1.0, 2, 4, 9]] * 3), Sphere().random(3, 4, dtype=F64)
+
+    def cost(x):
+        return torch.einsum("ki,kij,kj->k", x, a, x)
+
+    def history():
+        return minimize(cost, start, Sphere(), method="lbfgs", tol=1e-6).history
+
+    in_numpy = history()
+    for module in (_per_problem, _lbfgs):
+        monkeypatch.setattr(module, "as_rows", lambda u: u.flatten(1))
+    assert_near(history(), in_numpy, 1e-10)

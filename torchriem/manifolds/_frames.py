@@ -7,7 +7,6 @@ from torchriem.linalg.internal import (
     complement,
     eye_like,
     matrix_exp,
-    orthonormalise,
     polar,
     remove_drift,
     sym,
@@ -65,7 +64,8 @@ class Frames(Manifold):
         return remove_drift(self.expmap(x, self.proju(x, u)))
 
     def _retracted(self, x: Tensor, u: Tensor) -> Tensor:
-        return orthonormalise(x + u)
+        q, r = torch.linalg.qr(x + u)  # of full rank, so no sign is zero
+        return q * r.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
 
     def _bending(self, x: Tensor, gradient: Tensor) -> Linear:
         if not self._has_ambient_metric:

@@ -8,7 +8,7 @@ from torch import Tensor
 Linear = Callable[[Tensor], Tensor]
 
 
-def pull_back(output: Tensor, x: Tensor, direction: Tensor, **options: bool) -> Tensor:
+def pull_back(output: Tensor, x: Tensor, direction: Tensor | None, **options: bool) -> Tensor:
     """The gradient of <direction, output> in x, which is zero where x plays no part."""
     if not output.requires_grad:
         return torch.zeros_like(x)

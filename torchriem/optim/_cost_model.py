@@ -36,9 +36,12 @@ class CostModel(LocalModel):
             )
         self.batch = value.shape
         self.start = x0.detach().reshape(value.numel(), -1, *x0.shape[len(batch) :])
+        # What the backward pass starts from. With None, autograd skips its checks of that.
+        self.seed = None if value.numel() == 1 else torch.ones_like(value.real)
         self._evaluate(self.start)
         self.factor = self._factor_into_range()
         if self.factor is not None:
+            self.seed = self.factor.view(self.batch)
             self._evaluate(self.frame)
 
     def _factor_into_range(self) -> Tensor | None:
@@ -74,9 +77,8 @@ class CostModel(LocalModel):
         """The point, its cost and the scaled gradient, in the shapes that the cost works with."""
         x = self._with_dropped(self.frame, self.start).detach().requires_grad_()
         with torch.enable_grad():
-            cost = self.function(x)
-            factor = torch.ones_like(cost) if self.factor is None else self.factor.view(cost.shape)
-            return x, cost, pull_back(cost, x, factor, **options)
+            cost = self.function(x).real
+            return x, cost, pull_back(cost, x, self.seed, **options)
 
     def _evaluate(self, frame: Tensor) -> None:
         self.frame = frame

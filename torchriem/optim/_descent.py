@@ -96,7 +96,7 @@ class _Descent:
                 next_look *= 3 if passes == next_look else 1
                 if self._retires(active) or not active.any():
                     due |= ~active & ~self.stopping.is_beyond_doubt(self.state)
-                if (restarted := self._rescale(due)).any():
+                if due.any() and (restarted := self._rescale(due)).any():
                     fresh = fresh | restarted
                     active = self.stopping.unfinished(self.model, self.state, fresh)
             if not active.any():
@@ -132,12 +132,14 @@ class _Descent:
         s = self.state
         norm, first = self._measure(model)[1], model.raised(self.first_covector[s.problem])
         unit = np.sqrt(fetch(model.weights.flatten(1).amin(1)))
-        s.restart(
-            which, norm=norm, best_norm=norm, first_norm=np.sqrt(model.product(first, first)),
-            unit=unit, unit_slope=unit, curvature=1.0, radius=norm, stride=norm,
-            backtracks=0, idle=0, at_floor=False, at_kink=False, is_degenerate=False,
+        zero, no = np.zeros(len(norm), int), np.zeros_like(which)
+        s.update(
+            which, descent=model.descent, norm=norm, best_norm=norm, radius=norm, stride=norm,
+            first_norm=np.sqrt(model.product(first, first)), unit=unit, unit_slope=unit,
+            curvature=np.ones_like(norm), restarts=s.restarts + 1, backtracks=zero, idle=zero,
+            at_floor=no, at_kink=no, is_degenerate=no,
         )  # fmt: skip
-        self.model, s.descent = model, choose(which, model.descent, s.descent)
+        self.model = model
         if self.rule == "cg":  # conjugacy held in the old metric
             s.direction = choose(which, torch.zeros_like(s.direction), s.direction)
         if self.memory is not None:
@@ -175,8 +177,7 @@ class _Descent:
             step = np.ones_like(step)
         elif self.rule == "lipschitz":
             step = 1 / fetch(model.lipschitz())
-        s.direction = choose(which, direction, s.direction)
-        s.slope, s.step = np.where(which, slope, s.slope), np.where(which, step, s.step)
+        s.update(which, direction=direction, slope=slope, step=step)
 
     def _try_step(self, active: np.ndarray) -> np.ndarray:
         """Evaluate each line's trial point, and return which were accepted."""
@@ -222,16 +223,12 @@ class _Descent:
         progress = accepted & ((norm < 0.9 * s.best_norm) | ~flat)
         s.idle = np.where(progress, 0, s.idle + 1)
         s.best_norm = np.where(progress, norm, s.best_norm)
-        s.backtracks = np.where(accepted, 0, s.backtracks + active)
-        s.iterations = s.iterations + accepted
-        s.curvature = np.where(accepted, curvature, s.curvature)
-        s.cost, s.norm = np.where(accepted, cost, s.cost), np.where(accepted, norm, s.norm)
-        s.true_norm = (
-            s.norm if trial.is_mean else np.where(accepted, trial.true_norm(norm), s.true_norm)
-        )
-        self.last_descent = s.descent
-        s.frame = choose(accepted, trial.frame, s.frame)
-        s.descent = choose(accepted, trial.descent, s.descent)
+        s.backtracks, self.last_descent = s.backtracks + active, s.descent
+        s.update(
+            accepted, frame=trial.frame, descent=trial.descent, cost=cost, norm=norm,
+            true_norm=trial.true_norm(norm), curvature=curvature, iterations=s.iterations + 1,
+            backtracks=np.zeros(len(cost), int),
+        )  # fmt: skip
         self.log.append((s.problem, s.iterations, s.true_norm))
         return accepted
 

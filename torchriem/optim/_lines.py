@@ -21,13 +21,13 @@ def or_gradient(
     distrusted: np.ndarray | bool = False,
 ) -> Line:
     """The whole of a step where it descends, and elsewhere the gradient's."""
-    slope, step = -model.product(model.descent, direction), np.ones_like(s.step)
+    slope, step = -model.product(model.descent, direction), np.ones(len(which))
     fall_back = which & (~(slope < 0) | np.isinf(slope) | distrusted)
     if fall_back.any():
         direction = choose(fall_back, model.descent, direction)
         slope = np.where(fall_back, -(s.norm**2), slope)
         step = np.where(fall_back, 1 / s.curvature, step)
-    s.on_newton_line = np.where(which, ~fall_back, s.on_newton_line)
+    s.update(which, on_newton_line=~fall_back)
     return direction, slope, step
 
 

@@ -43,13 +43,25 @@ def minimize(
 ) -> Solution:
     """Find a stationary point of `cost` by descent from x0. The result carries no gradient.
 
-    `cost` maps a tensor like x0 to one value, or to one value for each point of a batch,
-    which is then a batch of independent problems. `method` is "newton" (second derivatives by
-    autograd), "cg" (Hestenes-Stiefel) or "gradient"; each has an Armijo line search.
-    Where Newton's step fails, as at a singular Hessian, the gradient's stands in.
+    `cost` maps a tensor like x0, (*batch, *point shape), to one value, or to one value for each
+    point of a batch, which is then a batch of independent problems. `manifold` is one of
+    torchriem or of geoopt. `method` is one of these, each with an Armijo line search:
+
+    - "newton": Newton's step by conjugate gradient, or the gradient's where that fails.
+    - "trust-regions": Steihaug and Toint's step, which also follows negative curvature.
+    - "lbfgs": limited-memory BFGS, from the last 20 steps.
+    - "cg" (Hestenes-Stiefel) and "gradient" (Barzilai-Borwein).
+
+    Only the first two differentiate the cost twice. `max_iter` is 500 for them, and otherwise 5000.
+    Where the cost's curvature differs widely between Euclidean coordinates, or between the
+    factors of a product, every method rescales them.
+
     `tol` bounds the Riemannian gradient norm. By default it is that of `karcher_mean`, times
-    the first gradient norm or the cost's curvature where these are below 1, so that the unit
-    of the cost does not matter. A search that stalls at a kink warns, and has not `converged`.
+    the first gradient norm or the cost's curvature where these are below 1, and is measured
+    after rescaling, so that the units of the cost and of the coordinates do not matter.
+    A search that stalls at a kink warns, and has not `converged`.
+
+    Returns a `Solution`, whose point is shaped like x0.
 
     Absil, Mahony and Sepulchre, "Optimization Algorithms on Matrix Manifolds", 2008.
 

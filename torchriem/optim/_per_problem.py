@@ -36,6 +36,10 @@ def row_products(a: Any, b: Any) -> np.ndarray:
     return np.vecdot(a, b).astype(np.float64, copy=False)
 
 
+def choose_rows(mask: np.ndarray, a: Any, b: Any) -> Any:
+    return choose(mask, a, b) if isinstance(a, Tensor) else np.where(mask[:, None], a, b)
+
+
 def dot(u: Tensor, v: Tensor) -> np.ndarray:
     rows = as_rows(u)
     return row_products(rows, rows if v is u else as_rows(v))

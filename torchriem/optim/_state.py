@@ -1,6 +1,7 @@
 """What the descent loop keeps for each problem."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,10 @@ from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import choose, scaled
 
 MAX_BACKTRACKS = 40
+
+
+def _pick(which: np.ndarray, new: Tensor | np.ndarray, old: Any) -> Tensor | np.ndarray:
+    return choose(which, new, old) if isinstance(new, Tensor) else np.where(which, new, old)
 
 
 @dataclass
@@ -50,10 +55,11 @@ class State:
         values = (getattr(self, field.name) for field in fields(self))
         return State(*(value[index if isinstance(value, Tensor) else keep] for value in values))
 
-    def restart(self, which: np.ndarray, **values: np.ndarray | float) -> None:
-        for name, value in values.items():
-            setattr(self, name, np.where(which, value, getattr(self, name)))
-        self.restarts = self.restarts + which
+    def update(self, which: np.ndarray, **values: Tensor | np.ndarray) -> None:
+        """Set these fields for some problems."""
+        if not which.all():
+            values = {name: _pick(which, new, getattr(self, name)) for name, new in values.items()}
+        vars(self).update(values)
 
     def model_along(
         self,
