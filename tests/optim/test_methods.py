@@ -7,7 +7,7 @@ import torch
 
 from tests.helpers import F64, assert_near, with_spectrum
 from tests.spaces import each_space
-from torchriem.manifolds import Euclidean, Sphere
+from torchriem.manifolds import Euclidean, Sphere, Stiefel
 from torchriem.optim import _lbfgs, _per_problem, minimize
 from torchriem.optim._conjugate_gradient import solve_in_region
 from torchriem.optim._cost_model import CostModel
@@ -105,3 +105,12 @@ def test_lbfgs_takes_the_same_steps_without_numpy_views(monkeypatch):
     for module in (_per_problem, _lbfgs):
         monkeypatch.setattr(module, "as_rows", lambda u: u.flatten(1))
     assert_near(history(), in_numpy, 1e-10)
+
+
+@pytest.mark.parametrize("method", ["newton", "trust-regions", "lbfgs"])
+def test_a_cost_with_a_symmetry(method, dtype):
+    a = with_spectrum([[1.0, 2, 3, 5, 7, 9]] * 6, dtype)  # only the span of the frame matters
+    start = Stiefel().random(6, 6, 3, dtype=dtype)
+    found = minimize(lambda x: (x * (a @ x)).sum((1, 2)), start, Stiefel(), method=method)
+    assert_near((found.point * (a @ found.point)).sum((1, 2)), torch.full((6,), 6), 1e-5)
+    assert found.iterations.max() < 60

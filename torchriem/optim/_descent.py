@@ -69,6 +69,7 @@ class _Descent:
             backtracks=np.zeros(count, int),
             restarts=np.zeros(count, int),
             idle=np.zeros(count, int),
+            has_idled=np.zeros(count, bool),
             at_floor=np.zeros(count, bool),
             at_kink=np.zeros(count, bool),
             on_newton_line=np.zeros(count, bool),

@@ -35,6 +35,9 @@ def newton_line(model: LocalModel, s: State, which: np.ndarray) -> Line:
     # A residual of the order of the squared norm keeps convergence quadratic.
     size = s.norm if model.is_mean else s.norm / s.first_norm
     forcing = np.maximum(0.005 * np.minimum(1, size), 0.2 * s.goal / s.norm)
+    if not model.is_mean:  # where the cost has a symmetry, tight solves wander along it
+        s.has_idled = s.has_idled | (s.idle != 0)
+        forcing = np.where(s.has_idled, np.maximum(forcing, np.minimum(size**0.25, 0.1)), forcing)
     forcing = np.where(which, np.maximum(forcing, 10 * torch.finfo(s.frame.dtype).eps), 1)
     # Where the cost is linear no curvature gives a length, so the steps grow while they gain.
     # Other problems may just be badly scaled, and their tiny curvatures are exact.

@@ -45,6 +45,7 @@ class State:
     backtracks: np.ndarray
     restarts: np.ndarray
     idle: np.ndarray  # passes without progress
+    has_idled: np.ndarray
     at_floor: np.ndarray
     at_kink: np.ndarray
     on_newton_line: np.ndarray
