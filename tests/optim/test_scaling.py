@@ -84,3 +84,10 @@ def test_lbfgs_needs_no_second_derivative():
 
     found = minimize(cost, 0 * scales, Euclidean(), method="lbfgs")
     assert_near(found.point / scales, target[0], 1e-4)
+
+
+@pytest.mark.parametrize("method", ["trust-regions", "lbfgs"])
+def test_a_stiff_direction_within_one_point_does_not_end_the_search(method):
+    a, start = 1e-12 * torch.tensor([1, 2, 3, 1e6]), Sphere().random(8, 4)
+    found = minimize(lambda x: (a * x * x).sum(-1), start, Sphere(), method=method)
+    assert_near(found.point.abs(), torch.eye(4)[0].expand(8, 4), 2e-3)

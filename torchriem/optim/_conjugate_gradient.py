@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchriem.manifolds.internal import Linear
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import add_scaled, choose
 
@@ -20,11 +21,15 @@ def solve_hessian(
     target: Tensor,
     tolerance: np.ndarray | float,
     reach: np.ndarray | None = None,
+    *,
+    hessian: Linear | None = None,
+    most: int = _MAX_PRODUCTS,
 ) -> tuple[Tensor, np.ndarray]:
     """The u with |Hessian u - target| <= tolerance |target|, and where the Hessian is indefinite.
 
     A problem stops at the first direction whose curvature is not positive. If that curvature is
     zero to rounding, one with a `reach` other than NaN first goes that far along it.
+    It takes at `most` so many products, with `hessian` or else with the model's own.
     """
     squared = model.product(target, target)
     goal = tolerance**2 * squared
@@ -32,10 +37,10 @@ def solve_hessian(
     solution = torch.zeros_like(target)
     residual = direction = target
     rounding, steepest = 4 * torch.finfo(target.dtype).eps, np.zeros(len(squared))
-    for _ in range(_most_products(target)):
+    for _ in range(min(most, _most_products(target))):
         if not active.any():
             break
-        image = model.hessian(direction)
+        image = (hessian or model.hessian)(direction)
         curvature = model.product(direction, image)
         positive = curvature > 0
         if reach is not None:

@@ -23,10 +23,10 @@ from torchriem.optim._lines import (
 )
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import choose, fetch
-from torchriem.optim._rescaling import Rescaled, hold_still, rescale
+from torchriem.optim._rescaling import Rescaled, curvature_ahead, hold_still, rescale
 from torchriem.optim._solution import Report
 from torchriem.optim._state import MAX_BACKTRACKS, State
-from torchriem.optim._stopping import Stopping
+from torchriem.optim._stopping import FLOOR_REACH, Stopping
 
 Rule = Literal["newton", "trust-regions", "lbfgs", "cg", "gradient", "unit", "lipschitz"]
 _SECOND_ORDER = ("newton", "trust-regions")
@@ -79,8 +79,8 @@ class _Descent:
         self.memory = Memory(model) if rule == "lbfgs" else None
         self.retired: list[State] = []
         self.log = [(self.state.problem, self.state.iterations, true_norm)]
-        self.has_blocks = not model.is_mean and model.block_squares(model.descent).numel() > count
-        if self.has_blocks:
+        if not model.is_mean:
+            self.has_blocks = model.block_squares(model.descent).numel() > count
             self.start, self.first_covector = model.frame, model.lowered(model.descent)
 
     @staticmethod
@@ -92,12 +92,12 @@ class _Descent:
         next_look = _FIRST_LOOK
         for passes in itertools.count():
             active = self.stopping.unfinished(self.model, self.state, fresh)
-            if self.has_blocks:
-                due = active & (passes == next_look)
+            if not self.model.is_mean:
+                due = active & (self.has_blocks and passes == next_look)
                 next_look *= 3 if passes == next_look else 1
                 if self._retires(active) or not active.any():
                     due |= ~active & ~self.stopping.is_beyond_doubt(self.state)
-                if due.any() and (restarted := self._rescale(due)).any():
+                if due.any() and (restarted := self._reconsider(due)).any():
                     fresh = fresh | restarted
                     active = self.stopping.unfinished(self.model, self.state, fresh)
             if not active.any():
@@ -111,23 +111,29 @@ class _Descent:
             if not self.model.is_mean and not fresh.all():
                 leave_newton_line(self.state, active & ~fresh)
 
-    def _rescale(self, which: np.ndarray) -> np.ndarray:
-        """Restart those that turn out badly scaled in a better metric, and return which."""
-        s = self.state
-        which = which & (s.restarts < _MAX_RESTARTS)
-        if not which.any():
-            return which
+    def _reconsider(self, which: np.ndarray) -> np.ndarray:
+        """Look for bad scaling, which slows a search or ends it early. Returns what restarts."""
+        s, is_second_order = self.state, self.rule in _SECOND_ORDER
+        which, anew = which & (s.restarts < _MAX_RESTARTS), np.zeros_like(which)
         if self.model.frame is not s.frame:
             self.model, self.subset = self.model.at(s.frame, self.subset), None
         extent = torch.maximum(s.frame.abs(), self.start[s.problem].abs())
-        found = rescale(self.model, which, extent, self.rule in _SECOND_ORDER)
-        restarted = np.zeros_like(which) if found is None else self._restart(*found)
+        if self.has_blocks and (found := rescale(self.model, which, extent, is_second_order)):
+            anew |= self._restart(*found)
         # Half the restarts are kept back, so that nothing stays held in the end.
-        if (doubtful := which & s.at_floor & (s.restarts < _MAX_RESTARTS // 2)).any():
+        if (
+            self.has_blocks
+            and (lost := which & s.at_floor & (s.restarts < _MAX_RESTARTS / 2)).any()
+        ):
             moving = self.stopping.unresolved(self.model, s)
-            if found := hold_still(self.model, doubtful, moving, s.curvature):
-                restarted = restarted | self._restart(*found)
-        return restarted
+            if found := hold_still(self.model, lost, moving, s.curvature):
+                anew |= self._restart(*found)
+        if (met := which & ~anew & (s.norm > 0) & (s.norm <= s.goal)).any():
+            curvature = curvature_ahead(self.model, met, s.norm, extent, is_second_order)
+            is_far = met & (s.norm > FLOOR_REACH * self.stopping.tol * s.unit * curvature)
+            s.update(is_far, unit_slope=s.unit * curvature, restarts=s.restarts + 1)
+            anew |= is_far
+        return anew
 
     def _restart(self, model: Rescaled, which: np.ndarray) -> np.ndarray:
         s = self.state

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.linalg import LinAlgError
 
 from torchriem.manifolds.internal import Linear
+from torchriem.optim._conjugate_gradient import solve_hessian
 from torchriem.optim._local_model import LocalModel
 from torchriem.optim._per_problem import choose, fetch, scaled
 
@@ -22,6 +23,8 @@ _POWERS = (1, 1, 1, 1, 1, 1, 1 / 2, 1 / 3)
 # the probes' noise does not explain, and one that is worth a restart.
 _EVEN, _SUSPECT, _WORTHWHILE = 8, 30, 100
 _WIDEST = 1e24
+# A direction with no positive curvature counts as this much softer than those solved before it.
+_UNSEEN = 1e-4
 
 
 class Rescaled(LocalModel):
@@ -89,6 +92,11 @@ def _noise(model: LocalModel, random: np.random.Generator) -> Tensor:
     return noise.to(frame.dtype).to(frame.device).expand(frame.shape)
 
 
+def _sizes(model: LocalModel, extent: Tensor, random: np.random.Generator) -> Tensor:
+    """How far each block moves when its coordinates change by about their `extent`."""
+    return model.block_squares(model.carry(extent * _noise(model, random))).sqrt()
+
+
 def _differences(model: LocalModel, sizes: Tensor) -> Linear:
     """Hessian products from gradients alone, by a step that is short beside the blocks' `sizes`,
     and yet resolved in the largest of them."""
@@ -133,8 +141,7 @@ def rescale(
     for turn, power in enumerate(_POWERS):
         roots, squares, product = weights.sqrt(), torch.zeros_like(weights), plain.hessian
         if not is_second_order:
-            sizes = plain.block_squares(plain.carry(extent * _noise(plain, random))).sqrt()
-            product = _differences(plain, sizes * roots)
+            product = _differences(plain, _sizes(plain, extent, random) * roots)
         for count in range(1, _PROBES + 1):
             probe = plain.carry(_noise(plain, random))
             probe = probe * plain.block_squares(probe).rsqrt().nan_to_num(0, 0) / roots
@@ -168,3 +175,22 @@ def hold_still(
         curvature, torch.where(moving, before, before / torch.finfo(before.dtype).eps ** 2)
     )
     return Rescaled(plain, choose(which, weights, before)), which
+
+
+def curvature_ahead(
+    model: LocalModel, which: np.ndarray, norm: np.ndarray, extent: Tensor, is_second_order: bool
+) -> np.ndarray:
+    """The gradient's `norm` over the length of a rough Newton step.
+
+    It is far below the last step's curvature where a soft direction is still to be searched.
+    """
+    of_unit = _differences(model, _sizes(model, extent, np.random.default_rng(0)))
+
+    def estimate(u: Tensor) -> Tensor:
+        length = np.sqrt(model.product(u, u))
+        return scaled(length, of_unit(scaled(np.where(length > 0, 1 / length, 0), u)))
+
+    target = scaled(np.where(which, 1 / norm, 0), model.descent)
+    hessian = None if is_second_order else estimate
+    step, indefinite = solve_hessian(model, target, 0.03, hessian=hessian, most=5)
+    return np.where(indefinite, _UNSEEN, 1) / np.sqrt(model.product(step, step))
