@@ -63,8 +63,8 @@ class LocalModel(abc.ABC):
         raise NotImplementedError
 
     def block_squares(self, u: Tensor) -> Tensor:
-        """Squared lengths of the parts of u that can be scaled alone. Not for means."""
-        raise NotImplementedError
+        """Squared lengths of the parts of u that can be scaled alone; by default, of all of it."""
+        return self.inner(u, u).view(-1, *[1] * (u.ndim - 1))
 
     def true_norm(self, norm: np.ndarray) -> np.ndarray:
         """The gradient's norm in the manifold's own metric, given that in `inner`."""

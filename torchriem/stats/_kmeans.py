@@ -85,8 +85,11 @@ class _Problem:
         return solve(cloud, None, settings).mean.to(self.points.dtype)
 
     @trusting
-    def lloyd(self, k: int, generator: torch.Generator | None, max_iter: int) -> Clustering:
-        labels, inertia = self.assign(self.plus_plus(k, generator))[0], torch.inf
+    def lloyd(
+        self, k: int, init: Tensor | None, generator: torch.Generator | None, max_iter: int
+    ) -> Clustering:
+        start = self.plus_plus(k, generator) if init is None else init
+        labels, inertia = self.assign(start)[0], torch.inf
         for _ in range(max_iter):
             centroids, before = self.centroids(labels), (labels, inertia)
             labels, total = self.assign(centroids)
@@ -107,10 +110,12 @@ def kmeans(
     seed: int | torch.Generator | None = None,
     restarts: int = 10,
     max_iter: int = 300,
+    init: Tensor | None = None,
 ) -> Clustering:
     """Cluster points (N, *point shape): the best of `restarts` runs from k-means++ starts.
 
-    A point counts as often as its entry in `weights` (N,) says.
+    A point counts as often as its entry in `weights` (N,) says. With `init`, the k first
+    centroids, there is one run.
 
     It seeks the least sum_i w_i min_j dist(p_i, c_j)^2, so each centroid c_j is a Karcher mean.
     The starts are those of Arthur and Vassilvitskii 2007.
@@ -142,11 +147,17 @@ def kmeans(
     if min(restarts, max_iter) < 1:
         raise ValueError(f"restarts and max_iter must be positive, not {restarts} and {max_iter}")
     manifold._require_points(points, "kmeans")
+    if init is not None:
+        init, restarts = manifold._working_points(init).to(points), 1
+        if init.shape != (k, *points.shape[1:]):
+            raise ValueError(f"init must be {k} points, not of the shape {tuple(init.shape)}")
+        manifold._require_points(init, "kmeans", "init")
     unit = 1.0
     if type(manifold) is Euclidean and points.any():  # squares must stay within range
         unit = 2.0 ** math.frexp(points.abs().max().item())[1] / 2
     problem, generator = _Problem(points / unit, weights, manifold), as_generator(seed)
-    runs = (problem.lloyd(k, generator, max_iter) for _ in range(restarts))
+    init = None if init is None else init / unit
+    runs = (problem.lloyd(k, init, generator, max_iter) for _ in range(restarts))
     best = min(runs, key=lambda run: run.inertia.item())
     if not best.converged:
         message = f"kmeans: labels still changed after {max_iter} rounds; raise max_iter"
