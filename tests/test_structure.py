@@ -11,7 +11,7 @@ import pytest
 from tests.helpers import ROOT
 
 ORDER = ("linalg", "manifolds", "optim", "stats", "nn", "data", "_runs", "_search", "models")
-ORDER += ("_compat", "training", "privacy", "federated", "cli")
+ORDER += ("_compat", "estimators", "training", "privacy", "federated", "cli")
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "torchriem").rglob("*.py")

@@ -27,7 +27,7 @@ if TYPE_CHECKING or not _only_asks_the_command_for_help():
     from torchriem.stats import karcher_mean
 
 if TYPE_CHECKING:
-    from torchriem import data, federated, models, privacy
+    from torchriem import data, estimators, federated, models, privacy
     from torchriem.training import SPDClassifier, SPDNetClassifier, SPDRegressor
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "SPDRegressor",
     "__version__",
     "data",
+    "estimators",
     "federated",
     "karcher_mean",
     "linalg",
@@ -51,7 +52,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     """What needs scikit-learn or pydantic loads on first use."""
-    if name in ("data", "federated", "models", "privacy", "training"):
+    if name in ("data", "estimators", "federated", "models", "privacy", "training"):
         return importlib.import_module(f"torchriem.{name}")
     if name in __all__:
         return getattr(importlib.import_module("torchriem.training"), name)
