@@ -8,6 +8,7 @@ from torchriem.training._architectures import register_model
 from torchriem.training._comparison import Comparison, compare
 from torchriem.training._loop import DivergenceError
 from torchriem.training._model import Model
+from torchriem.training._patterns import Patterns, forward_patterns
 from torchriem.training._run import train
 from torchriem.training._stored import load_model
 from torchriem.training._stream import Stream
@@ -19,11 +20,13 @@ __all__ = [
     "Comparison",
     "DivergenceError",
     "Model",
+    "Patterns",
     "SPDClassifier",
     "SPDNetClassifier",
     "SPDRegressor",
     "Stream",
     "compare",
+    "forward_patterns",
     "load_model",
     "register_model",
     "train",

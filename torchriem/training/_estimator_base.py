@@ -32,6 +32,7 @@ from torchriem.training._estimator_inputs import Groups, checked_groups, dataset
 from torchriem.training._fitting import Fit
 from torchriem.training._loop import GRADIENT_KEYS, Loss
 from torchriem.training._model import Adapt
+from torchriem.training._patterns import Patterns
 from torchriem.training._stream import Stream
 from torchriem.training._tasks import task_named
 
@@ -207,6 +208,12 @@ class Estimator(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         """Whether each sample is like the training samples; see `Model.is_familiar`."""
         check_is_fitted(self, "model_")
         return familiar(self.model_, self._new_dataset(X), rejected, checked_groups(groups))
+
+    def patterns(self, X: ArrayLike | None = None, groups: Groups = None) -> Patterns:
+        """The sources that the outputs follow; see `Model.patterns`."""
+        check_is_fitted(self, "model_")
+        dataset = None if X is None else self._new_dataset(X)
+        return self.model_._patterns(dataset, checked_groups(groups))
 
     def stream(self, step: float | None = None, **options: Any) -> Stream:
         """For a recording that arrives in chunks; see `Model.stream`."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchriem import nn
 from torchriem.nn.internal import Samples, described, members_of, rebuilt, some_of
+from torchriem.training._patterns import Patterns
 
 _MOST_SAMPLES, _FEWEST_SAMPLES, _MOST_ENTRIES = 1000, 100, 1 << 21
 _TRIALS_OF_A_PERSONS_CLASS, _FEWEST_GROUPS = 4, 6
@@ -22,6 +23,7 @@ class Experience:
 
     familiarity: nn.Familiarity | None = None
     population: nn.Population | None = None
+    patterns: Patterns | None = None
     # The probabilities that held-out samples got for their true classes, rising.
     held_out: Tensor | None = None
     # Of the length that the trials had, if the model made covariances of them.
@@ -31,7 +33,7 @@ class Experience:
     def state(self) -> dict[str, Any]:
         steps = {"familiarity": self.familiarity, "population": self.population}
         packed = {key: step and (described(step), step.state_dict()) for key, step in steps.items()}
-        return vars(self) | packed
+        return vars(self) | packed | {"patterns": self.patterns and self.patterns._state()}
 
     @classmethod
     def of_state(cls, state: dict[str, Any]) -> Experience:
@@ -39,7 +41,8 @@ class Experience:
         for key, (layout, tensors) in steps.items():
             steps[key] = rebuilt(layout)
             steps[key].load_state_dict(tensors, assign=True)
-        return cls(**state | steps)
+        patterns = state.get("patterns") and Patterns._of_state(state["patterns"])
+        return cls(**state | steps | {"patterns": patterns})
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """The one path from data to a model that is ready to train."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from torchriem import nn
 from torchriem._runs import Split
 from torchriem.data import Dataset
 from torchriem.data.internal import trials
-from torchriem.nn.internal import take
+from torchriem.nn.internal import some_of, take
 from torchriem.training._architectures import Architecture
 from torchriem.training._config import Config
 from torchriem.training._experience import rows_to_remember, true_probabilities
@@ -20,10 +21,12 @@ from torchriem.training._inputs import outputs_of
 from torchriem.training._likeness import flat_channels, unresolved_bands
 from torchriem.training._loop import Learner
 from torchriem.training._model import Model
+from torchriem.training._patterns import of_model
 from torchriem.training._setting import Setting
 
 # From this many validation samples, their outputs replace those of cross-validation.
 _ENOUGH_TO_VALIDATE = 100
+_MOST_FOR_PATTERNS, _ENTRIES_FOR_PATTERNS = 1000, 1 << 23
 
 
 @dataclass
@@ -91,7 +94,7 @@ class Fit:
 
     @torch.no_grad()
     def remember(self) -> None:
-        """Give the trained model what it needs to calibrate, to abstain and to give sets."""
+        """Give the trained model what its calibration, abstention, sets and patterns need."""
         model, dataset = self.model, self.dataset
         experience, y = model._experience, self._targets(self.train)
         classes, shape = y if model.classes else None, model._signal_shape or model._shape
@@ -102,6 +105,9 @@ class Fit:
         experience.familiarity = nn.Familiarity(signals=is_raw).fit(x, **options)
         if not is_raw and dataset.signals is not None and dataset.signals[0].ndim == 2:
             experience.trial_shape = trials.trial_shape(dataset.signals)
+        # They need more samples than the rest does, and cost less for each.
+        most = max(len(rows), min(_MOST_FOR_PATTERNS, _ENTRIES_FOR_PATTERNS // math.prod(shape)))
+        experience.patterns = of_model(model, dataset, some_of(self.train, most), dataset.groups)
         if len(self.validation) >= (1 if experience.held_out is None else _ENOUGH_TO_VALIDATE):
             self.hold_out(self.validation, self.outputs(self.validation))
         for each in filter(None, (model, model._unadapted)):

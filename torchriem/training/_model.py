@@ -1,5 +1,6 @@
 """A trained model: its preprocessing, its network and its task."""
 
+import copy
 import dataclasses
 import os
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from torchriem._errors import require_choice
 from torchriem._runs import files
 from torchriem._runtime import without_autocast
 from torchriem.data import Dataset
-from torchriem.nn.internal import described, head_input, in_order, mapped, members_of
+from torchriem.nn.internal import codes_of, described, head_input, in_order, mapped, members_of
 from torchriem.training._abstention import Abstain, adapted_groups, answers, familiar, label_sets
 from torchriem.training._calibration import calibrated, with_labels
 from torchriem.training._config import ModelRunConfig
@@ -25,6 +26,7 @@ from torchriem.training._experience import Experience, LabelledTrials
 from torchriem.training._export import export
 from torchriem.training._inputs import Inputs, first_tensor, outputs_of
 from torchriem.training._new_data import TakesNewData
+from torchriem.training._patterns import Patterns, of_model
 from torchriem.training._stream import Stream
 from torchriem.training._tasks._classification import Classification
 from torchriem.training._tasks._task import Task
@@ -265,6 +267,24 @@ class Model(TakesNewData):
         each sample is compared with its own group's mean, as under `adapt`.
         """
         return familiar(self, self._dataset_of(x), rejected, groups)
+
+    def patterns(
+        self, x: ArrayLike | Tensor | None = None, groups: ArrayLike | None = None
+    ) -> Patterns:
+        """The sources that the outputs follow, among the training samples or among x.
+
+        See `forward_patterns` for the method, and for what `groups` does.
+        """
+        return self._patterns(None if x is None else self._dataset_of(x), groups)
+
+    def _patterns(self, dataset: Dataset | None, groups: ArrayLike | None) -> Patterns:
+        if dataset is None and self._experience.patterns is not None:
+            return copy.deepcopy(self._experience.patterns)
+        if dataset is None or len(dataset) < 3:
+            raise ValueError("patterns needs some samples, unless training has recorded them")
+        dataset, checked = self._checked(dataset, groups, self._config.preprocessing.adapt)
+        labels = codes_of(groups, len(dataset)) if checked is None else checked
+        return of_model(self, dataset, np.arange(len(dataset)), labels)
 
     def calibrate(self, x: ArrayLike | Tensor, y: ArrayLike | None = None) -> Model:
         """A copy for one new person or recording, from a few of its trials.

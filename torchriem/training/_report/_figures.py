@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from torch import Tensor
 
@@ -105,3 +106,19 @@ def scalp(dataset: Dataset) -> dict[int, tuple[float, float]]:
     radius, angle = radius / max(1, radius.max() / 1.1), np.arctan2(y, x)
     points = zip(radius * np.cos(angle), radius * np.sin(angle), strict=True)
     return dict(zip(positions, points, strict=True))
+
+
+def scalp_cells(
+    places: dict[int, tuple[float, float]], values: np.ndarray
+) -> list[tuple[float, float, float]]:
+    """Points 0.1 apart, each with a value from -1 to 1 that is interpolated from the channels'.
+
+    Far from every channel nothing is known, so nothing is drawn there.
+    """
+    known, own = np.array([*places.values()]), values[[*places]]
+    grid = np.mgrid[-11:12, -11:12].reshape(2, -1).T / 10
+    distances = scipy.spatial.distance.cdist(grid, known)
+    is_drawn = (distances.min(1) < 0.25) & (np.hypot(*grid.T) < 1.12)
+    weights = 1 / (distances[is_drawn] ** 2 + 0.01) ** 3
+    inside = weights @ own / weights.sum(1) / (abs(own).max() or 1)
+    return [(x, y, value) for (x, y), value in zip(grid[is_drawn], inside, strict=True)]

@@ -15,14 +15,14 @@ from torch import Tensor
 from torchriem._atomic import write_atomically
 from torchriem._runs import files, sketches
 from torchriem._version import __version__
-from torchriem.nn.internal import members_of, some_of
+from torchriem.nn.internal import members_of, some_of, take
 from torchriem.training._config import ModelRunConfig
 from torchriem.training._model import Model
 from torchriem.training._predictions import write_table
 from torchriem.training._report._baseline import baseline_outputs, most_samples
 from torchriem.training._report._cautions import cautions_on
 from torchriem.training._report._confidence import accuracy_when_answering, calibration_error
-from torchriem.training._report._figures import plot, principal_plane, scalp
+from torchriem.training._report._figures import plot, principal_plane, scalp, scalp_cells
 from torchriem.training._report._intervals import intervals
 from torchriem.training._report._reliance import reliance_of
 from torchriem.training._report._results import Results
@@ -37,7 +37,7 @@ SCORES = {
     "mae": ("Mean absolute error", ".3g"),
 }
 _MOST_POINTS, _ENTRIES_OF_POINTS, _MOST_ROWS, _MOST_BARS = 600, 1 << 22, 200, 24
-_LEAST_LOG_PROBABILITY = -20
+_LEAST_LOG_PROBABILITY, _MOST_COLOURS, _MOST_PATTERNS = -20, 60, 4
 _KEYS_WITH_PATHS = ("data", "path"), ("data", "labels"), ("model", "name"), ("training", "loss")
 _COMPONENTS = "first principal component", "second"
 _Points = tuple[np.ndarray, np.ndarray, tuple[str, str]]  # with their samples and the axes' titles
@@ -187,9 +187,10 @@ def _feature_points(results: Results, views: list[tuple[Model, np.ndarray]]) -> 
     return principal_plane(torch.cat(parts)), np.concatenate(shown), _COMPONENTS
 
 
-def _plane(
+def _planes(
     results: Results, points: np.ndarray, rows: np.ndarray, titles: tuple[str, str]
 ) -> dict[str, Any]:
+    """The points coloured by the truth, and by group if there are a few."""
     task = results.model._task
     truth = task.truth(results.dataset, rows)
     if task.is_numeric:
@@ -197,8 +198,31 @@ def _plane(
         cuts = np.quantile(first, [1 / 3, 2 / 3])
         names = np.array([f"up to {cuts[0]:.3g}", "between", f"above {cuts[1]:.3g}"])
         truth = names[cuts.searchsorted(first)]
-    series = {str(label): points[truth == label] for label in np.unique(truth).tolist()}
-    return plot(*titles, series)
+    colourings, groups = {"plane": truth}, take(results.dataset.groups, rows)
+    if groups is not None and 1 < len(np.unique(groups)) <= _MOST_COLOURS:
+        colourings["plane_by_group"] = groups
+    return {
+        key: plot(*titles, {str(name): points[by == name] for name in np.unique(by).tolist()})
+        for key, by in colourings.items()
+    }
+
+
+def _patterns(results: Results) -> list[dict[str, Any]]:
+    """The strongest patterns, as scalp maps if the channels' places are known."""
+    found, dataset = results.model._experience.patterns, results.dataset
+    if found is None:
+        return []
+    places, shown = scalp(dataset), []
+    names = dataset.channels or [f"channel {k + 1}" for k in range(found.channels.shape[1])]
+    for k, values in enumerate(found.channels[:_MOST_PATTERNS]):
+        values = abs(values) if np.iscomplexobj(values) else values
+        shown.append({
+            "output": found.outputs[k], "correlation": found.correlations[k],
+            "strength": found.strengths[k], "found_in": found.found_in[k],
+            "largest": [names[c] for c in np.argsort(-abs(values))[:3]],
+            "cells": scalp_cells(places, values) if places else [], "places": [*places.values()],
+        })  # fmt: skip
+    return shown
 
 
 def _fractions(values: dict[Any, float]) -> list[tuple[Any, float, float]]:
@@ -256,15 +280,15 @@ def write_report(out: Path, results: Results) -> dict[str, Any]:
         "folds": results.folds and len(results.splits) < 2 and task.summary(results.folds),
         "tested": results.tested, "count": len(results.rows), "curves": _curves(results),
         "is_by_folds": len(results.splits) > 1, "is_numeric": task.is_numeric,
-        "version": __version__,
+        "version": __version__, "patterns": _patterns(results),
     }  # fmt: skip
     if (outputs := results.outputs) is not None:
         _write_predictions(out / files.PREDICTIONS, results, outputs)
         views = _views(results, results.rows)
         if page["is_by_folds"]:
-            page["plane"] = _plane(results, *_held_out_points(results, outputs))
+            page |= _planes(results, *_held_out_points(results, outputs))
         else:
-            page["plane"] = _plane(results, *_feature_points(results, views))
+            page |= _planes(results, *_feature_points(results, views))
         for part, figures in (_scores(results, outputs), _reliance(results, *views[0])):
             page, metrics = page | part, metrics | figures
     write_atomically(out / files.REPORT, _template().render(page).encode(errors="replace"))

@@ -17,10 +17,10 @@ from torchriem.linalg.internal import divide_channels, eye_like, variances, wide
 from torchriem.nn import FilterBank
 from torchriem.nn.internal import some_of
 from torchriem.training._model import Model
+from torchriem.training._patterns import usual_bands
 
 _MOST_SAMPLES, _FEWEST_SAMPLES = 100, 8
 _ENTRIES_OF_MATRICES, _ENTRIES_OF_SIGNALS = 1 << 20, 1 << 24
-_EEG_EDGES = (0, 4, 8, 13, 30, 45)
 
 
 @dataclass
@@ -64,14 +64,6 @@ def _of_covariances(model: Model, x: Tensor, channels: int) -> Reliance:
     return Reliance(table.sum(0).tolist(), bands)
 
 
-def _bands_of(sfreq: float | None, length: int) -> dict[str, FilterBank]:
-    rate, unit = (sfreq, " Hz") if sfreq else (1.0, " of the rate")
-    edges = [0, *(rate / 2**k for k in range(5, 1, -1))] if rate < 64 else _EEG_EDGES
-    lows = [low for low in edges if not low or rate / length <= low < 0.45 * rate]
-    pairs = zip(lows, [*lows[1:], rate / 2], strict=True)
-    return {f"{low:.3g}-{high:.3g}{unit}": FilterBank([(low, high)], rate) for low, high in pairs}
-
-
 @torch.no_grad()
 def _of_signals(model: Model, x: Tensor) -> Reliance:
     """Swap a channel's residual given the others, or a band, for that of another trial."""
@@ -87,9 +79,9 @@ def _of_signals(model: Model, x: Tensor) -> Reliance:
 
     rows, channels = torch.arange(x.shape[1], device="cpu").unsqueeze(1), range(x.shape[1])
     reliance = Reliance([change(x + (rows == k) * (residual[other] - residual)) for k in channels])
-    banks = {} if x.is_complex() else _bands_of(model._config.data.sfreq, x.shape[-1])
-    for name, bank in banks.items():
-        reliance.bands[name] = change(x + bank(x[other] - x)[:, 0])
+    rate = model._config.data.sfreq
+    for name, band in ({} if x.is_complex() else usual_bands(rate, x.shape[-1])).items():
+        reliance.bands[name] = change(x + FilterBank([band], rate or 1.0)(x[other] - x)[:, 0])
     return reliance
 
 
