@@ -140,7 +140,12 @@ def log_ticks(axis: Any, values: Sequence[float]) -> None:
     axis.set_ticks([], minor=True)
 
 
-def seconds(*tasks: Callable[[], object], budget: float = 0.3, rounds: int = 3) -> list[float]:
+def seconds(
+    *tasks: Callable[[], object],
+    budget: float = 0.3,
+    rounds: int = 3,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[float]:
     """Each task's time: the best of several rounds' medians, the tasks taking turns."""
     best = [float("inf")] * len(tasks)
     for _ in range(rounds):
@@ -148,9 +153,9 @@ def seconds(*tasks: Callable[[], object], budget: float = 0.3, rounds: int = 3) 
             time.sleep(0.05)  # the last task's BLAS or OpenMP threads are still spinning
             times: list[float] = []
             while sum(times) < budget / rounds:
-                start = time.perf_counter()
+                start = clock()
                 task()
-                times.append(time.perf_counter() - start)
+                times.append(clock() - start)
             best[k] = min(best[k], statistics.median(times))
     return best
 
