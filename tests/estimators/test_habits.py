@@ -219,3 +219,9 @@ def test_parameters_survive_cloning(name):
     sklearn.utils.estimator_checks.check_no_attributes_set_in_init(name, part)
     sklearn.utils.estimator_checks.check_set_params(name, part)
     assert clone(part).get_params() == part.get_params()
+
+
+@pytest.mark.parametrize("metric", ["riemann", "euclid", "wasserstein"])
+def test_the_potato_ignores_the_unit(metric):
+    plain, tiny = (estimators.Potato(metric).fit_transform(unit * X) for unit in (1, 1e-26))
+    assert tiny == pytest.approx(plain, abs=1e-5)

@@ -117,3 +117,11 @@ def test_the_report_draws_scalp_maps_and_colours_by_group(tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "Scalp map of pattern 1" in page and 'id="plane-by-group"' in page
     assert "<b>1.</b> Largest at <bdi>C3," in page
+
+
+def test_each_band_has_its_own_unit_and_its_own_dead_channels():
+    x, other = sources(), sources(seed=2)
+    x[Y == 1, 0] *= 1.6
+    x, other[:, 2] = 1e-8 * MIXING @ x, 0
+    found = forward_patterns(np.stack([other @ other.mT, x @ x.mT], 1), Y.astype(float))
+    assert found.found_in[0] == "band 2" and likeness(found.channels[:1], MIXING.T[:1]) > 0.98

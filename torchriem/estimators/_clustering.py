@@ -93,6 +93,10 @@ class Kmeans(ClusterMixin, TransformerMixin, OnMatrices):
     def predict(self, X: ArrayLike) -> np.ndarray:
         return distances(self._matrices(X), self.cluster_centers_, self.metric).argmin(1).numpy()
 
+    def score(self, X: ArrayLike, y: ArrayLike) -> float:
+        """The share of matrices whose cluster's index is their y."""
+        return float(np.mean(self.predict(X) == np.asarray(y)))
+
 
 class Potato(TransformerMixin, OnMatrices):
     """Finds artefacts among matrices (N, n, n) by their distance from the mean of the clean ones.
@@ -143,7 +147,8 @@ class Potato(TransformerMixin, OnMatrices):
         return np.flatnonzero(labels == self.pos_label)
 
     def _log_distances(self, x: Tensor) -> np.ndarray:
-        return distances(x, self.covmean_[None], self.metric)[:, 0].clamp_min(1e-12).log().numpy()
+        lengths = distances(x, self.covmean_[None], self.metric)[:, 0]
+        return lengths.clamp_min(torch.finfo(lengths.dtype).tiny).log().numpy()
 
     def fit(
         self, X: ArrayLike, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None

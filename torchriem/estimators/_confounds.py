@@ -20,7 +20,7 @@ class RemoveConfounds(TransformerMixin, BaseEstimator):
     is estimated in `fit` alone, so in a pipeline each training fold has its own. With
     scikit-learn's metadata routing on, pass `params={"confounds": table}` to cross-validation.
 
-    `confounds` has a row for each sample: an array, a dict of columns or a DataFrame. Floats are
+    `confounds` has a row for each sample: an array or a DataFrame. Floats are
     quantities and text is groups. Integers are groups if they have few values. A group that `fit`
     did not see gets the mean effect of those that it saw, with a warning.
 
@@ -28,7 +28,7 @@ class RemoveConfounds(TransformerMixin, BaseEstimator):
     data", NeuroImage, 2019.
 
     Args:
-        metric: for matrices, as in `TangentSpace`.
+        metric: for matrices, as in `TangentSpace`. Under "euclid" they may become indefinite.
 
     Example:
         >>> import numpy as np
@@ -63,7 +63,10 @@ class RemoveConfounds(TransformerMixin, BaseEstimator):
     def _design(self, confounds: Any, count: int) -> np.ndarray:
         design = self._encoding.matrix(confounds, allow_unseen=True)
         if len(design) != count:
-            raise ValueError(f"X has {count} samples, and confounds {len(design)} rows")
+            raise ValueError(
+                f"X has {count} samples, and confounds {len(design)} rows. In cross-validation, "
+                "pass an array or a DataFrame, since a dict is not split into folds"
+            )
         try:
             self._encoding.matrix(confounds)
         except ValueError as error:

@@ -58,7 +58,8 @@ def minimize(
 
     `tol` bounds the Riemannian gradient norm. By default it is that of `karcher_mean`, times
     the first gradient norm or the cost's curvature where these are below 1, and is measured
-    after rescaling, so that the units of the cost and of the coordinates do not matter.
+    after rescaling, so that the units of the cost and of the coordinates do not matter. It is
+    relative to the start, so a solution far smaller than x0 gets fewer digits.
     A search that stalls at a kink warns, and has not `converged`.
 
     Returns a `Solution`, whose point is shaped like x0.

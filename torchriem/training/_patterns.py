@@ -19,6 +19,7 @@ from torchriem.linalg.internal import (
     divide_channels,
     eye_like,
     is_singular,
+    mean_variance,
     variances,
     widened,
 )
@@ -195,9 +196,10 @@ def patterns_of(
         x, band_names = torch.cat([x, widened(mapped(bank, signals))], 1), [*band_names, *bands]
         count = min(_COSINES, length)
         waves = widened(mapped(lambda z: z @ cosines(count, z).T / z.shape[-1], signals))
-    scale = nn.ChannelScale().fit(x[:, 0]).scale
+    x = x / mean_variance(x.mean(0)).clamp_min(1e-300)  # each band may have its own unit
+    scale = nn.ChannelScale().fit(x.mean(1)).scale
     units = scale.nan_to_num(posinf=0)
-    x = _definite(divide_channels(x, scale))
+    x = torch.stack([_definite(band) for band in divide_channels(x, scale).unbind(1)], 1)
     recenter = nn.Recenter(max_samples=200, tol=1e-3).fit(x)
     roots, logs = torch.linalg.inv(recenter.whitener), _centred(logm(recenter(x)), members)
     views = {name: (_by_power, logs[:, k], roots[k]) for k, name in enumerate(band_names)}
@@ -212,7 +214,7 @@ def patterns_of(
         for source in find(values, root, outputs):
             excess = (source.correlation**2 - luck) / max(1 - luck, 1e-9)
             ranked.append((float(excess), name, source))
-    kept = _distinct(sorted(ranked, key=lambda item: -item[0]), roots[0])
+    kept = _distinct(sorted(ranked, key=lambda item: -item[0]), sqrtm((roots @ roots).mean(0)))
     excesses, found_in, sources = zip(*kept, strict=True)
     channels = torch.stack([source.pattern for source in sources]) * units
     channels = channels * channels.gather(1, channels.abs().argmax(1, keepdim=True)).sgn().conj()
