@@ -35,8 +35,10 @@ from torchriem.training.internal import (
 
 RUN_ERRORS = (BudgetExhaustedError, DivergenceError, QuorumError)
 _PACKAGES = ("torch", "geoopt", "numpy", "scipy", "scikit-learn")
-_EXTRAS = ("matplotlib", "h5py", "mne", "openpyxl", "rasterio", "dp-accounting", "flwr")
-_EXTRAS += ("onnxscript", "onnxruntime")
+_EXTRAS = (
+    "matplotlib", "h5py", "mne", "openpyxl", "rasterio", "dp-accounting", "flwr", "onnxscript",
+    "onnxruntime",
+)  # fmt: skip
 
 
 def _overrides(arguments: Namespace) -> dict[str, Any]:

@@ -46,6 +46,8 @@ class LowRank(Manifold):
     ndim = 2
     locally_symmetric = False
 
+    rank: int
+
     def __init__(self, rank: int) -> None:
         super().__init__()
         if isinstance(rank, bool) or not isinstance(rank, numbers.Integral) or rank < 1:

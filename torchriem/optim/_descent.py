@@ -154,7 +154,7 @@ class _Descent:
         return which
 
     def _retires(self, active: np.ndarray) -> bool:
-        return self.model.drops_finished and 2 * np.count_nonzero(active) <= len(active)
+        return self.model.drops_finished and 2 * int(np.count_nonzero(active)) <= len(active)
 
     def _retire(self, active: np.ndarray) -> None:
         """Drop the other problems. The model follows when it is next evaluated."""

@@ -139,7 +139,8 @@ def rescale(
     slopes, random = plain.block_squares(plain.descent).sqrt(), np.random.default_rng(0)
     weights, unsettled = before, which
     for turn, power in enumerate(_POWERS):
-        roots, squares, product = weights.sqrt(), torch.zeros_like(weights), plain.hessian
+        roots, squares = weights.sqrt(), torch.zeros_like(weights)
+        product: Callable[[Tensor], Tensor] = plain.hessian
         if not is_second_order:
             product = _differences(plain, _sizes(plain, extent, random) * roots)
         for count in range(1, _PROBES + 1):

@@ -44,7 +44,7 @@ def _search(
         jumps = (is_on_point | (fetch(model.slope) > report.tol)) & ~tried[problems, nearest]
         if jumps.any():
             tried[problems, nearest] |= jumps
-            kink = model.at(cloud.points[problems, nearest])
+            kink = model.at(cloud.points[problems.tolist(), nearest.tolist()])
             jumps &= is_on_point | (fetch(kink.cost) <= fetch(model.cost) * (1 + 1e-12))
         if jumps.any():
             model = kink if jumps.all() else model.at(choose(jumps, kink.frame, x))

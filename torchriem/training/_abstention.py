@@ -20,7 +20,7 @@ REJECTED = 0.05
 
 
 def _require_share(name: str, value: Any) -> None:
-    if not (isinstance(value, numbers.Real) and 0 < value < 1):
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
         raise ValueError(f"{name} must be a share between 0 and 1, not {value!r}")
 
 

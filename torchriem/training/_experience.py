@@ -41,8 +41,8 @@ class Experience:
         for key, (layout, tensors) in steps.items():
             steps[key] = rebuilt(layout)
             steps[key].load_state_dict(tensors, assign=True)
-        patterns = state.get("patterns") and Patterns._of_state(state["patterns"])
-        return cls(**state | steps | {"patterns": patterns})
+        steps["patterns"] = state.get("patterns") and Patterns._of_state(state["patterns"])
+        return cls(**state | steps)
 
 
 @dataclass

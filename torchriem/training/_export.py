@@ -52,7 +52,7 @@ def _metadata(model: Model, kind: str, shape: tuple[int, ...], is_complex: bool)
     count = shape[-2] if len(shape) > 1 else 1
     values = {
         "classes": model.classes,
-        "channels": model._channels or list(range(count)),
+        "channels": [*(model._channels or range(count))],
         "sfreq": model._config.data.sfreq,
         "input": kind,
         "last_axis": ["real", "imaginary"] if is_complex else None,

@@ -31,6 +31,7 @@ from torchriem.nn.internal import (
     lengths_of,
     mapped,
     members_of,
+    take,
 )
 from torchriem.training._inputs import Inputs
 
@@ -89,7 +90,8 @@ class Patterns:
 
     @classmethod
     def _of_state(cls, state: dict[str, Any]) -> Patterns:
-        return cls(**{k: v.numpy() if isinstance(v, Tensor) else v for k, v in state.items()})
+        arrays = {key: value.numpy() for key, value in state.items() if isinstance(value, Tensor)}
+        return cls(**{**state, **arrays})
 
 
 class _Source(NamedTuple):
@@ -202,13 +204,15 @@ def patterns_of(
     x = torch.stack([_definite(band) for band in divide_channels(x, scale).unbind(1)], 1)
     recenter = nn.Recenter(max_samples=200, tol=1e-3).fit(x)
     roots, logs = torch.linalg.inv(recenter.whitener), _centred(logm(recenter(x)), members)
-    views = {name: (_by_power, logs[:, k], roots[k]) for k, name in enumerate(band_names)}
+    views: dict[str, Any] = {
+        name: (_by_power, logs[:, k], roots[k]) for k, name in enumerate(band_names)
+    }
     if waves is not None:
         waves = _centred(waves / scale.unsqueeze(1), members)
         waves = waves / waves.square().mean((0, 1)).sqrt().clamp_min(1e-30)
         scatter = _definite((waves @ waves.mT).mean(0))
         views[WAVEFORM] = _by_waveform, torch.linalg.solve(root := sqrtm(scatter), waves), root
-    shuffled, ranked = outputs[np.random.default_rng(0).permutation(len(x))], []
+    shuffled, ranked = take(outputs, np.random.default_rng(0).permutation(len(x))), []
     for name, (find, values, root) in views.items():
         luck = np.mean([source.correlation**2 for source in find(values, root, shuffled)])
         for source in find(values, root, outputs):

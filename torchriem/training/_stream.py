@@ -26,7 +26,11 @@ _FEWEST_WINDOWS, _WINDOWS_BETWEEN_MEANS = 8, 4
 
 def time_points(name: str, value: Any, sfreq: float | None) -> int:
     """A whole number counts time points, and a float seconds."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < value < np.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
         raise ValueError(f"{name} must be a positive count of time points, or seconds as a float")
     if isinstance(value, numbers.Integral):
         return int(value)
@@ -67,6 +71,12 @@ class Stream:
         ((0, 2), (3, 2), [50, 60, 70])
     """
 
+    classes: list[Any]
+    _trained: Model
+    _memory: int
+    _adapts: bool
+    _filter: nn.StatefulFilter | None
+
     def __init__(
         self,
         model: Model,
@@ -80,7 +90,7 @@ class Stream:
         self._channels, self.window = window_shape(model, window)
         rate = model._config.data.sfreq
         self.step = self.window if step is None else time_points("step", step, rate)
-        if not (isinstance(memory, numbers.Integral) and memory >= _FEWEST_WINDOWS):
+        if not (isinstance(memory, int | np.integer) and memory >= _FEWEST_WINDOWS):
             raise ValueError(f"memory must be at least {_FEWEST_WINDOWS} windows, not {memory!r}")
         self._adapts = bool(model._config.preprocessing.adapt if adapt is None else adapt)
         if self._adapts:
