@@ -4,6 +4,7 @@ Steps and the verdict of convergence then ignore the coordinates' units. The wei
 the Hessian from random products (Bradley and Murray, "Matrix-free approximate equilibration").
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np

@@ -161,7 +161,9 @@ class Stream:
                 is_due &= self._remembered % _WINDOWS_BETWEEN_MEANS == 0
             if is_due or row == rows[-1]:
                 dataset = self._answer(windows, np.array(waiting), result)
-                self._recent.extend(self.model._inputs(dataset, np.array(kept, int))[:])
+                self._recent.extend(
+                    self.model._inputs(dataset, np.arange(len(dataset)))[np.array(kept, int)]
+                )
                 waiting, kept = [], []
             if is_due:
                 self.model = centred_on(self._trained, torch.stack([*self._recent]))
