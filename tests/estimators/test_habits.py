@@ -138,12 +138,17 @@ def test_groups_reach_the_recentring_in_cross_validation():
 
 
 @pytest.mark.slow
-def test_moabbs_evaluations(tmp_path):
+def test_moabbs_evaluations(tmp_path, monkeypatch):
     pytest.importorskip("moabb")
     import moabb.datasets.fake
     import moabb.evaluations
     import moabb.paradigms
 
+    # Its made-up data asks for a montage by a name that MNE no longer has.
+    montage = moabb.datasets.fake.make_standard_montage
+    monkeypatch.setattr(
+        moabb.datasets.fake, "make_standard_montage", lambda _: montage("colin27_1005")
+    )
     data = moabb.datasets.fake.FakeDataset(["left_hand", "right_hand"], n_subjects=2, n_runs=1)
     pipelines = {
         n: make_pipeline(estimators.Covariances("oas"), decoder(n)) for n in ("MDM", "CSP")
