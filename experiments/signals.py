@@ -93,11 +93,10 @@ def main() -> None:
         theirs = [result.scores.get((name, label)) for label in PEERS]
         best = max((scores for scores in theirs if scores is not None), key=np.mean)
         bests.append([best, *(result.scores[name, label] for label in ours)])
-        times = (f"{result.seconds[name, label].mean():.0f} s" for label in ours)
-        rows.append([name, *map(cell, theirs + bests[-1]), *times])
+        rows.append([name, *map(cell, theirs + bests[-1])])
     means = (cell(np.mean(column, 0)) for column in zip(*bests, strict=True))
-    rows.append(["**Mean**", "", "", "", *means, "", ""])
-    experiment.table(["Set", *PEERS, "Best peer", *ours, "ChartNet's fit", "`auto`'s fit"], rows)
+    rows.append(["**Mean**", "", "", "", *means])
+    experiment.table(["Set", *PEERS, "Best peer", *ours], rows)
 
 
 if __name__ == "__main__":
