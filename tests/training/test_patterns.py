@@ -77,7 +77,7 @@ def test_the_band_is_found(options):
 def test_an_evoked_source_is_found():
     x = sources(32)
     x[:, 2] += np.outer(Y - 0.5, np.sin(np.linspace(0, 2 * np.pi, 32)))
-    found = SPDClassifier(front_end="waveform:8").fit(MIXING @ x, Y).patterns()
+    found = SPDClassifier(front_end="waveform:8").fit((100 * MIXING @ x).astype("i2"), Y).patterns()
     assert found.found_in[0] == "waveform" and likeness(found.channels[:1], MIXING.T[2:3]) > 0.95
 
 
