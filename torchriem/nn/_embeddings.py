@@ -19,6 +19,11 @@ def cosines(count: int, like: Tensor) -> Tensor:
     return waves * (1 + (orders > 0).to(dtype)).sqrt().unsqueeze(1)
 
 
+def cosine_coefficients(x: Tensor, count: int) -> Tensor:
+    """Those of signals (..., time) on the `count` slowest `cosines`."""
+    return x @ cosines(count, x).T / x.shape[-1]
+
+
 class DelayEmbedding(nn.Module):
     """Stacks `copies` of the channels, delayed by 0, lag, 2 lag, ... samples.
 

@@ -10,7 +10,7 @@ from torchriem._runtime import seeded, without_autocast
 from torchriem.linalg import eigh, invsqrtm
 from torchriem.linalg.internal import add_ridge, congruence, mean_variance
 from torchriem.nn._batches import Samples, mapped, some_of, take
-from torchriem.nn._embeddings import cosines
+from torchriem.nn._embeddings import cosine_coefficients
 from torchriem.nn._lagged import filtered_covariance, lagged_moments
 from torchriem.nn._learned_filters import LearnedFilters
 from torchriem.nn._module import require_positive
@@ -118,7 +118,7 @@ class Waveform(Step):
 
     def _coefficients(self, x: Tensor) -> Tensor:
         x = real_signals(x, f"waveform:{self.count}", span=self.count)
-        return x @ cosines(self.count, x).T / x.shape[-1]
+        return cosine_coefficients(x, self.count)
 
     def _fit(self, x: Samples, y: Any, weight: Tensor) -> None:
         x, fractions = mapped(self._coefficients, x), weight / weight.sum()

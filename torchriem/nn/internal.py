@@ -15,7 +15,7 @@ from torchriem.nn._batches import (
 )
 from torchriem.nn._chained import can_bypass
 from torchriem.nn._description import described, rebuilt
-from torchriem.nn._embeddings import cosines
+from torchriem.nn._embeddings import cosine_coefficients
 from torchriem.nn._lagged import filtered_covariance, lagged_moments
 from torchriem.nn._limits import require_support
 from torchriem.nn._module import require_positive
@@ -52,7 +52,7 @@ __all__ = [
     "capped_variances",
     "checked_weight",
     "codes_of",
-    "cosines",
+    "cosine_coefficients",
     "described",
     "domain_weights",
     "entries_of",

@@ -77,8 +77,7 @@ def _with_earlier(model: Model, x: Samples, y: Tensor) -> tuple[Samples, Tensor]
     pairs += zip(x, y, strict=True)
     distinct = {trial.cfloat().numpy().tobytes(): (trial, label) for trial, label in pairs}
     trials, labels = zip(*distinct.values(), strict=True)
-    is_ragged = len({trial.shape for trial in trials}) > 1
-    return as_samples([*trials]) if is_ragged else torch.stack(trials), torch.stack(labels)
+    return as_samples([*trials]), torch.stack(labels)
 
 
 def few_shot_for(model: Model) -> nn.FewShot:

@@ -27,7 +27,7 @@ from torchriem.nn.internal import (
     DEFAULT_SHRINKAGE,
     Samples,
     codes_of,
-    cosines,
+    cosine_coefficients,
     lengths_of,
     mapped,
     members_of,
@@ -124,10 +124,6 @@ def _definite(x: Tensor) -> Tensor:
     return nn.Shrinkage(amount, if_singular=DEFAULT_SHRINKAGE)(x)
 
 
-def _coefficients(x: Tensor, count: int) -> Tensor:
-    return x @ cosines(count, x).T / x.shape[-1]
-
-
 def _correlations(values: Tensor, outputs: Tensor) -> Tensor:
     """(values, outputs), of centred values (N, any) and standardised outputs."""
     return values.T @ outputs / (len(values) ** 0.5 * values.norm(dim=0).clamp_min(1e-12))[:, None]
@@ -201,7 +197,7 @@ def patterns_of(
         bank = nn.BandCovariance([*bands.values()], sfreq or 1.0)
         x, band_names = torch.cat([x, widened(mapped(bank, signals))], 1), [*band_names, *bands]
         count = min(_COSINES, length)
-        waves = mapped(lambda z: _coefficients(widened(z), count), signals)
+        waves = mapped(lambda z: cosine_coefficients(widened(z), count), signals)
     x = x / mean_variance(x.mean(0)).clamp_min(1e-300)  # each band may have its own unit
     scale = nn.ChannelScale().fit(x.mean(1)).scale
     units = scale.nan_to_num(posinf=0)
